@@ -1,0 +1,1 @@
+"""Errors, limits, files and validated records: what every other package uses."""

@@ -1,0 +1,69 @@
+"""The package's errors and warnings, and helpers that word them."""
+
+import difflib
+import importlib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from types import ModuleType
+
+
+class HybridoptError(Exception):
+    """Base of every error that hybridopt raises on purpose."""
+
+
+class InputError(HybridoptError, ValueError):
+    """A model, table, problem, saved fit or option cannot be used as it is."""
+
+
+class SolveError(HybridoptError, RuntimeError):
+    """A simulation, fit or optimisation gave no usable result."""
+
+
+class HybridoptWarning(UserWarning):
+    """A result was produced, but there is a reason to look at it twice."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, HybridoptWarning, stacklevel=3)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back the package's warnings, for inner work whose caller reports on it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HybridoptWarning)
+        yield
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` (a file, key or run) in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    items = [str(name) for name in names]
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that does not exist, suggesting the nearest that does."""
+    names = list(known)
+    folded = {known_name.casefold(): known_name for known_name in names}
+    near = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1, cutoff=0.5)
+    hint = f" Did you mean '{folded[near[0]]}'?" if near else ""
+    return InputError(f"unknown {kind} '{str(name)[:80]}'.{hint} Known: {listed(names, 24) or 'none'}.")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"this needs the optional '{extra}' extra. In your clone of hybridopt, run: "
+            f'pip install ".[{extra}]"'
+        ) from None

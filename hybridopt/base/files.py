@@ -1,0 +1,160 @@
+"""Reading text in any usual encoding, and writing without ever losing an earlier file."""
+
+import codecs
+import os
+import re
+import tomllib
+import uuid
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from . import limits
+from .errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    try:
+        limits.check(os.stat(path).st_size, limit, "the size in bytes", "Split the file or thin it out.")
+        with open(path, "rb") as file:
+            content = file.read(limit + 1)  # a pipe reports no size
+    except OSError as error:
+        raise InputError(f"cannot read the file ({error.strerror}). Check the path.") from None
+    limits.check(len(content), limit, "the size in bytes", "Split the file or thin it out.")
+    return content
+
+
+def decode(content: bytes, encoding: str | None = None) -> str:
+    """Text with Unix line ends."""
+    encoding = encoding or _encoding_of(content)
+    try:
+        text = content.decode(encoding)
+    except (UnicodeError, LookupError):
+        raise InputError(f"the file is not {encoding} text. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise InputError("the file is not text. Save it as UTF-8 text, or a table as CSV or .xlsx.")
+    return re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+
+
+def _encoding_of(content: bytes) -> str:
+    for mark, name in _MARKS:
+        if content.startswith(mark):
+            return name
+    head = content[:4000]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        content.decode("utf-8")
+        return "utf-8"
+    except UnicodeError:
+        pass
+    # Lone high bytes (µ, °, ä) are too few for statistics, and are Western European nearly always.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(content).best()
+    return best.encoding if best else "latin-1"
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    return parse_toml(decode(read_bytes(path, limits.MODEL_BYTES)))
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        line = re.search(r"line (\d+)", str(error))
+        shown = f" The line reads: {text.split(chr(10))[int(line[1]) - 1].strip()[:120]}" if line else ""
+        raise InputError(
+            f"not valid TOML: {error}. Text needs straight quotes, numbers a decimal point.{shown}"
+        ) from None
+
+
+def write(path: PathLike, content: str | bytes) -> Path:
+    """Write beside the target and rename, so that the target is always whole."""
+    target = Path(path)
+    draft = target.parent / f".{uuid.uuid4().hex}.part"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with open(draft, "wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {target} ({error.strerror}). Choose another path.") from None
+    return target
+
+
+FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+
+
+def csv_text(table: "pd.DataFrame") -> str:
+    """CSV in which no name turns into a formula when a spreadsheet opens it."""
+
+    def inert(cell: Any) -> Any:
+        return "'" + cell if isinstance(cell, str) and cell.startswith(FORMULA_START) else cell
+
+    safe = table.rename(columns=inert)
+    for column in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[column] = safe[column].map(inert)
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
+def versioned(content: dict[str, Any], newest: int) -> dict[str, Any]:
+    """A file's content without its `version` key, which is 1 where absent."""
+    version = content.get("version", 1)
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"version: expected a whole number from 1, but got {version!r:.40}.")
+    if version > newest:
+        raise InputError(
+            f"the file has format version {version}, and this hybridopt reads up to {newest}. Upgrade it."
+        )
+    return {key: value for key, value in content.items() if key != "version"}
+
+
+def toml_text(content: dict[str, Any], nested: tuple[str, ...] = ()) -> str:
+    """TOML with one line per entry of a section, as people write it. `nested` sections hold sections."""
+    import tomli_w
+
+    def inline(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{ " + ", ".join(entries(value)) + " }" if value else "{}"
+        if isinstance(value, list):
+            return "[" + ", ".join(map(inline, value)) + "]"
+        return tomli_w.dumps({"v": value})[4:-1]
+
+    def key(name: str) -> str:
+        return tomli_w.dumps({name: 0})[:-5]
+
+    def entries(table: dict[str, Any]) -> list[str]:
+        return [f"{key(name)} = {inline(value)}" for name, value in table.items()]
+
+    top, sections = {}, []
+    for name, value in content.items():
+        if name in nested:
+            sections += [[f"[{name}.{key(inner)}]", *entries(table)] for inner, table in value.items()]
+        elif isinstance(value, dict):
+            sections.append([f"[{name}]", *entries(value)])
+        elif isinstance(value, list) and isinstance(value[0], dict):
+            sections += [[f"[[{name}]]", *entries(table)] for table in value]
+        else:
+            top[name] = value
+    return "\n\n".join("\n".join(lines) for lines in (entries(top), *sections)) + "\n"
