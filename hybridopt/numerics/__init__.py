@@ -1,0 +1,1 @@
+"""Numerical tools that know no model: fast graph evaluation, least squares and IPOPT."""

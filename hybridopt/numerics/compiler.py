@@ -1,0 +1,88 @@
+"""Compiles lanes.c once per machine, where a C compiler is present."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import re
+import shutil
+import subprocess
+import tempfile
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import platformdirs
+
+LANES = 32
+_SOURCE = Path(__file__).with_name("lanes.c")
+_NAMES = sorted(set(re.findall(r"\bOP_[A-Z0-9_]+", _SOURCE.read_text())))
+OPERATIONS = frozenset(getattr(ca, name) for name in _NAMES)
+_FLAGS = [
+    *("-O1", "-ftree-vectorize", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-fpeel-loops"),
+    *("-shared", "-fPIC", f"-DLANES={LANES}"),
+    *(f"-D{name}={getattr(ca, name)}" for name in _NAMES),
+]
+_TUNINGS = (["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], [])
+
+
+@functools.cache
+def interpreter() -> "Future[Any]":
+    """The compiled `run`, or None. It is built on the side while the caller prepares its graphs."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_load)
+    pool.shutdown(wait=False)
+    return future
+
+
+def _load() -> Any:
+    if os.environ.get("HYBRIDOPT_COMPILE") == "0":
+        return None
+    key = hashlib.sha256(f"{_SOURCE.read_text()}{_FLAGS}{_processor()}".encode()).hexdigest()[:20]
+    cache = Path(os.environ.get("HYBRIDOPT_CACHE") or platformdirs.user_cache_dir("hybridopt"))
+    try:
+        cache.mkdir(parents=True, exist_ok=True, mode=0o700)
+        return _cached(cache / f"lanes-{key}.so")
+    except OSError:  # a read-only home, say
+        try:
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+                return _cached(Path(folder) / "lanes.so")
+        except OSError:
+            return None
+
+
+def _cached(library: Path) -> Any:
+    try:
+        run = ctypes.CDLL(str(library)).run
+    except OSError:
+        if not _compile(library):
+            return None
+        run = ctypes.CDLL(str(library)).run
+    pointer, count = ctypes.c_void_p, ctypes.c_int64
+    run.argtypes, run.restype = [pointer, count, pointer, pointer, pointer, pointer, count, count], None
+    return run
+
+
+def _compile(library: Path) -> bool:
+    compiler = next(filter(None, map(shutil.which, (os.environ.get("CC") or "cc", "gcc", "clang"))), None)
+    if compiler is None:
+        return False
+    with tempfile.TemporaryDirectory(dir=library.parent) as folder:
+        draft = Path(folder) / library.name
+        for tuning in _TUNINGS:
+            command = [compiler, *_FLAGS, *tuning, str(_SOURCE), "-o", str(draft), "-lm"]
+            if subprocess.run(command, capture_output=True).returncode == 0:
+                os.replace(draft, library)
+                return True
+    return False
+
+
+def _processor() -> str:
+    """The library uses this processor's instructions, and a cluster's nodes may share one cache."""
+    try:
+        with open("/proc/cpuinfo") as info:
+            return next(line for line in info if line.startswith(("flags", "Features")))
+    except (OSError, StopIteration):
+        return platform.machine() + platform.node()

@@ -1,0 +1,181 @@
+"""Levenberg-Marquardt with bounds and a Gaussian prior, for shared and per-group unknowns.
+
+The unknowns are one vector: the shared ones, then an equal number for each group of rows (a run's
+start values). The latter are eliminated group by group, so the work grows linearly with the groups.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..base.records import Array
+
+
+@dataclass(frozen=True)
+class Space:
+    """The unknowns' typical sizes and bounds, and the prior ½·precision·(value - centre)²."""
+
+    scale: Array
+    lower: Array
+    upper: Array
+    free: Array
+    precision: Array
+    centre: Array
+
+    @classmethod
+    def unbounded(cls, precision: Array) -> "Space":
+        one = np.ones(len(precision))
+        return cls(one, -np.inf * one, np.inf * one, one > 0, precision, 0 * one)
+
+    def head(self, size: int) -> "Space":
+        return Space(*(vector[:size] for vector in vars(self).values()))
+
+    def cost(self, residual: Array, values: Array) -> float:
+        with np.errstate(all="ignore"):
+            cost = 0.5 * float(residual @ residual + self.precision @ (values - self.centre) ** 2)
+        return cost if np.isfinite(cost) else np.inf
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """Residuals (m,), and their Jacobians for the shared (m, n) and the row's own group's (m, l) unknowns."""
+
+    residual: Array
+    shared: Array
+    local: Array
+    group: Array
+
+    @classmethod
+    def plain(cls, residual: Array, jacobian: Array) -> "Linearisation":
+        return cls(residual, jacobian, np.zeros((len(residual), 0)), np.zeros(len(residual), int))
+
+    def extended(self, residual: Array, shared: Array) -> "Linearisation":
+        """With further rows, which depend on the shared unknowns alone."""
+        local = np.pad(self.local, ((0, len(residual)), (0, 0)))
+        group = np.pad(self.group, (0, len(residual)))
+        return Linearisation(np.r_[self.residual, residual], np.vstack([self.shared, shared]), local, group)
+
+    def without_locals(self, space: Space) -> tuple[Array, Array]:
+        """The residuals and the shared Jacobian that remain if each group's own unknowns always adapt."""
+        n, l = self.shared.shape[1], self.local.shape[1]
+        if not l:
+            return self.residual, self.shared
+        scale = (space.scale * space.free)[n:].reshape(-1, l, 1)
+        both = np.c_[self.residual, self.shared]
+        normal = self.group_sums(self.local, len(scale)) * scale * scale.transpose(0, 2, 1)
+        adapted = scale * (np.linalg.pinv(normal, rcond=1e-12) @ (scale * self.group_sums(both, len(scale))))
+        for k in range(l):
+            both -= self.local[:, k, None] * adapted[self.group, k]
+        return both[:, 0], both[:, 1:]
+
+    def group_sums(self, values: Array, groups: int) -> Array:
+        """Σ localᵀ·values over each group's rows: (groups, l, columns of values)."""
+        sums = np.zeros((groups, self.local.shape[1], values.shape[1]))
+        if sums.size:
+            order = np.argsort(self.group, kind="stable")
+            for group, rows in enumerate(np.split(order, np.cumsum(np.bincount(self.group))[:-1])):
+                sums[group] = self.local[rows].T @ values[rows]
+        return sums
+
+
+class NormalEquations:
+    """The Gauss-Newton system at one point, in units of the unknowns' scales."""
+
+    def __init__(self, linear: Linearisation, space: Space, values: Array) -> None:
+        n, l = linear.shared.shape[1], linear.local.shape[1]
+        groups = (len(values) - n) // l if l else 0
+        residual = linear.residual
+        own = linear.group_sums(residual[:, None], groups).ravel()
+        gradient = np.concatenate([residual @ linear.shared, own]) + space.precision * (values - space.centre)
+        pinned = ((values <= space.lower) & (gradient > 0)) | ((values >= space.upper) & (gradient < 0))
+        self.scale = space.scale * (space.free & ~pinned)
+        self.gradient = gradient * self.scale
+        self.prior = space.precision * self.scale**2
+        shared, local = self.scale[:n], self.scale[n:].reshape(groups, l, 1)
+        self.shared = (linear.shared.T @ linear.shared) * np.outer(shared, shared)
+        self.mixed = linear.group_sums(linear.shared, groups) * local * shared
+        self.local = linear.group_sums(linear.local, groups) * local * local.transpose(0, 2, 1)
+
+    def step(self, damping: float) -> Array | None:
+        """The damped step in scaled units, or None if the system is not positive definite."""
+        groups, l, n = self.mixed.shape
+        diagonal = self.prior + damping
+        matrix, gradient = self.shared.copy(), self.gradient[:n]
+        matrix.flat[:: n + 1] += diagonal[:n]
+        own = self.gradient[n:].reshape(groups, l, 1)
+        if groups:
+            inverse = np.linalg.pinv(self.local + diagonal[n:].reshape(groups, l, 1) * np.eye(l), rcond=1e-30)
+            eliminated = (inverse @ self.mixed).reshape(groups * l, n)
+            matrix -= self.mixed.reshape(groups * l, n).T @ eliminated
+            gradient = gradient - own.ravel() @ eliminated
+        shared = np.zeros(0)
+        if n:
+            _, shared, failed = lapack.dposv(matrix.T, -gradient, overwrite_a=True)
+            if failed:
+                return None
+        local = -inverse @ (own + self.mixed @ shared[:, None]) if groups else own
+        return np.concatenate([shared, local.ravel()])
+
+
+class Marquardt:
+    """The state of one minimisation. The caller drives it, and may change the objective between steps."""
+
+    def __init__(
+        self,
+        residuals: Callable[[Array], Array],
+        linearise: Callable[[Array], Linearisation],
+        space: Space,
+        values: Array,
+        tolerance: float,
+    ) -> None:
+        self.residuals, self.linearise, self.tolerance = residuals, linearise, tolerance
+        self.values = np.where(space.free, np.clip(values, space.lower, space.upper), values)
+        self.damping = 0.0
+        self.restart(space)
+
+    def restart(self, space: Space) -> None:
+        self.space, self._small_steps = space, 0
+        self.cost = space.cost(self.residuals(self.values), self.values)
+        self.stuck = not np.isfinite(self.cost)
+
+    @property
+    def converged(self) -> bool:
+        return self._small_steps >= 3
+
+    def step(self) -> None:
+        space = self.space
+        with np.errstate(all="ignore"):
+            system = NormalEquations(self.linearise(self.values), space, self.values)
+        curvature = np.concatenate([system.shared.diagonal(), np.einsum("gii->gi", system.local).ravel()])
+        if not np.isfinite(curvature).all():
+            self.stuck = True
+            return
+        size = max(curvature.max(initial=0.0), 1e-12)
+        self.damping = max(self.damping or 1e-2 * size, 1e-15 * size)
+        growth = 2.0
+        while self.damping < 1e14 * max(size, 1.0):
+            step = system.step(self.damping)
+            if step is not None:
+                trial = self.values + step * system.scale
+                trial = np.where(space.free, np.clip(trial, space.lower, space.upper), trial)
+                cost = space.cost(self.residuals(trial), trial)
+                if cost < self.cost:
+                    promised = 0.5 * step @ (self.damping * step - system.gradient)
+                    gain = min((self.cost - cost) / promised, 1.0)
+                    self.damping *= max(1 / 4, 1 - (2 * gain - 1) ** 3)  # Nielsen's rule
+                    small = self.cost - cost <= self.tolerance * cost
+                    self._small_steps = self._small_steps + 1 if small else 0
+                    self.values, self.cost = trial, cost
+                    return
+            self.damping *= growth
+            growth *= 2
+        self.damping, self._small_steps = 0.0, 3  # not even a tiny step helps: a minimum, to rounding
+
+    def run(self, iterations: int) -> Array:
+        for _ in range(iterations):
+            if self.converged or self.stuck:
+                break
+            self.step()
+        return self.values

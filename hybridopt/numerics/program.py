@@ -1,0 +1,220 @@
+"""Assembles pieces into one scaled nonlinear program and solves it with IPOPT."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..base.records import Array
+from .blocks import Piece
+from .interrupts import Interrupt
+
+_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "no_nlp_grad": True,
+    "calc_lam_p": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.option_file_name": "",  # a stray ipopt.opt must not change a result
+    "ipopt.honor_original_bounds": "yes",
+    "ipopt.mumps_pivot_order": 6,  # QAMD, which sets dense rows aside
+    "ipopt.mumps_permuting_scaling": 0,
+    "ipopt.mumps_scaling": 0,
+    "ipopt.mumps_mem_percent": 100,
+}
+SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+STOPPED = "User_Requested_Stop"
+
+
+class Variables:
+    """Hands out positions in the vector of variables, and keeps their bounds and scales."""
+
+    def __init__(self) -> None:
+        self.lower = self.upper = self.scale = np.zeros(0)
+
+    def add(self, shape: tuple[int, ...], lower: Any, upper: Any, scale: Any = 1.0) -> Array:
+        index = len(self.scale) + np.arange(int(np.prod(shape))).reshape(shape)
+        self.lower, self.upper, self.scale = (
+            np.concatenate([old, np.broadcast_to(new, shape).ravel()])
+            for old, new in ((self.lower, lower), (self.upper, upper), (self.scale, scale))
+        )
+        return index
+
+
+@dataclass(frozen=True)
+class Iterate:
+    values: Array
+    cost: float
+    violation: float  # the largest, in scaled units
+    trials: int  # points that the line search tried to get here
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Array
+    cost: float
+    status: str
+    iterations: int
+
+
+class Program:
+    """Not thread-safe, since MUMPS is not."""
+
+    def __init__(self, variables: Variables, pieces: Sequence[Piece], options: Mapping[str, Any]) -> None:
+        self.variables, self.pieces = variables, pieces
+        self._row_scale, self._lower, self._upper = (
+            np.concatenate([getattr(piece, name).ravel() for piece in pieces])
+            for name in ("scale", "lower", "upper")
+        )
+        self._rows = np.cumsum([0, *(piece.scale.size for piece in pieces)])
+        self._columns = np.concatenate([piece.index.ravel() for piece in pieces])
+        self._jacobian, self._hessian = self._assemblers()
+        self._memo: dict[str, tuple[bytes, Any]] = {}
+        self._errors: list[BaseException] = []
+        self._trials = 0
+        self._watch: Callable[[Iterate], bool] | None = None
+        self._solver = self._build({**_OPTIONS, **{f"ipopt.{key}": v for key, v in options.items()}})
+
+    def solve(self, guess: Array, watch: Callable[[Iterate], bool] | None = None) -> Solution:
+        """`watch` sees each iterate and stops the solve by returning True."""
+        scale, self._watch = self.variables.scale, watch
+        self._memo.clear()
+        with Interrupt() as self._interrupt:
+            result = self._solver(
+                x0=guess / scale,
+                lbx=self.variables.lower / scale,
+                ubx=self.variables.upper / scale,
+                lbg=self._lower / self._row_scale,
+                ubg=self._upper / self._row_scale,
+            )
+        if self._errors:
+            raise self._errors.pop()
+        stats, values = self._solver.stats(), result["x"].full().ravel() * scale
+        return Solution(values, float(result["f"]), stats["return_status"], stats.get("iter_count", 0))
+
+    def _assemblers(self) -> tuple["_Assembler", "_Assembler"]:
+        scale, jacobian, hessian = self.variables.scale, [], []
+        for piece, first in zip(self.pieces, self._rows):
+            (rows, columns), (left, right) = piece.patterns()
+            rows = (first + np.arange(piece.scale.size).reshape(piece.scale.shape))[:, rows].ravel()
+            columns = piece.index[:, columns].ravel()
+            jacobian.append((rows, columns, scale[columns] / self._row_scale[rows]))
+            i, j = piece.index[:, left], piece.index[:, right]
+            mirrored = 1 + ((i == j) & (left != right))  # one variable in two places of a repeat
+            hessian.append((np.minimum(i, j), np.maximum(i, j), scale[i] * scale[j] * mirrored))
+        return _Assembler(jacobian, self._rows[-1], len(scale)), _Assembler(hessian, len(scale), len(scale))
+
+    def _values(self, scaled: Array) -> tuple[float, Array]:
+        self._trials += 1
+        parts = [piece.values(scaled * self.variables.scale) for piece in self.pieces]
+        constraints = np.concatenate([part[1].ravel() for part in parts]) / self._row_scale
+        return sum(float(part[0].sum()) for part in parts), constraints
+
+    def _derivatives(self, scaled: Array) -> tuple[Array, Array]:
+        parts = [piece.derivatives(scaled * self.variables.scale) for piece in self.pieces]
+        gradient = np.bincount(self._columns, np.concatenate([p[0].ravel() for p in parts]), len(scaled))
+        return gradient * self.variables.scale, self._jacobian([part[1] for part in parts])
+
+    def _curvature(self, scaled: Array, _: Array, factor: Array, multipliers: Array) -> list[Array]:
+        values, multipliers = scaled * self.variables.scale, multipliers / self._row_scale
+        parts = [
+            piece.hessian(values, factor[0], multipliers[first:last].reshape(piece.scale.shape))
+            for piece, first, last in zip(self.pieces, self._rows, self._rows[1:])
+        ]
+        return [self._hessian(parts)]
+
+    def _once(self, function: Callable[[Array], Any], scaled: Array) -> Any:
+        """IPOPT asks for the cost and the constraints of one point in separate calls."""
+        key, known = scaled.tobytes(), self._memo.get(function.__name__)
+        if known is None or known[0] != key:
+            known = self._memo[function.__name__] = key, function(scaled)
+        return known[1]
+
+    def _iterated(self, scaled: Array, cost: Array, constraints: Array, *_: Array) -> list[bool]:
+        if self._errors or self._interrupt.requested:
+            return [True]
+        if self._watch is None:
+            return [False]
+        excess = np.maximum(
+            self._lower / self._row_scale - constraints, constraints - self._upper / self._row_scale
+        )
+        trials, self._trials = self._trials, 0
+        return [self._watch(Iterate(scaled * self.variables.scale, cost[0], excess.max(initial=0), trials))]
+
+    def _build(self, options: dict[str, Any]) -> ca.Function:
+        x, g, one, none = (
+            ca.Sparsity.dense(n) for n in (len(self.variables.scale), int(self._rows[-1]), 1, 0)
+        )
+
+        def both(part: int) -> Callable[..., Sequence[Any]]:
+            return lambda z, _: [self._once(self._values, z)[part], self._once(self._derivatives, z)[part]]
+
+        signatures: dict[str, tuple[Any, ...]] = {
+            "nlp": ([x, none], [one, g], lambda z, _: self._once(self._values, z)),
+            "grad_f": ([x, none], [one, x], both(0)),
+            "jac_g": ([x, none], [g, self._jacobian.sparsity], both(1)),
+            "hess_lag": ([x, none, one, g], [self._hessian.sparsity], self._curvature),
+            "iteration_callback": ([x, one, g, x, g, none], [one], self._iterated),
+        }
+        self._callbacks = {name: _Callback(name, *rest, self._errors) for name, rest in signatures.items()}
+        z = ca.MX.sym("z", x)
+        cost, constraints = self._callbacks["nlp"](z, ca.MX(0, 1))
+        given = {name: callback for name, callback in self._callbacks.items() if name != "nlp"}
+        return ca.nlpsol("program", "ipopt", {"x": z, "f": cost, "g": constraints}, options | given)
+
+
+class _Assembler:
+    """Scales the pieces' nonzeros and sums them into one sparse matrix."""
+
+    def __init__(self, entries: Sequence[tuple[Array, Array, Array]], height: int, width: int) -> None:
+        rows, columns, self._factors = (np.concatenate([e[k].ravel() for e in entries]) for k in range(3))
+        stride = max(int(height), 1)
+        keys, self._places = np.unique(columns * stride + rows, return_inverse=True)
+        starts = np.searchsorted(keys, np.arange(width + 1) * stride)
+        self.sparsity = ca.Sparsity(int(height), width, starts.tolist(), (keys % stride).tolist())
+
+    def __call__(self, parts: Sequence[Array]) -> Array:
+        return np.bincount(self._places, np.concatenate([part.ravel() for part in parts]) * self._factors)
+
+
+class _Callback(ca.Callback):
+    """A NumPy function for CasADi to call. An exception is kept for `Program.solve` to raise."""
+
+    def __init__(
+        self, name: str, inputs: list[Any], outputs: list[Any], function: Any, errors: list[BaseException]
+    ) -> None:
+        ca.Callback.__init__(self)
+        self._inputs, self._outputs, self._function, self._errors = inputs, outputs, function, errors
+        self._sizes = [sparsity.nnz() for sparsity in inputs]
+        self.construct(name, {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, i: int) -> ca.Sparsity:
+        return self._inputs[i]
+
+    def get_sparsity_out(self, i: int) -> ca.Sparsity:
+        return self._outputs[i]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
+        arrays = [np.frombuffer(a) if a else np.zeros(size) for a, size in zip(arguments, self._sizes)]
+        try:
+            with np.errstate(all="ignore"):
+                values = self._function(*arrays)
+        except BaseException as error:
+            self._errors.append(error)
+            values = [np.nan] * len(results)
+        for result, value in zip(results, values):
+            if result:
+                np.frombuffer(result)[:] = value
+        return 0
