@@ -1,0 +1,135 @@
+"""Finds the header among a sheet's rows, and tells what its names mean."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from . import clock
+from .numbers import is_gap, looks_numeric
+from .sheets import Rows
+from .units import hours_in
+
+# Each list is in order of preference. Case, spaces and punctuation do not count.
+RUN = (
+    *("run", "runid", "runname", "runno", "batch", "batchid", "batchname", "batchno", "batchnumber"),
+    *("experiment", "experimentid", "exp", "expid", "culture", "cultivation", "fermentation", "lot"),
+)
+TIME = (
+    *("time", "elapsedtime", "processtime", "culturetime", "batchtime", "runtime", "fermentationtime"),
+    *("elapsed", "eft", "age", "t", "hours", "hour", "minutes", "seconds", "days", "day", "zeit"),
+)
+STAMP = ("timestamp", "datetime", "dateandtime", "pdattime", "ts", "date", "datum")
+CLOCK = ("clock", "clocktime", "timeofday")
+VARIABLE = ("variable", "analyte", "parameter", "measurement", "species", "tag", "name")
+VALUE, SD, UNIT = ("value", "result", "reading"), ("sd", "std", "stdev", "stddev"), ("unit", "units")
+SUFFIXES = ("initial", "total", "bolus", "slope")
+
+_BRACKETED = re.compile(r"(.*?)\s*(?:\((.*)\)|\[(.*)\])")
+_TIME_SUFFIX = re.compile(r"(.+?)(?: in |[_ ,/]+)([A-Za-z]+)")
+
+
+def folded(name: str) -> str:
+    return re.sub(r"[\s_.#-]+", "", name).casefold()
+
+
+def text_of(cell: Any) -> str:
+    """A name as text: Excel's 7.0 is "7", and the mark that keeps a name from being a formula is dropped."""
+    text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    return re.sub(r"^'(?=[=+\-@])", "", " ".join(text.split()))
+
+
+@dataclass(frozen=True)
+class Header:
+    text: str
+    name: str
+    unit: str | None
+
+    @classmethod
+    def of(cls, cell: Any, unit_cell: Any = None) -> "Header":
+        text = "" if cell is None else text_of(cell)[:300]
+        name, unit = (
+            text,
+            None if is_gap(unit_cell) else re.sub(r"^[(\[](.*)[)\]]$", r"\1", text_of(unit_cell)),
+        )
+        if (match := _BRACKETED.fullmatch(text)) and match[1]:
+            name, inside = match[1], (match[2] or match[3] or "").strip()
+            name, unit = (f"{name}_sd", unit) if folded(inside) in SD else (name, inside)
+        elif (match := _TIME_SUFFIX.fullmatch(text)) and folded(match[1]) in TIME and hours_in(match[2]):
+            name, unit = ("time" if match[1] == "T" else match[1]), match[2]
+        return cls(text, name, None if is_gap(unit) else unit or None)
+
+    def answers_to(self, wanted: str) -> bool:
+        return folded(wanted) in (folded(self.text), folded(self.name))
+
+
+def position(headers: Sequence[Header], spellings: Sequence[str], stated: str | None = None) -> int | None:
+    """The stated column or, if it is not there, the one with the most preferred spelling."""
+    for wanted in (*([stated] if stated else []), *spellings):
+        # A capital T is a temperature, unless it is stated to be the time or comes with a unit of time.
+        matches = [
+            i
+            for i, header in enumerate(headers)
+            if header.text and header.answers_to(wanted)
+            if header.name != "T" or wanted == stated == "T" or hours_in(header.unit)
+        ]
+        if matches:
+            return matches[0]
+    return None
+
+
+def time_position(headers: Sequence[Header], stated: str | None) -> int | None:
+    found = position(headers, TIME + STAMP + CLOCK, stated)
+    if found is None:  # in a table typed in capitals, a leading T is the time after all
+        named = [i for i, header in enumerate(headers) if header.text and folded(header.name) not in RUN]
+        if named and headers[named[0]].text == "T" and all(h.name == h.name.upper() for h in headers):
+            return named[0]
+    return found
+
+
+def is_value(cell: Any) -> bool:
+    return looks_numeric(cell) or clock.split(cell) != (None, None)
+
+
+def find_header(rows: Rows, time: str | None) -> int | None:
+    """The last row before the data that names a time column. Title rows may mention time too."""
+    found = None
+    for number, row in enumerate(rows[:300]):
+        if any(map(is_value, row)):
+            if found is not None and _has_time(row, rows[found], time):
+                break
+        elif time_position([Header.of(cell) for cell in row], time) is not None and (
+            found is None or not _is_units_row(row, rows[found], time)
+        ):
+            found = number
+    return found
+
+
+def _column(header: list[Any], time: str | None) -> int:
+    return time_position([Header.of(cell) for cell in header], time) or 0
+
+
+def _has_time(row: list[Any], header: list[Any], time: str | None) -> bool:
+    column = _column(header, time)
+    return sum(cell is not None for cell in header) > 1 and column < len(row) and is_value(row[column])
+
+
+def _is_units_row(row: list[Any], header: list[Any], time: str | None) -> bool:
+    """The word "hours" under "Time" is a unit, though it could name a column."""
+    column = _column(header, time)
+    return column < len(row) and isinstance(row[column], str) and hours_in(row[column]) is not None
+
+
+def header_width(rows: Rows, time: str | None) -> int:
+    found = find_header(rows, time)
+    return 0 if found is None else sum(cell is not None for cell in rows[found])
+
+
+def companion(name: str, base: str) -> str | None:
+    """What column `name` is to the variable `base`: "" (itself), "sd", "initial", ... or None."""
+    key, base = folded(name), folded(base)
+    if key == base:
+        return ""
+    if any(key in (base + word, word + base) for word in SD):
+        return "sd"
+    return next((suffix for suffix in SUFFIXES if key == base + suffix), None)

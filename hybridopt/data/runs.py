@@ -1,0 +1,160 @@
+"""Runs: columns of numbers over time, with no knowledge of a model."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+
+from ..base.errors import InputError, listed, unknown
+from ..base.records import Array, frozen, require
+from .headers import Header, companion
+from .options import Column
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One column of one table. A cell that cannot be read is infinite, and matters only if it is used."""
+
+    header: Header
+    place: str
+    rows: Array  # into the run's rows
+    values: Array
+    below_limit: Array  # where the value is a detection limit
+    problem: str | None = None
+    mapped: bool = False
+
+    def __post_init__(self) -> None:
+        for array in (self.rows, self.values, self.below_limit):
+            array.flags.writeable = False
+
+    def moved(self, new_rows: Array) -> "Series":
+        """The filled cells, with row r now being `new_rows[r]`. Rows that become -1 are dropped."""
+        keep = (new_rows[self.rows] >= 0) & ~np.isnan(self.values)
+        rows = new_rows[self.rows[keep]]
+        return replace(self, rows=rows, values=self.values[keep], below_limit=self.below_limit[keep])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """One run's rows in order of time. Rows up to `scored_after` are history: simulated but not reported."""
+
+    name: str
+    time: Array
+    time_unit: str | None
+    series: tuple[Series, ...]
+    scored_after: float = -np.inf
+
+    def __repr__(self) -> str:
+        return f"Run({self.name!r}, {len(self.time)} rows)"
+
+    def mapped(self, columns: Mapping[str, Column]) -> "Run":
+        """Rename columns, along with their _sd, _initial and similar ones. Absent columns are passed over."""
+        done = {series.header.name for series in self.series if series.mapped}
+        added: list[Series] = []
+        taken: list[Series] = []
+        for name, column in columns.items():
+            if name in done or name in ("time", "run"):
+                continue
+            exact = {s.place for s in self.series if column.column in (s.header.text, s.header.name)}
+            for series in self.series:
+                header = series.header
+                role = (
+                    ""
+                    if header.answers_to(column.column)
+                    else companion(header.name, Header.of(column.column).name)
+                )
+                other_case = (
+                    role == "" and series.place in exact and column.column not in (header.text, header.name)
+                )
+                if role is None or series.mapped or other_case:
+                    continue
+                target = f"{name}_{role}" if role else name
+                unit = None if column.factor else column.unit or header.unit
+                values = series.values * (abs(column.factor or 1) if role == "sd" else column.factor or 1)
+                added.append(
+                    replace(series, header=Header(header.text, target, unit), values=values, mapped=True)
+                )
+                taken.append(series)
+        displaced = {(series.place, series.header.name) for series in added}
+        kept = [s for s in self.series if s not in taken and (s.place, s.header.name) not in displaced]
+        return replace(self, series=(*kept, *added))
+
+    def to_frame(self) -> pd.DataFrame:
+        unit = f" ({self.time_unit})" if self.time_unit else ""
+        table: dict[str, Any] = {"run": self.name, f"time{unit}": self.time}
+        for series in self.series:
+            header = series.header
+            twin = "#" in header.text and not series.mapped
+            label = (header.text if twin else header.name) + (f" ({header.unit})" if header.unit else "")
+            if np.isfinite(series.values).all():
+                column = table.setdefault(label, np.full(len(self.time), np.nan))
+                if series.below_limit.any():
+                    column = table[label] = column.astype(object)
+                column[series.rows] = [f"<{v}" if b else v for v, b in zip(series.values, series.below_limit)]
+        return pd.DataFrame(table)
+
+    def _until(self, time: float) -> "Run":
+        rows = np.where(self.time <= time, np.arange(len(self.time)), -1)
+        return replace(
+            self, time=frozen(self.time[rows >= 0]), series=tuple(s.moved(rows) for s in self.series)
+        )
+
+
+class Runs(Sequence[Run]):
+    """An immutable collection of runs, indexed by position, by name or by a list of names."""
+
+    def __init__(self, runs: Iterable[Run] = ()) -> None:
+        self._runs: dict[str, Run] = {}
+        for run in runs:
+            require(run.name not in self._runs, f"two runs are called '{run.name}'. Rename one.")
+            self._runs[run.name] = run
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._runs)
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def __iter__(self) -> Iterator[Run]:
+        return iter(self._runs.values())
+
+    @overload
+    def __getitem__(self, key: int | str) -> Run: ...
+    @overload
+    def __getitem__(self, key: slice | list[str]) -> "Runs": ...
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            if key not in self._runs:
+                raise unknown("run", key, self._runs)
+            return self._runs[key]
+        if isinstance(key, list | tuple):
+            return Runs(self[str(name)] for name in dict.fromkeys(key))
+        return Runs(list(self)[key]) if isinstance(key, slice) else list(self)[key]
+
+    def __add__(self, other: "Runs") -> "Runs":
+        return Runs([*self, *other])
+
+    def __repr__(self) -> str:
+        return f"Runs({listed(self.names)})"
+
+    def split(self, test: Iterable[str] | str = (), *, at: float | None = None) -> tuple["Runs", "Runs"]:
+        """Training and test runs: by the `test` runs' names, or by time, with rows after `at` as the test.
+
+        Split by time, the test part keeps the earlier rows as its history, but is scored after `at` only.
+        """
+        held = self[[test] if isinstance(test, str) else list(test)]
+        if at is None:
+            return Runs(run for run in self if run.name not in held._runs), held
+        require(not held, "split by run names or by time, not by both.")
+        before = Runs(run._until(at) for run in self if run.time[0] <= at)
+        after = Runs(replace(run, scored_after=at) for run in self if run.time[-1] > at)
+        if not before or not after:
+            raise InputError(f"time {at:g} leaves no rows on one side. Choose a time within the runs.")
+        return before, after
+
+    def to_frame(self) -> pd.DataFrame:
+        """All columns of numbers in one table that `read_runs` reads back."""
+        return pd.concat([run.to_frame() for run in self], ignore_index=True) if self else pd.DataFrame()
