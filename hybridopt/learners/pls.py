@@ -1,0 +1,181 @@
+"""Partial least squares by NIPALS, with a linear, quadratic or neural inner relation (Lee et al., Eqs. 4-5).
+
+Notation: t = w·x is a latent variable's input score, u = inner(t) its output score. It adds q·u to the
+outputs, and p·t is taken off the inputs before the next one. Rows of w, p and q are latent variables.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import casadi as ca
+import numpy as np
+
+from ..base.records import Array, require
+from .base import Learner, Part, normal
+from .mlp import MLP
+
+
+@dataclass(frozen=True)
+class PLS(Learner):
+    """Linear PLS. Without `latent`, five-fold cross-validation chooses the number of latent variables."""
+
+    type: ClassVar[str] = "pls"
+    _likes_logarithms: ClassVar[bool] = False  # its loadings are to be read as they stand
+    latent: int | None = None
+
+    def _check(self) -> None:
+        require(self.latent is None or self.latent >= 1, "latent must be at least 1.")
+
+    def _parts(self, n_in: int, n_out: int) -> list[Part]:
+        latent = self.latent or n_in
+        require(latent <= n_in, f"latent is {latent}, but there are only {n_in} inputs. Lower it.")
+        return [
+            Part("w", latent, n_in, "input_loadings"),
+            Part("p", latent, n_in, "input_loadings"),
+            Part("q", latent, n_out, "output_loadings"),
+            *self._inner_parts(latent),
+            Part("b", n_out, 1, "output_biases"),
+        ]
+
+    def _expression(self, x: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
+        return self._loadings(w)[2].T @ self._scores(x, w)[1] + w["b"]
+
+    def _loadings(self, w: Mapping[str, ca.SX]) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """w and q count with unit length, or training could move the inner weights' size into them."""
+        return unit_rows(w["w"]), w["p"], unit_rows(w["q"])
+
+    def _scores(self, x: ca.SX, w: Mapping[str, ca.SX]) -> tuple[ca.SX, ca.SX]:
+        weights, loadings, _ = self._loadings(w)
+        scores = []
+        for a in range(weights.size1()):
+            scores.append(weights[a, :] @ x)
+            x = x - loadings[a, :].T * scores[-1]
+        t = ca.vertcat(*scores)
+        return t, self._inner(t, w)
+
+    def _initial(self, x: Array, n_out: int, rng: np.random.Generator) -> dict[str, Array]:
+        latent = self.latent or x.shape[1]
+        axes = np.linalg.eigh(x.T @ x)[1].T[::-1][:latent]
+        axes = np.linalg.qr((axes + normal(rng, latent, x.shape[1], 0.2)).T)[0].T
+        q = np.linalg.qr(rng.normal(size=(max(latent, n_out),) * 2))[0][:latent, :n_out]
+        inner = {
+            part.name: rng.normal(0, 0.03 if part.group == "output_weights" else 0.5, (latent, part.columns))
+            for part in self._inner_parts(latent)
+        }
+        return self._normalised({"w": axes, "p": axes, "q": q, **inner})
+
+    def _normalised(self, w: dict[str, Array]) -> dict[str, Array]:
+        return w | {name: w[name] / np.linalg.norm(w[name], axis=1, keepdims=True) for name in "wq"}
+
+    @property
+    def _has_open_size(self) -> bool:
+        return self.latent is None
+
+    def _sized(self, x: Array, y: Array | None, n_out: int) -> Self:
+        if self.latent is not None:
+            return self
+        most, folds = min(x.shape[1], 12), min(5, len(x))
+        if y is None or most == 1 or len(x) < 4:
+            return dataclasses.replace(self, latent=most)
+        learner, errors = dataclasses.replace(self, latent=most), np.zeros(most)
+        for rows in np.array_split(
+            np.arange(len(x)), folds
+        ):  # contiguous, since neighbours in time are alike
+            seen_x, seen_y = np.delete(x, rows, axis=0), np.delete(y, rows, axis=0)
+            weights = learner._train(
+                seen_x - seen_x.mean(0), seen_y - seen_y.mean(0), None, np.random.default_rng(0)
+            )
+            u = learner._score_table(x[rows] - seen_x.mean(0), weights, n_out)[1]
+            added = u[:, :, None] * learner._unpack(weights, x.shape[1], n_out)["q"]
+            errors += np.sum((added.cumsum(axis=1) - (y[rows] - seen_y.mean(0))[:, None]) ** 2, axis=(0, 2))
+        return dataclasses.replace(self, latent=1 + int(np.argmax(errors <= 1.01 * errors.min())))
+
+    def _train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
+        found, negligible = [], 1e-20 * np.sum(x**2)
+        for _ in range(self.latent or x.shape[1]):
+            # NIPALS's inner loop is a power iteration toward this singular pair.
+            left, _, right = np.linalg.svd(x.T @ y, full_matrices=False)
+            sign = np.sign(left[np.abs(left[:, 0]).argmax(), 0])
+            w, q = sign * left[:, 0], sign * right[0]
+            t = x @ w if np.sum((x @ w) ** 2) > negligible else np.zeros(len(x))
+            p = x.T @ t / (t @ t or 1.0)
+            inner, u = self._fit_inner(t, y @ q, decay, rng)
+            x, y = x - np.outer(t, p), y - np.outer(u, q)
+            found.append({"w": w, "p": p, "q": q, **inner})
+        stacked = {name: np.array([latent[name] for latent in found]) for name in found[0]}
+        return self._pack(stacked, x.shape[1], y.shape[1])
+
+    def _score_table(self, x: Array, weights: Array, n_out: int) -> tuple[Array, Array]:
+        """t and inner(t) for each row of standardised inputs."""
+        symbol = ca.SX.sym("x", x.shape[1])
+        scores = self._scores(symbol, self._unpack(ca.SX(weights), x.shape[1], n_out))
+        t, u = ca.Function("scores", [symbol], list(scores)).map(len(x))(x.T)
+        return t.full().T, u.full().T
+
+    # The inner relation.
+
+    def _inner_parts(self, latent: int) -> list[Part]:
+        return [Part("slope", latent, 1, "output_weights")]
+
+    def _inner(self, t: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
+        return w["slope"] * t
+
+    def _fit_inner(self, t: Array, u: Array, decay: float | None, rng: Any) -> tuple[dict[str, Any], Array]:
+        slope = t @ u / (t @ t or 1.0)
+        return {"slope": slope}, slope * t
+
+
+@dataclass(frozen=True)
+class QPLS(PLS):
+    """PLS whose inner relation is a parabola."""
+
+    type: ClassVar[str] = "qpls"
+
+    def _inner_parts(self, latent: int) -> list[Part]:
+        return [Part("polynomial", latent, 3, "output_weights")]
+
+    def _inner(self, t: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
+        c = w["polynomial"]
+        return c[:, 0] + c[:, 1] * t + c[:, 2] * t**2
+
+    def _fit_inner(self, t: Array, u: Array, decay: float | None, rng: Any) -> tuple[dict[str, Any], Array]:
+        powers = np.vander(t, 3, increasing=True)
+        polynomial = np.linalg.lstsq(powers, u, rcond=None)[0]
+        return {"polynomial": polynomial}, powers @ polynomial
+
+
+@dataclass(frozen=True)
+class NNPLS(PLS):
+    """PLS whose inner relation is a network of `nodes` tanh nodes."""
+
+    type: ClassVar[str] = "nnpls"
+    nodes: int = 2
+
+    def _check(self) -> None:
+        super()._check()
+        require(self.nodes >= 1, "nodes must be at least 1.")
+
+    def _inner_parts(self, latent: int) -> list[Part]:
+        return [
+            Part("w1", latent, self.nodes, "weights"),
+            Part("b1", latent, self.nodes, "biases"),
+            Part("w2", latent, self.nodes, "output_weights"),
+            Part("b2", latent, 1, "biases"),
+        ]
+
+    def _inner(self, t: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
+        return ca.sum2(w["w2"] * ca.tanh(w["w1"] * ca.repmat(t, 1, self.nodes) + w["b1"])) + w["b2"]
+
+    def _fit_inner(self, t: Array, u: Array, decay: float | None, rng: Any) -> tuple[dict[str, Any], Array]:
+        network, spread = MLP(hidden=[self.nodes]), t.std() or 1.0
+        x = t[:, None] / spread
+        weights = network._train(x, u[:, None], decay, rng)
+        w = {name: matrix.ravel() for name, matrix in network._unpack(weights, 1, 1).items()}
+        inner = {"w1": w["W1"] / spread, "b1": w["b1"], "w2": w["W"], "b2": w["b"]}
+        return inner, network._evaluate(x, weights, 1)[:, 0]
+
+
+def unit_rows(matrix: ca.SX) -> ca.SX:
+    return matrix / ca.repmat(ca.sqrt(ca.sum2(matrix**2)), 1, matrix.size2())

@@ -1,0 +1,98 @@
+"""Gaussian radial basis networks: plain (Grosfils et al. 2005, Eq. 4) and normalised (Lee et al., Eq. 3)."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Literal, Self
+
+import casadi as ca
+import numpy as np
+
+from ..base.records import Array, require
+from .base import Learner, Part, normal
+
+
+@dataclass(frozen=True)
+class RBF(Learner):
+    """y = W·φ + b with φ_j = exp(-|x - c_j|²/r_j²). The widths r are stored as logarithms.
+
+    `centres` are found by k-means, or added one at a time at the largest error ("greedy") until there
+    are `nodes` of them or the standardised mean squared error is below `goal`. `width` is the starting r
+    in standard deviations of the inputs; by default, each centre's mean distance to the others.
+    """
+
+    type: ClassVar[str] = "rbf"
+    nodes: int = 6
+    normalized: bool = False
+    centres: Literal["kmeans", "greedy"] = "kmeans"
+    width: float | None = None
+    goal: float | None = None
+
+    def _check(self) -> None:
+        require(self.nodes >= 1, "nodes must be at least 1.")
+        require(self.width is None or self.width > 0, "width must be positive.")
+        require(self.goal is None or self.centres == "greedy", 'goal needs centres = "greedy".')
+
+    def _parts(self, n_in: int, n_out: int) -> list[Part]:
+        return [
+            Part("centres", self.nodes, n_in, "centres"),
+            Part("log_widths", self.nodes, 1, "widths"),
+            Part("W", n_out, self.nodes, "output_weights"),
+            Part("b", n_out, 1, "output_biases"),
+        ]
+
+    def _expression(self, x: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
+        exponent = ca.sum2((w["centres"] - ca.repmat(x.T, self.nodes, 1)) ** 2) * ca.exp(-2 * w["log_widths"])
+        if not self.normalized:
+            return w["W"] @ ca.exp(-exponent) + w["b"]
+        basis = ca.exp(ca.mmin(exponent) - exponent)  # the shift cancels, and avoids 0/0 far from the centres
+        return w["W"] @ basis / ca.sum1(basis) + w["b"]
+
+    def _initial(self, x: Array, n_out: int, rng: np.random.Generator) -> dict[str, Array]:
+        """With no errors to go by, greedy centres start as clusters too."""
+        from scipy.cluster.vq import kmeans
+
+        points = np.resize(x, (max(len(x), 2 * self.nodes), x.shape[1]))
+        points = points + rng.normal(0, 1e-3, points.shape)  # repeated rows would leave clusters empty
+        centres = kmeans(points, points[rng.choice(len(points), self.nodes, replace=False)])[0]
+        centres = np.vstack([centres, points[rng.choice(len(points), self.nodes - len(centres))]])
+        return self._placed(centres) | {"W": normal(rng, n_out, self.nodes, 0.03)}
+
+    @property
+    def _has_open_size(self) -> bool:
+        return self.goal is not None
+
+    def _sized(self, x: Array, y: Array | None, n_out: int) -> Self:
+        if self.goal is None or y is None:
+            return self
+        return dataclasses.replace(self, nodes=len(self._grown(x, y)), goal=None)
+
+    def _train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
+        """The basis is placed first, which leaves a linear problem."""
+        n_in, n_out = x.shape[1], y.shape[1]
+        w = self._placed(self._grown(x, y)) if self.centres == "greedy" else self._initial(x, n_out, rng)
+        linear = np.isin(self._groups(n_in, n_out), ("output_weights", "output_biases"))
+        return self._least_squares(x, y, self._pack(w, n_in, n_out), decay, free=linear)
+
+    def _placed(self, centres: Array) -> dict[str, Array]:
+        distances = np.linalg.norm(centres[:, None] - centres, axis=2)
+        mean = distances.sum(axis=1) / max(len(centres) - 1, 1)
+        widths = np.full(len(centres), self.width) if self.width else np.where(mean > 0.05, mean, 2.0)
+        return {"centres": centres, "log_widths": np.log(widths)}
+
+    def _grown(self, x: Array, y: Array) -> Array:
+        chosen: list[int] = []
+        error = np.sum(y**2, axis=1)
+        while len(chosen) < self.nodes and not (
+            chosen and self.goal and error.mean() < self.goal * y.shape[1]
+        ):
+            error[chosen] = -1
+            chosen.append(int(error.argmax()))
+            w = self._placed(x[chosen])
+            exponent = np.sum((x[:, None] - w["centres"]) ** 2, axis=2) * np.exp(-2 * w["log_widths"])
+            basis = np.exp(-exponent + self.normalized * exponent.min(axis=1, keepdims=True))
+            design = np.c_[
+                basis / (basis.sum(axis=1, keepdims=True) if self.normalized else 1), np.ones(len(x))
+            ]
+            error = np.sum((y - design @ np.linalg.lstsq(design, y, rcond=None)[0]) ** 2, axis=1)
+        return x[chosen]
