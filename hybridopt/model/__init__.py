@@ -1,0 +1,1 @@
+"""Variables, expressions, balances and the model file."""

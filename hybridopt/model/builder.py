@@ -1,0 +1,114 @@
+"""Builds a model in Python, section by section as in the model file."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+
+from ..base.records import require
+from ..learners import MLP, Learner
+from .expressions import from_casadi
+from .model import Model
+
+Term = ca.SX | str | float
+
+
+class ModelBuilder:
+    """Each method adds one entry, takes that entry's keys from the model file, and returns its CasADi symbol.
+
+    Wherever an expression goes, a symbol, a CasADi expression, text or a number will do.
+    """
+
+    def __init__(
+        self, name: str = "model", *, time_unit: str | None = None, log_tolerance: float | None = None
+    ) -> None:
+        self._content: dict[str, Any] = {"name": name, "time_unit": time_unit, "log_tolerance": log_tolerance}
+        self.t = ca.SX.sym("t")
+
+    def volume(self, name: str = "V", initial: float | None = None, **keys: Any) -> ca.SX:
+        self._set("volume", {"name": name, "initial": initial, **keys})
+        return ca.SX.sym(name)
+
+    def species(self, name: str, initial: float | None = None, **keys: Any) -> ca.SX:
+        return self._add("species", name, {"initial": initial, **keys})
+
+    def state(self, name: str, initial: float | None = None, **keys: Any) -> ca.SX:
+        """Give its equation here as `ode=`, or later through `ode()`."""
+        return self._add("states", name, {"initial": initial, **keys})
+
+    def ode(self, state: Term, derivative: Term) -> None:
+        states = self._content.get("states", {})
+        require(_text(state) in states, f"'{_text(state)}' is no state. Declare it with state() first.")
+        states[_text(state)]["ode"] = _text(derivative)
+
+    def input(self, name: str, **keys: Any) -> ca.SX:
+        return self._add("inputs", name, keys)
+
+    def feed(self, name: str, composition: Mapping[Any, Term] | None = None, **keys: Any) -> ca.SX:
+        return self._add("feeds", name, {"composition": composition or {}, **keys})
+
+    def outflow(self, name: str, retain: Mapping[Any, Term] | None = None, **keys: Any) -> ca.SX:
+        return self._add("outflows", name, {"retain": retain or {}, **keys})
+
+    def gas(self, species: Term, *, kla: Term, saturation: Term) -> None:
+        self._add("gas", species, {"kla": kla, "saturation": saturation})
+
+    def parameter(self, name: str, value: float, **keys: Any) -> ca.SX:
+        return self._add("parameters", name, {"value": value, **keys})
+
+    def define(self, name: str, value: Term) -> ca.SX:
+        return self._add("define", name, value)
+
+    def learn(
+        self,
+        name: str,
+        learner: Learner | None = None,
+        *,
+        inputs: Sequence[Term],
+        outputs: Sequence[str | Mapping[str, Any]],
+    ) -> tuple[ca.SX, ...]:
+        """Returns one symbol per output."""
+        self._add("learn", name, {"learner": learner or MLP(), "inputs": inputs, "outputs": outputs})
+        return tuple(ca.SX.sym(str(out.get("name")) if isinstance(out, Mapping) else out) for out in outputs)
+
+    def reaction(self, rate: Term, stoichiometry: Mapping[Any, Term], name: str | None = None) -> None:
+        entry = {"name": name, "rate": rate, "stoichiometry": stoichiometry}
+        self._content.setdefault("reactions", []).append(_text(entry))
+
+    def observe(self, name: Term, value: Term | None = None, **keys: Any) -> None:
+        self._add("observe", name, {"value": value, **keys})
+
+    def measured(self, name: Term) -> ca.SX:
+        """The latest measurement of an observed variable, which makes the model predict one step ahead."""
+        return ca.SX.sym(f"measured({_text(name)})")
+
+    def parallel(self, learner: Learner, **keys: Any) -> None:
+        self._set("parallel", {"learner": learner, **keys})
+
+    def reference(self, learner: Learner, **keys: Any) -> None:
+        self._set("reference", {"learner": learner, **keys})
+
+    def column(self, name: Term, column: str, **keys: Any) -> None:
+        self._add("columns", name, {"column": column, **keys})
+
+    def build(self) -> Model:
+        return Model._parse(self._content)
+
+    def _set(self, section: str, entry: Any) -> None:
+        require(section not in self._content, f"the model has a {section} already.")
+        self._content[section] = _text(entry)
+
+    def _add(self, section: str, name: Term, entry: Any) -> ca.SX:
+        entries, key = self._content.setdefault(section, {}), _text(name)
+        require(key not in entries, f"{section}: '{key}' was added already. Use another name.")
+        entries[key] = _text(entry)
+        return ca.SX.sym(key)
+
+
+def _text(value: Any) -> Any:
+    """The value with every CasADi expression in it written out."""
+    if isinstance(value, ca.SX):
+        return from_casadi(value)
+    if isinstance(value, Mapping):
+        return {_text(key): _text(item) for key, item in value.items()}
+    return [_text(item) for item in value] if isinstance(value, list | tuple) else value

@@ -1,0 +1,175 @@
+"""The entries of a model file, one record per kind. docs/model.md describes each key."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from ..base.records import EMPTY, Expression, Record, require
+from ..learners import MLP, Learner
+from ..learners.regression import Link
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bounded(Record):
+    unit: str | None = None
+    min: float | None = None
+    max: float | None = None
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return float("-inf") if self.min is None else self.min, float("inf") if self.max is None else self.max
+
+    def _check(self) -> None:
+        require(self.bounds[0] < self.bounds[1], "min must be below max.")
+
+    def _check_within(self, key: str, value: float | None) -> None:
+        require(
+            value is None or self.bounds[0] <= value <= self.bounds[1], f"{key} must lie within min and max."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Species(Bounded):
+    _shorthand: ClassVar[tuple[str, ...]] = ("initial",)
+    initial: float | None = None
+    estimate_initial: bool = False
+
+    def _check(self) -> None:
+        super()._check()
+        self._check_within("initial", self.initial)
+        require(
+            not self.estimate_initial or self.initial is not None,
+            "estimate_initial needs a guess in initial.",
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class State(Species):
+    _shorthand: ClassVar[tuple[str, ...]] = ()
+    ode: Expression
+
+
+@dataclass(frozen=True, kw_only=True)
+class Volume(Species):
+    name: str = "V"
+
+    def _check(self) -> None:
+        super()._check()
+        require(self.initial is None or self.initial > 0, "initial must be positive.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Input(Record):
+    unit: str | None = None
+    interpolation: Literal["hold", "linear"] = "hold"
+    default: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Feed(Record):
+    composition: Mapping[str, Expression] = EMPTY
+    rate: Expression | None = None  # read from the data if not given
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outflow(Record):
+    retain: Mapping[str, Expression] = EMPTY
+    rate: Expression | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gas(Record):
+    kla: Expression
+    saturation: Expression
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameter(Bounded):
+    _shorthand: ClassVar[tuple[str, ...]] = ("value",)
+    value: float
+    estimate: bool = False
+    per_run: bool = False
+
+    def _check(self) -> None:
+        super()._check()
+        self._check_within("value", self.value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output(Bounded):
+    _shorthand: ClassVar[tuple[str, ...]] = ("name",)
+    name: str
+    scale: float | None = None
+
+    def _check(self) -> None:
+        super()._check()
+        require(self.scale is None or self.scale > 0, "scale must be positive.")
+        require(None in (self.scale, self.min, self.max), "min and max set the scale. Remove scale.")
+
+    @property
+    def link(self) -> Link:
+        if self.min is None and self.max is None:
+            return "linear"
+        return "softplus" if self.min is None or self.max is None else "sigmoid"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learned(Record):
+    learner: Learner = MLP()
+    inputs: Sequence[Expression]
+    outputs: Sequence[Output]
+    input_scale: Literal["log", "linear"] | None = None  # for the inputs that are concentrations
+
+    def _check(self) -> None:
+        require(self.inputs and self.outputs, "a learned block needs at least one input and one output.")
+        require(len(set(self.inputs)) == len(self.inputs), "inputs: one is listed twice.")
+        self.learner._size(*self.shape)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.inputs), len(self.outputs)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reaction(Record):
+    name: str | None = None
+    rate: Expression
+    stoichiometry: Mapping[str, Expression]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observation(Record):
+    value: Expression | None = None
+    unit: str | None = None
+    sd: float | None = None
+    relative_sd: float | None = None
+    correlation: Mapping[str, float] = EMPTY
+
+    def _check(self) -> None:
+        require(
+            (self.sd or 0) >= 0 and (self.relative_sd or 0) >= 0, "sd and relative_sd must not be negative."
+        )
+        require(
+            all(abs(r) < 1 for r in self.correlation.values()), "correlation: use values between -1 and 1."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lagged(Record):
+    """A learner over past rows: the `[parallel]` part of a hybrid, or a `[reference]` model on its own."""
+
+    learner: Learner
+    inputs: Sequence[str] = ()  # at the time that is predicted
+    past: Sequence[str] = ()  # inputs or observed variables, at each of the `lags` rows before it
+    lags: int = 1
+    past_residuals: bool = False
+    mode: Literal["one-step", "free"] = "one-step"
+    step: float | None = None  # resample to this spacing with smoothing splines
+
+    def _check(self) -> None:
+        require(1 <= self.lags <= 100, "lags must be from 1 to 100.")
+        require(self.step is None or self.step > 0, "step must be positive.")
+        require(
+            self.inputs or self.past or self.past_residuals,
+            "give the learner inputs, past or past_residuals.",
+        )
