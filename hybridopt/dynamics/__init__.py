@@ -1,0 +1,1 @@
+"""The graph, time grids, shooting and collocation elements, and simulation."""

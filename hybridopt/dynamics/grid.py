@@ -1,0 +1,108 @@
+"""The time grid of a set of runs. Every measurement, event and change of a signal is a node."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import limits
+from ..base.records import Array
+from ..model.experiment import Experiment
+from ..model.model import Model
+from .graph import Row
+
+_REMEDY = "Use fewer rows or runs, or raise the model's log_tolerance."
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The nodes of all runs in one list. A node's state is the one measured there, before its events."""
+
+    names: Sequence[str]
+    layout: Row
+    first: Array  # each run's first node, then the number of nodes
+    rows: Array  # for the interval that starts at each node; a run's last has no width and no events
+    points: Array  # the rows for evaluating observations, which must not see their own measurement
+
+    @classmethod
+    def of(
+        cls, model: Model, experiments: Sequence[Experiment], extra: Sequence[Array] | None = None
+    ) -> "Grid":
+        layout, rows, points = Row(model), [], []
+        for run, experiment in enumerate(experiments):
+            start, end = experiment.start_time, experiment.end_time
+            times = [experiment.history.time, experiment.event_time, *(s.time for s in experiment.signals)]
+            time = np.unique(np.concatenate([[start, end], *times, extra[run] if extra else []]))
+            time = time[(time >= start) & (time <= end)]
+            row = np.zeros((len(time), layout.size))
+            row[:, Row.time], row[:-1, Row.width] = time, np.diff(time)
+            for i, signal in enumerate(experiment.signals):
+                row[:, layout.value.start + i], row[:, layout.slope.start + i] = signal.at(time)
+            during = experiment.event_time < end
+            row[np.searchsorted(time, experiment.event_time[during]), layout.events] = experiment.events[
+                during
+            ]
+            point = row.copy()
+            for i in map(model._signals.index, model._measured):
+                point[:, layout.value.start + i] = experiment.signals[i].at(time, from_left=True)[0]
+            rows.append(row)
+            points.append(point)
+        first = np.cumsum([0, *map(len, rows)])
+        limits.check(first[-1], limits.GRID_STEPS, "the number of times on the grid", _REMEDY)
+        return cls([e.name for e in experiments], layout, first, np.vstack(rows), np.vstack(points))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def time(self) -> Array:
+        return self.rows[:, Row.time]
+
+    @property
+    def width(self) -> Array:
+        return self.rows[:, Row.width]
+
+    @functools.cached_property
+    def run(self) -> Array:
+        return np.repeat(np.arange(len(self.names)), np.diff(self.first))
+
+    @functools.cached_property
+    def left(self) -> Array:
+        """The nodes at which an interval starts."""
+        return np.delete(np.arange(len(self)), self.first[1:] - 1)
+
+    def span(self, run: int) -> slice:
+        return slice(self.first[run], self.first[run + 1])
+
+    def nodes(self, run: int, times: Array) -> Array:
+        return self.first[run] + np.searchsorted(self.time[self.span(run)], times)
+
+    def place(self, node: int) -> str:
+        return f"run '{self.names[self.run[node]]}' at time {self.time[node]:.6g}"
+
+    def steps_for(self, per_run: float) -> Array:
+        """Steps per interval such that none is longer than its run over `per_run`."""
+        duration = (self.time[self.first[1:] - 1] - self.time[self.first[:-1]])[self.run]
+        return np.maximum(np.ceil(per_run * self.width / np.maximum(duration, 1e-300) - 1e-6), 1).astype(int)
+
+    def split(self, steps: Array) -> tuple["Grid", Array]:
+        """The grid with each interval cut into equal steps, and where this grid's nodes are in it."""
+        limits.check(steps.sum(), limits.GRID_STEPS, "the number of integration steps", _REMEDY)
+        kept, layout = np.cumsum(steps) - steps, self.layout
+        rows = np.repeat(self.rows, steps, axis=0)
+        rows[:, Row.width] /= np.repeat(steps, steps)
+        within = np.arange(len(rows)) - np.repeat(kept, steps)
+        rows[:, Row.time] += within * rows[:, Row.width]
+        rows[:, layout.value] += (within * rows[:, Row.width])[:, None] * rows[:, layout.slope]
+        rows[within > 0, layout.events] = 0
+        points = rows.copy()
+        points[kept] = self.points
+        return Grid(self.names, layout, np.r_[kept[self.first[:-1]], len(rows)], rows, points), kept
+
+    def interpolated(self, values: Array, steps: Array) -> Array:
+        """Values at this grid's nodes, joined by straight lines, at the nodes of `split(steps)`."""
+        within = np.arange(steps.sum()) - np.repeat(np.cumsum(steps) - steps, steps)
+        node = np.repeat(np.arange(len(self)), steps)
+        fraction = (within / steps[node])[:, None]
+        return (1 - fraction) * values[node] + fraction * values[np.minimum(node + 1, len(self) - 1)]

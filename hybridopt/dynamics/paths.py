@@ -1,0 +1,113 @@
+"""Chains fixed steps along many paths side by side: whole runs, or the intervals of multiple shooting.
+
+CasADi differentiates one step. The chain rule over steps is applied here, to those blocks.
+"""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..base.records import Array
+from ..numerics.compiler import LANES
+from ..numerics.kernel import Kernel, rowwise
+from .graph import Graph, Row
+from .grid import Grid
+from .schemes import Scheme
+
+_CHUNK = 100_000  # numbers; step Jacobians are made and used in pieces that stay in the cache
+
+
+class _Batch(NamedTuple):
+    paths: Array
+    rows: Array  # (steps, paths, row), filled up with steps of no width
+    ends: Array  # (steps, paths): the node that a step reaches, or -1 between nodes
+
+
+class Paths:
+    """Paths from the nodes `begin` to the nodes `end`. Results are written at every node that they reach."""
+
+    def __init__(
+        self, graph: Graph, scheme: Scheme, fine: Grid, kept: Array, begin: Array, end: Array
+    ) -> None:
+        self.graph, self.scheme, self.begin, self.size = graph, scheme, begin, len(kept)
+        node_of = np.full(len(fine) + 1, -1)
+        node_of[kept] = np.arange(len(kept))
+        length = kept[end] - kept[begin]
+        order = np.argsort(-length, kind="stable")[: np.count_nonzero(length)]
+        # Short paths are many, and are worth more lanes per call.
+        lanes = LANES * max(1, min(8, 16 // max(length.max(initial=1), 1)))
+        self._batches = []
+        for paths in (order[i : i + lanes] for i in range(0, len(order), lanes)):
+            step = np.arange(length[paths[0]])[:, None]
+            real, index = step < length[paths], kept[begin[paths]] + np.minimum(step, length[paths])
+            rows = fine.rows[index]
+            rows[~real, Row.width] = rows[~real, fine.layout.events] = 0
+            self._batches.append(_Batch(paths, rows, np.where(real, node_of[index + 1], -1)))
+
+    def states(self, start: Array, p: Array) -> Array:
+        """(nodes, states), from each path's start (paths, states). A node that no path reaches keeps it."""
+        return self.gathered(start, self.trace(start, p))
+
+    def trace(self, start: Array, p: Array) -> list[Array]:
+        """The states at every step, for `gradient`."""
+        kernel = self._kernel("step")
+        return [kernel.scan(start[batch.paths], batch.rows, p)[0] for batch in self._batches]
+
+    def sensitivities(self, start: Array, p: Array) -> tuple[Array, Array]:
+        """The states, and their Jacobians (nodes, states, states + theta) for the path's start and theta."""
+        nx, kernel, trace = start.shape[1], self._kernel("jacobian"), self.trace(start, p)
+        width = nx + self.graph.theta.numel()
+        result = np.empty((self.size, nx, width))
+        result[self.begin] = np.eye(nx, width)
+        for (paths, rows, ends), states in zip(self._batches, trace):
+            total, chunk = None, max(1, _CHUNK // (len(paths) * nx * width))
+            for first in range(0, len(rows), chunk):
+                steps = slice(first, min(first + chunk, len(rows)))
+                blocks = kernel(states[steps].reshape(-1, nx), rows[steps].reshape(-1, rows.shape[2]), p)[0]
+                for block, nodes in zip(blocks.reshape(-1, len(paths), nx, width), ends[steps]):
+                    if total is None:
+                        total = block
+                    else:
+                        total = block[:, :, :nx] @ total
+                        total[:, :, nx:] += block[:, :, nx:]
+                    reached = nodes >= 0
+                    if reached.all():
+                        result[nodes] = total
+                    else:
+                        result[nodes[reached]] = total[reached]
+        return self.gathered(start, trace), result
+
+    def gradient(self, trace: list[Array], p: Array, seeds: Array) -> tuple[Array, Array]:
+        """By reverse mode, the gradient of Σ seeds·states over the nodes, for each path's start and theta."""
+        kernel, start, theta = self._kernel("adjoint"), seeds[self.begin], np.zeros(self.graph.theta.numel())
+        padded = np.vstack([seeds, np.zeros(seeds.shape[1])])  # -1 picks the row of zeros
+        for (paths, rows, ends), states in zip(self._batches, trace):
+            adjoint, parts = kernel.scan(
+                np.zeros(states.shape[1:]), padded[ends][::-1], states[-2::-1], rows[::-1], p
+            )
+            start[paths] += adjoint[-1]
+            theta += parts.sum(axis=(0, 1))
+        return start, theta
+
+    def gathered(self, start: Array, trace: list[Array]) -> Array:
+        result = np.empty((self.size, start.shape[1]))
+        result[self.begin] = start
+        for batch, states in zip(self._batches, trace):
+            reached = batch.ends >= 0
+            result[batch.ends[reached]] = states[1:][reached]
+        return result
+
+    def _kernel(self, kind: str) -> Kernel:
+        return self.graph.once((self.scheme, kind), lambda: _make_kernel(self.graph, self.scheme, kind))
+
+
+def _make_kernel(graph: Graph, scheme: Scheme, kind: str) -> Kernel:
+    step, unknowns, nx = scheme.step(graph), ca.vertcat(graph.x, graph.theta), graph.x.numel()
+    if kind == "step":
+        return Kernel(graph.arguments, [step])
+    if kind == "jacobian":
+        return Kernel(graph.arguments, [rowwise(ca.jacobian(step, unknowns))])
+    later, seed = ca.SX.sym("later", nx), ca.SX.sym("seed", nx)
+    pulled = ca.densify(ca.jtimes(step, unknowns, later + seed, True))
+    return Kernel([later, seed, *graph.arguments], ca.vertsplit(pulled, [0, nx, unknowns.numel()]))

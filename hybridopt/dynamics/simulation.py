@@ -1,0 +1,113 @@
+"""Simulation by CVODES, an adaptive integrator for stiff models, restarted at every node."""
+
+import contextlib
+import io
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..base.errors import InputError, SolveError
+from ..base.records import Array
+from .graph import Graph, Row
+from .grid import Grid
+from .system import System
+
+TOLERANCE = 1e-10
+
+
+def simulate(system: System, grid: Grid, start: Array, tolerance: float = TOLERANCE) -> Array:
+    """The states (nodes, states) from each run's start values. A failure names its variable, run and time."""
+    graph, p, model = system.graph, system.p, system.model
+    buffer, advance = graph.once(("cvodes", tolerance), lambda: _integrator(graph, tolerance)).buffer()
+    states = np.empty((len(grid), start.shape[1]))
+    scale = np.maximum(system.state_scale, np.abs(start).max(axis=0))
+    scale = np.where(scale > 0, scale, 1e-3)
+    volume = list(model._states).index(model.volume.name) if model.volume else None
+    if p.size:
+        buffer.set_arg(2, p.data)
+    buffer.set_arg(3, scale.data)
+    states[grid.first[:-1]] = start
+    with contextlib.redirect_stderr(io.StringIO()):  # CasADi's account of a failure is by matrix row
+        for node in grid.left:
+            row = grid.rows[node]
+            if volume is not None and states[node, volume] <= row[grid.layout.events.start]:
+                raise InputError(
+                    f"{grid.place(node)}: the volume is {states[node, volume]:.4g}, and a sample of "
+                    f"{row[grid.layout.events.start]:.4g} leaves nothing. Check the units of samples and outflows."
+                )
+            buffer.set_arg(0, states[node].data)
+            buffer.set_arg(1, row.data)
+            buffer.set_res(0, states[node + 1].data)
+            if _fails(buffer, advance) or not np.isfinite(states[node + 1]).all():
+                raise SolveError(
+                    f"the simulation of {grid.place(node)} fails: {_cause(graph, states[node], row, p, scale)}"
+                )
+            if volume is not None and states[node + 1, volume] <= 0:
+                raise InputError(
+                    f"{grid.place(node + 1)}: the vessel has run dry. Check the units of the outflows."
+                )
+    return states
+
+
+def _fails(buffer: Any, advance: Any) -> bool:
+    try:
+        advance()
+    except RuntimeError:
+        return True
+    return bool(buffer.ret())
+
+
+def _integrator(graph: Graph, tolerance: float) -> ca.Function:
+    """One interval, in scaled states and with its width mapped to 1."""
+    scaled, scale, fraction = (
+        ca.SX.sym("scaled", graph.x.numel()),
+        ca.SX.sym("scale", graph.x.numel()),
+        ca.SX.sym("s"),
+    )
+    slope = graph.function("derivative")(scaled * scale, graph.advanced(graph.row, fraction), graph.p)
+    ode = {
+        "x": scaled,
+        "t": fraction,
+        "p": ca.vertcat(graph.row, graph.p, scale),
+        "ode": graph.row[Row.width] * slope / scale,
+    }
+    options = {"reltol": tolerance, "abstol": tolerance * 1e-2, "max_num_steps": 50_000}
+    quiet = {"disable_internal_warnings": True, "show_eval_warnings": False}
+    cvodes = ca.integrator("cvodes", "cvodes", ode, 0.0, 1.0, options | quiet)
+    x, row, p, size = (ca.MX.sym("argument", symbol.numel()) for symbol in (*graph.arguments, scale))
+    end = cvodes(x0=graph.function("jumped")(x, row, p) / size, p=ca.vertcat(row, p, size))["xf"]
+    return ca.Function("advance", [x, row, p, size], [end * size])
+
+
+def not_finite(graph: Graph, x: Array, row: Array, p: Array) -> str | None:
+    """Words for the first of the model's values that is not a finite number at this point, if any."""
+    model, equations = graph.model, graph.equations
+    named = {f"'{name}'": equations.values[name] for name in model._order}
+    named |= {f"the rate '{reaction.rate}'": equations(reaction.rate) for reaction in model.reactions}
+    named |= {f"the derivative of '{name}'": graph.derivative[i] for i, name in enumerate(model._states)}
+    named |= {f"the observed '{name}'": value for name, value in equations.observed().items()}
+    values = ca.Function("named", graph.arguments, [ca.vertcat(*named.values())])(x, row, p).full().ravel()
+    for label, value in zip(named, values):
+        if not np.isfinite(value):
+            state = ", ".join(f"{name} = {number:.4g}" for name, number in zip(model._states, x))
+            return f"{label} is {value} where {state}. Look for a division by zero, or a root or log of a negative."
+    return None
+
+
+def _cause(graph: Graph, x: Array, row: Array, p: Array, scale: Array) -> str:
+    """Creep up to the trouble with small explicit steps, to see which variable it is."""
+    x, row, layout = graph.evaluate("jumped", x, row, p)[0], row.copy(), graph.layout
+    remaining, slope = row[Row.width], np.zeros(len(x))
+    for _ in range(3000):
+        slope = graph.evaluate("derivative", x, row, p)[0]
+        if not np.isfinite(slope).all():
+            return f"at time {row[Row.time]:.6g}, {not_finite(graph, x, row, p)}"
+        step = min(row[Row.width] / 500, 0.05 / max(np.max(np.abs(slope) / (np.abs(x) + scale)), 1e-300))
+        if remaining <= 0 or np.max(np.abs(x) / scale) > 1e12:
+            break
+        x, remaining = x + step * slope, remaining - step
+        row[Row.time] += step
+        row[layout.value] += step * row[layout.slope]
+    name = list(graph.model._carried)[int(np.argmax(np.abs(slope) / scale))]
+    return f"'{name}' runs away or changes too abruptly near time {row[Row.time]:.6g}. Check its rates and their signs."

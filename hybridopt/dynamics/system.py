@@ -1,0 +1,76 @@
+"""A model together with all the numbers that it needs to run."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.records import EMPTY, Array, Record, require
+from ..learners import Regression
+from ..model.model import Model
+from .graph import Graph, graph_of
+
+
+@dataclass(frozen=True, eq=False)
+class System(Record):
+    model: Model
+    parameters: Array  # the estimated ones that all runs share
+    state_scale: Array  # typical sizes; 0 where not known
+    learned: Mapping[str, Regression] = EMPTY
+
+    def _check(self) -> None:
+        model = self.model
+        require(self.parameters.shape == (len(model._estimated),), "parameters do not match the model.")
+        require(self.state_scale.shape == (len(model._carried),), "state_scale does not match the model.")
+        blocks = [(name, block.learner, block.shape) for name, block in model.learn.items()]
+        held = [(name, r.learner, (len(r.inputs), len(r.outputs))) for name, r in self.learned.items()]
+        require(held == blocks, "the weights do not match the model's learned blocks.")
+        for name, block in self.learned.items():
+            require(
+                list(block.knee > 0) == model._compressed(name),
+                f"learned: {name}: knee does not match the model.",
+            )
+
+    @classmethod
+    def of(cls, model: Model) -> "System":
+        """A mechanistic model at its stated parameter values."""
+        require(
+            not model.learn and not model._lagged,
+            f"the model '{model.name}' has learned parts with no weights yet. Fit it, and use the fit.",
+        )
+        return cls(
+            model, np.array([p.value for p in model._estimated.values()]), np.zeros(len(model._carried))
+        )
+
+    @property
+    def graph(self) -> Graph:
+        return graph_of(self.model)
+
+    @functools.cached_property
+    def theta(self) -> Array:
+        return np.concatenate([self.parameters, *(block.weights for block in self.learned.values())])
+
+    @functools.cached_property
+    def scaling(self) -> Array:
+        vectors = [v for b in self.learned.values() for v in (b.knee, b.centre, b.spread, b.offset, b.scale)]
+        return np.concatenate([np.zeros(0), *vectors])
+
+    @property
+    def p(self) -> Array:
+        return np.concatenate([self.theta, self.scaling])
+
+    def with_theta(self, theta: Array) -> "System":
+        learned = {
+            name: replace(b, weights=theta[self.graph.weights[name]]) for name, b in self.learned.items()
+        }
+        return replace(self, parameters=theta[: len(self.parameters)], learned=learned)
+
+    def smoothed(self) -> "System":
+        """The same system with smooth stand-ins for learners that IPOPT cannot handle."""
+        learned = {name: replace(b, learner=b.learner._smoothed()) for name, b in self.learned.items()}
+        model = self.model
+        for name, block in learned.items():
+            if block.learner != model.learn[name].learner:
+                model = model.with_learner(block.learner, name)
+        return self if model is self.model else replace(self, model=model, learned=learned)
