@@ -1,0 +1,1 @@
+"""Ensembles, cross-validation and selection."""

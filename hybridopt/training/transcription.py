@@ -1,0 +1,152 @@
+"""Training as one sparse nonlinear program, in which the states at the nodes are unknowns too."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..base.records import Array
+from ..dynamics.equations import column
+from ..dynamics.graph import Graph
+from ..dynamics.schemes import Element
+from ..numerics.blocks import Block, Piece, Stencil, quadratic
+from ..numerics.least_squares import Space
+from ..numerics.program import Variables
+from .objective import Objective
+
+_BOUND_SLACK = 1e-7  # of the scale; a state that rests on its bound would leave IPOPT no interior
+
+
+class Transcription:
+    """Variables, costs and constraints. With an element, each step is one; without, each interval is shot."""
+
+    def __init__(self, objective: Objective, space: Space, element: Element | None, exact: bool) -> None:
+        self.objective, self.element, self.exact = objective, element, exact
+        task, stepper = objective.task, objective.stepper
+        self.grid, self.kept = stepper.split if element else (task.grid, np.arange(len(task.grid)))
+        self.variables = Variables()
+        self.theta = self.variables.add((task.n_theta,), -np.inf, np.inf, space.scale[: task.n_theta])
+        lower, upper = task.state_bounds + _BOUND_SLACK * np.outer([-1, 1], task.state_scale)
+        inner, nx = len(element.fractions) - 1 if element else 0, len(task.state_scale)
+        self.nodes = self.variables.add((len(self.grid), nx), lower, upper, task.state_scale)
+        self.inner = self.variables.add((len(self.grid.left), inner, nx), lower, upper, task.state_scale)
+        self.first = self.nodes[self.grid.first[:-1]]
+        self.unknowns = task.pack(self.theta, self.first)
+        self.damping = np.zeros((task.n_theta, 1))  # changed between iterations
+        self.space = space
+
+    def pieces(self) -> list[Piece]:
+        n = len(self.theta)
+        constants = [self.space.precision[:n, None], self.space.centre[:n, None], self.damping]
+        return [self._dynamics(), self._misfit(), Block(quadratic(), self.theta[:, None], constants)]
+
+    def guess(self, values: Array, nodes: Array, follow_model: bool) -> Array:
+        """The program's variables for states at the task's nodes. Also fixes what is not free at `values`."""
+        task, stepper, variables, space = (
+            self.objective.task,
+            self.objective.stepper,
+            self.variables,
+            self.space,
+        )
+        variables.lower[self.first] = variables.upper[self.first] = task.starts(values)
+        variables.lower[self.unknowns] = np.where(space.free, space.lower, values)
+        variables.upper[self.unknowns] = np.where(space.free, space.upper, values)
+        guess = np.zeros(len(variables.scale))
+        if self.element:
+            straight = task.grid.interpolated(nodes, stepper.steps)
+            nodes = stepper.fine_states(nodes, self.objective.p(values)) if follow_model else straight
+            nodes = np.where(np.isfinite(nodes), nodes, straight)
+            left, fraction = self.grid.left, self.element.fractions[:-1, None]
+            after = stepper.graph.evaluate(
+                "jumped", nodes[left], self.grid.rows[left], self.objective.p(values)
+            )
+            guess[self.inner] = (1 - fraction) * after[:, None] + fraction * nodes[left + 1, None]
+        guess[self.nodes] = nodes
+        guess[self.first], guess[self.theta] = task.starts(values), values[: task.n_theta]
+        return guess
+
+    def _dynamics(self) -> Piece:
+        left, graph, scale = self.grid.left, self.objective.stepper.graph, self.objective.task.state_scale
+        theta = np.tile(self.theta, (len(left), 1))
+        if (element := self.element) is None:
+            return _Shots(self.objective, np.c_[self.nodes[left], theta, self.nodes[left + 1]])
+
+        def stencil() -> Stencil:
+            unknowns = column([graph.x, graph.theta, ca.vec(element.points)])
+            flat = None if self.exact else ca.SX(unknowns.numel(), unknowns.numel())
+            return Stencil(unknowns, [graph.row, graph.scaling], element.defects, curvature=flat)
+
+        key = ("element", self.objective.stepper.scheme, str(element.points), self.exact)
+        index = np.c_[self.nodes[left], theta, self.inner.reshape(len(left), -1), self.nodes[left + 1]]
+        constants = [self.grid.rows[left], self.objective.scaling]
+        return Block(graph.once(key, stencil), index, constants, scale=np.tile(scale, len(element.fractions)))
+
+    def _misfit(self) -> Piece:
+        task, graph = self.objective.task, self.objective.stepper.graph
+        used = np.flatnonzero(graph.depends("observed", "theta").any(axis=0))
+        nodes, matrices, pulls = task.observations.by_node(graph.observed.numel())
+        # Completing the square keeps the cost free of cancellation when the fit is close.
+        size = np.sqrt(np.einsum("nii->ni", matrices))
+        size = np.where(size > 0, size, 1.0)
+        means = (np.linalg.pinv(matrices / size[:, None] / size[:, :, None]) @ (pulls / size)[..., None])[
+            ..., 0
+        ] / size
+        index = np.c_[self.nodes[self.kept[nodes]], np.tile(self.theta[used], (len(nodes), 1))]
+        constants = [task.grid.points[nodes], self.objective.scaling, matrices.reshape(len(nodes), -1), means]
+        return Block(
+            graph.once(("misfit", self.exact), lambda: _misfit_stencil(graph, used, self.exact)),
+            index,
+            constants,
+        )
+
+
+def _misfit_stencil(graph: Graph, used: Array, exact: bool) -> Stencil:
+    ny, unknowns = graph.observed.numel(), column([graph.x, *(graph.theta[int(i)] for i in used)])
+    matrix, mean = ca.SX.sym("matrix", ny, ny), ca.SX.sym("mean", ny)
+    miss, slopes = graph.observed - mean, ca.jacobian(graph.observed, unknowns)
+    constants = [graph.row, graph.scaling, ca.vec(matrix), mean]
+    curvature = None if exact else slopes.T @ matrix @ slopes
+    return Stencil(unknowns, constants, cost=0.5 * ca.bilin(matrix, miss, miss), curvature=curvature)
+
+
+class _Shots:
+    """Continuity across each interval, over as many steps as it has. It adds no curvature (Gauss-Newton)."""
+
+    def __init__(self, objective: Objective, index: Array) -> None:
+        self.index, self._objective = index, objective
+        self.scale = np.tile(objective.task.state_scale, (len(index), 1))
+        self.lower = self.upper = np.zeros(self.scale.shape)
+        graph, self._nx = objective.stepper.graph, self.scale.shape[1]
+        reads = np.eye(self._nx, dtype=bool) | graph.depends("derivative", "x") | graph.depends("jumped", "x")
+        for _ in range(self._nx.bit_length()):
+            reads = reads @ reads
+        self._filled = np.c_[
+            reads, reads @ (graph.depends("derivative", "theta") | graph.depends("jumped", "theta"))
+        ]
+
+    def patterns(self) -> tuple[Any, Any]:
+        rows, columns = np.nonzero(self._filled)
+        ends = np.arange(self._nx)
+        return (np.r_[rows, ends], np.r_[columns, self._filled.shape[1] + ends]), np.zeros((2, 0), int)
+
+    def values(self, variables: Array) -> Sequence[Array]:
+        reached = self._objective.stepper.intervals.states(*self._arguments(variables))
+        return np.zeros(0), reached[self._objective.task.grid.left + 1] - variables[
+            self.index[:, -self._nx :]
+        ]
+
+    def derivatives(self, variables: Array) -> Sequence[Array]:
+        blocks = self._objective.stepper.intervals.sensitivities(*self._arguments(variables))[1]
+        nonzeros = np.c_[
+            blocks[self._objective.task.grid.left + 1][:, self._filled], -np.ones(self.scale.shape)
+        ]
+        return np.zeros(self.index.shape), nonzeros
+
+    def hessian(self, variables: Array, cost_factor: float, multipliers: Array) -> Array:
+        return np.zeros(0)
+
+    def _arguments(self, variables: Array) -> tuple[Array, Array]:
+        return variables[self.index[:, : self._nx]], self._objective.p(
+            variables[self.index[0, self._nx : -self._nx]]
+        )
