@@ -75,6 +75,10 @@ class Grid:
     def span(self, run: int) -> slice:
         return slice(self.first[run], self.first[run + 1])
 
+    def only(self, run: int) -> "Grid":
+        rows, points = self.rows[self.span(run)], self.points[self.span(run)]
+        return Grid([self.names[run]], self.layout, np.array([0, len(rows)]), rows, points)
+
     def nodes(self, run: int, times: Array) -> Array:
         return self.first[run] + np.searchsorted(self.time[self.span(run)], times)
 

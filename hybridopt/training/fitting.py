@@ -22,7 +22,7 @@ from .result import Fit, FitRecord, Start
 
 
 @dataclass(frozen=True)
-class _Options(Record):
+class Options(Record):
     decay: Mapping[str, float] | float | Literal["auto"]
     seed: int
     starts: int
@@ -65,7 +65,7 @@ def fit(
 
     Returns a `Fit`, or a `LaggedFit` for a model with a `[parallel]` or `[reference]` section.
     """
-    options = _Options(decay, seed, starts, time_limit, target)
+    options = Options(decay, seed, starts, time_limit, target)
     procedure = plan_fit(model, data, method, options, validation)
     if procedure.model._lagged:
         require(
@@ -89,7 +89,7 @@ def fit(
 
 
 def plan_fit(
-    source: Model | Fit, data: Data, method: Methods, options: _Options, validation: Any
+    source: Model | Fit, data: Data, method: Methods, options: Options, validation: Any
 ) -> Procedure:
     interpreter()
     require(

@@ -57,6 +57,20 @@ class Forecast:
     variance: Array | None = None
     outside: dict[str, Array] = field(default_factory=dict)
 
+    def at(self, nodes: slice) -> "Forecast":
+        variance = None if self.variance is None else self.variance[nodes]
+        return Forecast(self.names, self.values[nodes], variance, {k: v[nodes] for k, v in self.outside.items()})
+
+    @classmethod
+    def joined(cls, parts: Sequence["Forecast"]) -> "Forecast":
+        variances = [part.variance for part in parts if part.variance is not None]
+        outside = {
+            label: np.concatenate([p.outside.get(label, np.zeros(len(p.values), bool)) for p in parts])
+            for label in dict.fromkeys(label for part in parts for label in part.outside)
+        }
+        variance = np.vstack(variances) if len(variances) == len(parts) else None
+        return cls(parts[0].names, np.vstack([part.values for part in parts]), variance, outside)
+
 
 class Predictor:
     """The common part of a fit, an ensemble and a lagged fit."""

@@ -1,47 +1,55 @@
-import numpy as np, os
+"""Chooses the weight decay from the training runs, by MacKay's (1992) evidence rule made more cautious.
 
-FIRST_DECAY = float(os.environ.get("D0", 1.0))
+The rule takes each residual for independent noise. Residuals that follow each other along a run carry less
+news than that, so the noise variance is inflated by their autocorrelation. And the rule aims at the runs in
+hand, while predictions are for other runs; `_CAUTION` makes up for that (see docs/uncertainty.md).
+"""
+
+import numpy as np
+
+from ..base.records import Array
+from ..numerics.least_squares import Linearisation, Space
+from .observations import Observations
+from .task import Task
+
+FIRST_DECAY = 2.0
 MOST_UPDATES = 12
+_CAUTION = 3.0
+_LARGEST_STEP = 5.0  # as a factor; the linearisation says little about a decay far from the present one
 
 
-def next_decay(task, linear, space, values, decay):
-    n = task.n_theta
-    r, J = linear.without_locals(space)
-    free = space.free[:n]
-    sc = space.scale[:n][free]
-    J = J[:, free] * sc
-    dec = task.decayed[:n][free]
-    w = ((values - space.centre)[:n])[free] / sc
-    if not dec.any():
+def next_decay(task: Task, linear: Linearisation, space: Space, values: Array, decay: float) -> float:
+    """λ = γ·σ²/(2·Σ weight²), where γ counts the weights that the data determine."""
+    n, seen = task.n_theta, task.observations
+    free, decayed = space.free[:n], task.decayed[:n][space.free[:n]]
+    if not decayed.any():
         return decay
-    P0 = np.where(dec, 0, space.precision[:n][free] * sc**2 + 1e-9)
-    H = J.T @ J
-    rule = os.environ.get("RULE", "evidence")
-    if rule.startswith("evid"):
-        C = np.linalg.inv(H + np.diag(P0 + 2 * decay * dec))
-        g = dec.sum() - 2 * decay * np.diag(C)[dec].sum()
-        s2 = r @ r / max(task.points - g - (~dec).sum() - space.free[n:].sum(), 1)
-        if rule != "evidence":
-            s2 = max(s2, 1) if task.observations.stated.all() else s2
-        if rule.startswith("evidac"):
-            o = task.observations
-            k = np.lexsort((o.node, o.variable, o.run))
-            q = r[k]
-            same = (np.diff(o.run[k]) == 0) & (np.diff(o.variable[k]) == 0)
-            s2 *= float(rule[6:] or 1)
-            rho = np.clip(np.sum(q[1:] * q[:-1] * same) / (q @ q), 0, 0.9)
-            s2 *= (1 + rho) / (1 - rho)
-        return float(np.clip(g * s2 / (2 * w[dec] @ w[dec] + 1e-12), decay / 5, decay * 5))
-    y = J @ w - r
-    best = []
-    lams = decay * np.array([1 / 4, 1 / 2, 1, 2, 4])
-    for lam in lams:
-        C = np.linalg.inv(H + np.diag(P0 + 2 * lam * dec))
-        e = y - J @ (C @ (J.T @ y))
-        JC = J @ C
-        tot = []
-        for g in np.unique(linear.group):
-            k = linear.group == g
-            tot.append(np.sum(np.linalg.solve(np.eye(k.sum()) - JC[k] @ J[k].T, e[k]) ** 2))
-        best.append(np.sum(tot) if rule == "loo" else np.mean(np.log(tot)))
-    return float(np.clip(lams[np.argmin(best)], 1e-4, 1e4))
+    residual, jacobian = linear.without_locals(space)
+    scale = space.scale[:n][free]
+    jacobian, precision = jacobian[:, free] * scale, space.precision[:n][free] * scale**2 + 1e-9
+    determined = np.sum(1 - 2 * decay * _variances(jacobian, precision)[decayed])
+    freedom = task.points - determined - np.sum(~decayed) - space.free[n:].sum()
+    noise = residual @ residual / max(freedom, 0.1 * task.points)
+    if seen.stated.all():
+        noise = max(noise, 1.0)
+    rho, weights = _autocorrelation(seen, residual), values[:n][free][decayed]
+    chosen = _CAUTION * determined * noise * (1 + rho) / (1 - rho) / (2 * weights @ weights + 1e-12)
+    return float(np.clip(np.nan_to_num(chosen, nan=decay), decay / _LARGEST_STEP, decay * _LARGEST_STEP))
+
+
+def _variances(jacobian: Array, precision: Array) -> Array:
+    """The diagonal of (JᵀJ + diag(precision))⁻¹."""
+    from scipy.linalg import lapack
+
+    information = jacobian.T @ jacobian
+    information.flat[:: len(precision) + 1] += precision + 1e-13 * information.diagonal()
+    factor, failed = lapack.dpotrf(information.T, overwrite_a=True)
+    return np.full(len(precision), np.nan) if failed else np.sum(lapack.dtrtri(factor)[0] ** 2, axis=1)
+
+
+def _autocorrelation(seen: Observations, residual: Array) -> float:
+    """Between successive values of one variable in one run."""
+    order = np.lexsort((seen.node, seen.variable, seen.run))
+    ordered = residual[order]
+    follows = (np.diff(seen.run[order]) == 0) & (np.diff(seen.variable[order]) == 0)
+    return float(np.clip(np.sum(ordered[1:] * ordered[:-1] * follows) / (ordered @ ordered + 1e-300), 0, 0.9))

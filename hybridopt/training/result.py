@@ -81,6 +81,17 @@ def trajectories(system: System, grid: Grid, start: Array) -> tuple[Array, Array
     return states, values
 
 
+def parameter_table(model: Model, names: list[str], value: Array, sd: Array, determined: Array) -> pd.DataFrame:
+    bounds = [model._estimated[name].bounds if name in model._estimated else (-np.inf, np.inf) for name in names]
+    low, high = np.reshape(bounds, (len(names), 2)).T
+    with np.errstate(all="ignore"):
+        factor = np.exp(Z95 * sd / value)
+        positive = (low >= 0) & (value > 0.2 * sd)  # next to zero, a logarithm says nothing
+        lower, upper = np.where(positive, [value / factor, value * factor], [value - Z95 * sd, value + Z95 * sd])
+    table = {"value": value, "sd": sd, "lower": np.maximum(lower, low), "upper": np.minimum(upper, high)}
+    return pd.DataFrame(table | {"determined": determined}, pd.Index(names, name="parameter"))
+
+
 class Fit(Predictor):
     """A model with fitted parameters and weights. `hybridopt.fit` makes one and `hybridopt.load` reads one."""
 
@@ -132,28 +143,13 @@ class Fit(Predictor):
         weights are listed too; they act on standardised values.
         """
         names, value, posterior = self._names(weights), self._data.system.theta, self._data.posterior
-        n, estimated = len(names), self.model._estimated
+        n = len(names)
         value, sd, determined = value[:n], np.full(n, np.nan), np.zeros(n, bool)
         if posterior is not None:
             sd = np.sqrt(posterior.sandwich().diagonal()[:n])
             size = np.maximum(np.abs(value), 0.1 * posterior.scale[:n])
             determined = Z95 * np.sqrt(posterior.variance(np.eye(n, len(posterior.scale)))) < size
-        low, high = (
-            np.array([estimated[name].bounds if name in estimated else (-np.inf, np.inf) for name in names])
-            .reshape(n, 2)
-            .T
-        )
-        with np.errstate(all="ignore"):
-            factor, positive = (
-                np.exp(Z95 * sd / value),
-                (low >= 0)
-                & (value > 0.01 * np.minimum(sd, 1e-3 * (posterior.scale[:n] if posterior else 0))),
-            )
-            lower, upper = np.where(
-                positive, [value / factor, value * factor], [value - Z95 * sd, value + Z95 * sd]
-            )
-        table = {"value": value, "sd": sd, "lower": np.maximum(lower, low), "upper": np.minimum(upper, high)}
-        return pd.DataFrame(table | {"determined": determined}, pd.Index(names, name="parameter"))
+        return parameter_table(self.model, names, value, sd, determined)
 
     def covariance(self, *, weights: bool = False) -> pd.DataFrame:
         """The sandwich covariance of the estimated parameters (Grosfils et al. 2005, Eq. 11)."""

@@ -12,9 +12,7 @@ from ..learners.regression import compressed_table
 from ..model.parts import Output
 from .observations import Observations
 
-import os
-
-_KNEE = float(os.environ.get("KNEE", 0.25))  # of the mean concentration
+_KNEE = 0.25  # of the mean concentration
 
 
 @dataclass(frozen=True)

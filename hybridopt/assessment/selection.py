@@ -1,0 +1,91 @@
+"""Ranks candidate structures and weight decays."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ..base.errors import SolveError, listed, unknown, warn
+from ..base.records import require
+from ..data.read import Data, as_runs
+from ..data.runs import Runs
+from ..model.model import Model
+from ..numerics.parallel import Failure, run_jobs
+from ..training.fitting import successes
+from .validation import Trainer, fold_job, fold_names, gathered, trainer
+
+_SIGNS = {"validation": 1, "aicc": 1, "bic": -1, "rsse": 1, "wsse": 1}
+
+
+def select(
+    candidates: Model | Sequence[Model] | Mapping[str, Model],
+    data: Data,
+    *,
+    decays: Sequence[Any] = ("auto",),
+    by: Literal["validation", "aicc", "bic", "rsse", "wsse"] = "validation",
+    folds: int | None = None,
+    test: Data | None = None,
+    members: int | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit each candidate with each decay, and rank them, best first. The column `fit` holds the fits.
+
+    by:   "validation" is the mean WSSE of left-out runs, as in `validate`; the others are `Fit.criteria`
+    test: runs on which to take the criteria, in place of the training runs
+
+    `options` go to `fit` or, with `members`, to `ensemble`. Whatever failed or did not converge ranks last.
+    """
+    if by not in _SIGNS:
+        raise unknown("criterion", by, _SIGNS)
+    named = _named(candidates)
+    require(named and len(decays), "there is nothing to select from. Give a candidate and a decay.")
+    first = next(iter(named.values()))
+    runs = as_runs(data, first)
+    groups = fold_names(runs, folds) if by == "validation" else []
+    judged = runs if test is None else as_runs(test, first)
+    entries, work = [(name, decay) for name in named for decay in decays], []
+    for name, decay in entries:
+        train = trainer(named[name], members, options | {"decay": decay})
+        work += [functools.partial(_whole, train, runs, judged), *(fold_job(train, runs, g) for g in groups)]
+    results, rows = iter(run_jobs(work, "Candidates", jobs, scheduler)), []
+    for name, decay in entries:
+        whole, parts = next(results), [next(results) for _ in groups]
+        rows.append((whole, {"candidate": name, "decay": decay} | _row(whole, parts, runs, groups)))
+    successes([whole for whole, _ in rows], "candidate")
+    table = pd.DataFrame([row for _, row in rows])
+    if table[by].isna().all():
+        raise SolveError(f"no candidate could be judged by {by}. The first: {table['message'][0]}")
+    if not table["converged"].all():
+        warn(f"candidates that failed or did not converge: {listed(table['candidate'][~table['converged']])}.")
+    order = np.lexsort((_SIGNS[by] * table[by], ~table["converged"], table[by].isna()))
+    last = ["converged", "message", "fit"]
+    return table.iloc[order].reset_index(drop=True)[[*table.columns.drop(last), *last]]
+
+
+def _named(candidates: Model | Sequence[Model] | Mapping[str, Model]) -> dict[str, Model]:
+    models = [candidates] if isinstance(candidates, Model) else candidates
+    values = list(models.values() if isinstance(models, Mapping) else models)
+    require(all(isinstance(model, Model) for model in values), "each candidate must be a model.")
+    if isinstance(models, Mapping):
+        return dict(models)
+    distinct = len({model.name for model in values}) == len(values)
+    return {model.name if distinct else f"{model.name} {k}": model for k, model in enumerate(values, 1)}
+
+
+def _whole(train: Trainer, runs: Runs, judged: Runs) -> tuple[Any, pd.Series]:
+    result = train(runs)
+    return result, result.criteria(judged)
+
+
+def _row(whole: Any, parts: Sequence[Any], runs: Runs, groups: Sequence[Sequence[str]]) -> dict[str, Any]:
+    row: dict[str, Any] = {"validation": np.nan} if groups else {}
+    if failure := next((result for result in (whole, *parts) if isinstance(result, Failure)), None):
+        return row | {"converged": False, "message": failure.reason, "fit": None}
+    result, criteria = whole
+    if groups:
+        row["validation"] = gathered(runs, groups, parts).wsse
+    return row | criteria.to_dict() | {"converged": result.converged, "message": result.message, "fit": result}
