@@ -1,11 +1,13 @@
 """Assembles pieces into one scaled nonlinear program and solves it with IPOPT."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import threadpoolctl
 
 from ..base.records import Array
 from .blocks import Piece
@@ -24,9 +26,24 @@ _OPTIONS = {
     "ipopt.mumps_permuting_scaling": 0,
     "ipopt.mumps_scaling": 0,
     "ipopt.mumps_mem_percent": 100,
+    "ipopt.min_refinement_steps": 0,
 }
 SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 STOPPED = "User_Requested_Stop"
+
+
+class _SolverBlas(threadpoolctl.OpenBLASController):
+    """CasADi's wheel carries an OpenBLAS of its own, under a name that threadpoolctl does not know."""
+
+    internal_api = "casadi-openblas"
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
+@functools.cache
+def _solver_blas() -> Any:
+    """To be called once IPOPT is loaded."""
+    threadpoolctl.register(_SolverBlas)
+    return threadpoolctl.ThreadpoolController().select(internal_api=_SolverBlas.internal_api)
 
 
 class Variables:
@@ -82,7 +99,7 @@ class Program:
         """`watch` sees each iterate and stops the solve by returning True."""
         scale, self._watch = self.variables.scale, watch
         self._memo.clear()
-        with Interrupt() as self._interrupt:
+        with Interrupt() as self._interrupt, _solver_blas().limit(limits=1):
             result = self._solver(
                 x0=guess / scale,
                 lbx=self.variables.lower / scale,

@@ -85,7 +85,7 @@ def _is_poor(training: Training) -> bool:
 
 
 class _Solve:
-    """One IPOPT solve. Gauss-Newton steps are damped as in Levenberg-Marquardt, by how the line search fared."""
+    """One IPOPT solve. Gauss-Newton steps are damped as in Levenberg-Marquardt, by how the last one fared."""
 
     def __init__(self, method: Simultaneous, training: Training, cold: bool) -> None:
         self.method, self.training, self.cold = method, training, cold
@@ -94,7 +94,9 @@ class _Solve:
         self.problem = Transcription(self.objective, self.space, element, method.hessian == "exact")
         self.tolerance = tolerance_for(method, training)
         self.damping = 10.0 if training.task.model.learn else 1e-3 if cold else 1e-8
-        self.costs: list[float] = []
+        self.polishing = method.warm_start and not cold
+        self.last: tuple[float, float] | None = None  # the merit and the violation
+        self.small_steps, self.settled = 0, False
         self.outcome: Outcome | None = None
         self.level = 1.0  # the size of a typical squared residual
 
@@ -145,6 +147,7 @@ class _Solve:
             "bound_mult_init_method": "mu-based",
             "constr_mult_init_max": 1e9 if self.method.hessian == "exact" and not self.cold else 0,
             "max_soc": 2,
+            **({"mumps_pivot_order": 2} if self.problem.element else {}),  # AMF is 3 times as fast there
         }
 
     def _set_damping(self) -> None:
@@ -153,18 +156,26 @@ class _Solve:
         )
 
     def _watch(self, iterate: Iterate) -> bool:
-        self.outcome = self.training.see(iterate.values[self.problem.unknowns], self.space, patience=25)
-        if self.costs:
-            self.damping = float(
-                np.clip(
-                    self.damping * (5 if iterate.trials > 3 else 0.6 if iterate.trials < 3 else 1), 1e-9, 1e6
-                )
-            )
+        values = iterate.values[self.problem.unknowns]
+        self.outcome = self.training.see(values, self.space, patience=25)
+        # Near a solution the simulated cost tells a good step from one that only opens gaps between the
+        # intervals. Far from one, or on unstable dynamics, it says nothing.
+        simulated = self.space.cost(self.objective.residuals(values), values)
+        merit = simulated if simulated < 2 * iterate.cost else iterate.cost
+        if self.last is not None:
+            before, violation = self.last
+            gain = (before - merit) / max(merit, 1e-300)
+            small = abs(gain) <= self.tolerance and iterate.violation < 1e-2
+            self.small_steps = self.small_steps + 1 if small else 0
+            # Gauss-Newton converges linearly, so IPOPT's own test of the gradient may be out of reach.
+            self.settled = self.settled or self.small_steps >= (1 if self.polishing else 3)
+            restoring = iterate.violation < 0.5 * violation
+            overshot = iterate.trials > 2 or (gain < -self.tolerance and not restoring)
+            factor = 100 if self.settled else 4 if overshot else 0.5 if iterate.trials == 1 else 1
+            self.damping = float(np.clip(self.damping * factor, 1e-9, 1e6))  # once settled, only gaps close
             self._set_damping()
-        self.costs.append(iterate.cost)
-        # Gauss-Newton converges linearly, so IPOPT's own test of the gradient may be out of reach.
-        settled = len(self.costs) > 2 and np.ptp(self.costs[-3:]) <= 3 * self.tolerance * iterate.cost
-        if not self.outcome and settled and iterate.violation < _FEASIBLE:
+        self.last = merit, iterate.violation
+        if not self.outcome and self.settled and iterate.violation < _FEASIBLE:
             self.outcome = Outcome(True, "")
         return self.outcome is not None
 
