@@ -93,6 +93,9 @@ class Graph:
         self.reported_names, self.reported = list(reported), column(reported.values())
         self._made: dict[Any, Any] = {}
 
+    def __reduce__(self) -> Any:
+        return graph_of, (self.model,)
+
     def function(self, name: str) -> ca.Function:
         """One of the expressions above as a function of (x, row, p)."""
         return self.once(("function", name), lambda: ca.Function(name, self.arguments, [getattr(self, name)]))

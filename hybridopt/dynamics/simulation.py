@@ -18,31 +18,20 @@ TOLERANCE = 1e-10
 
 def simulate(system: System, grid: Grid, start: Array, tolerance: float = TOLERANCE) -> Array:
     """The states (nodes, states) from each run's start values. A failure names its variable, run and time."""
-    graph, p, model = system.graph, system.p, system.model
-    buffer, advance = graph.once(("cvodes", tolerance), lambda: _integrator(graph, tolerance)).buffer()
-    states = np.empty((len(grid), start.shape[1]))
-    scale = np.maximum(system.state_scale, np.abs(start).max(axis=0))
-    scale = np.where(scale > 0, scale, 1e-3)
+    model, states = system.model, np.empty((len(grid), start.shape[1]))
     volume = list(model._states).index(model.volume.name) if model.volume else None
-    if p.size:
-        buffer.set_arg(2, p.data)
-    buffer.set_arg(3, scale.data)
     states[grid.first[:-1]] = start
-    with contextlib.redirect_stderr(io.StringIO()):  # CasADi's account of a failure is by matrix row
+    with _Integrator(system, start, tolerance) as integrator:
         for node in grid.left:
-            row = grid.rows[node]
-            if volume is not None and states[node, volume] <= row[grid.layout.events.start]:
+            row, sample = grid.rows[node], grid.rows[node, grid.layout.events.start]
+            if volume is not None and states[node, volume] <= sample:
                 raise InputError(
                     f"{grid.place(node)}: the volume is {states[node, volume]:.4g}, and a sample of "
-                    f"{row[grid.layout.events.start]:.4g} leaves nothing. Check the units of samples and outflows."
+                    f"{sample:.4g} leaves nothing. Check the units of samples and outflows."
                 )
-            buffer.set_arg(0, states[node].data)
-            buffer.set_arg(1, row.data)
-            buffer.set_res(0, states[node + 1].data)
-            if _fails(buffer, advance) or not np.isfinite(states[node + 1]).all():
-                raise SolveError(
-                    f"the simulation of {grid.place(node)} fails: {_cause(graph, states[node], row, p, scale)}"
-                )
+            if not integrator.step(states[node], row, states[node + 1]):
+                cause = _cause(system.graph, states[node], row, integrator.p, integrator.scale)
+                raise SolveError(f"the simulation of {grid.place(node)} fails: {cause}")
             if volume is not None and states[node + 1, volume] <= 0:
                 raise InputError(
                     f"{grid.place(node + 1)}: the vessel has run dry. Check the units of the outflows."
@@ -50,15 +39,47 @@ def simulate(system: System, grid: Grid, start: Array, tolerance: float = TOLERA
     return states
 
 
-def _fails(buffer: Any, advance: Any) -> bool:
-    try:
-        advance()
-    except RuntimeError:
-        return True
-    return bool(buffer.ret())
+def advance(system: System, grid: Grid, nodes: Array) -> Array:
+    """Where each interval ends if it starts from its own node. It is NaN where that fails."""
+    nodes, reached = np.ascontiguousarray(nodes), np.empty((len(grid.left), nodes.shape[1]))
+    with _Integrator(system, nodes, 1e-8) as integrator:
+        for node, end in zip(grid.left, reached):
+            if not integrator.step(nodes[node], grid.rows[node], end):
+                end[:] = np.nan
+    return reached
 
 
-def _integrator(graph: Graph, tolerance: float) -> ca.Function:
+class _Integrator(contextlib.redirect_stderr):
+    """While entered, it also drops CasADi's account of a failure, which is by matrix row."""
+
+    def __init__(self, system: System, typical: Array, tolerance: float) -> None:
+        super().__init__(io.StringIO())
+        graph, scale = system.graph, np.maximum(system.state_scale, np.abs(typical).max(axis=0))
+        self.p, self.scale = system.p, np.where(scale > 0, scale, 1e-3)
+        function = graph.once(("cvodes", tolerance), lambda: _interval(graph, tolerance))
+        self._buffer, self._evaluate = function.buffer()
+        if self.p.size:
+            self._buffer.set_arg(2, self.p.data)
+        self._buffer.set_arg(3, self.scale.data)
+
+    def __enter__(self) -> Any:
+        super().__enter__()
+        return self
+
+    def step(self, x: Array, row: Array, end: Array) -> bool:
+        """Write the states at the interval's end into `end`, and say whether that worked."""
+        row = np.ascontiguousarray(row)
+        self._buffer.set_arg(0, x.data)
+        self._buffer.set_arg(1, row.data)
+        self._buffer.set_res(0, end.data)
+        try:
+            self._evaluate()
+        except RuntimeError:
+            return False
+        return not self._buffer.ret() and bool(np.isfinite(end).all())
+
+
+def _interval(graph: Graph, tolerance: float) -> ca.Function:
     """One interval, in scaled states and with its width mapped to 1."""
     scaled, scale, fraction = (
         ca.SX.sym("scaled", graph.x.numel()),

@@ -12,6 +12,7 @@ import threadpoolctl
 from ..base.records import Array
 from .blocks import Piece
 from .interrupts import Interrupt
+from .variables import Variables
 
 _OPTIONS = {
     "print_time": False,
@@ -44,21 +45,6 @@ def _solver_blas() -> Any:
     """To be called once IPOPT is loaded."""
     threadpoolctl.register(_SolverBlas)
     return threadpoolctl.ThreadpoolController().select(internal_api=_SolverBlas.internal_api)
-
-
-class Variables:
-    """Hands out positions in the vector of variables, and keeps their bounds and scales."""
-
-    def __init__(self) -> None:
-        self.lower = self.upper = self.scale = np.zeros(0)
-
-    def add(self, shape: tuple[int, ...], lower: Any, upper: Any, scale: Any = 1.0) -> Array:
-        index = len(self.scale) + np.arange(int(np.prod(shape))).reshape(shape)
-        self.lower, self.upper, self.scale = (
-            np.concatenate([old, np.broadcast_to(new, shape).ravel()])
-            for old, new in ((self.lower, lower), (self.upper, upper), (self.scale, scale))
-        )
-        return index
 
 
 @dataclass(frozen=True)
@@ -97,19 +83,19 @@ class Program:
 
     def solve(self, guess: Array, watch: Callable[[Iterate], bool] | None = None) -> Solution:
         """`watch` sees each iterate and stops the solve by returning True."""
-        scale, self._watch = self.variables.scale, watch
+        variables, self._watch = self.variables, watch
         self._memo.clear()
         with Interrupt() as self._interrupt, _solver_blas().limit(limits=1):
             result = self._solver(
-                x0=guess / scale,
-                lbx=self.variables.lower / scale,
-                ubx=self.variables.upper / scale,
+                x0=variables.encoded(guess),
+                lbx=variables.encoded(variables.lower),
+                ubx=variables.encoded(variables.upper),
                 lbg=self._lower / self._row_scale,
                 ubg=self._upper / self._row_scale,
             )
         if self._errors:
             raise self._errors.pop()
-        stats, values = self._solver.stats(), result["x"].full().ravel() * scale
+        stats, values = self._solver.stats(), variables.decoded(result["x"].full().ravel())
         return Solution(values, float(result["f"]), stats["return_status"], stats.get("iter_count", 0))
 
     def _assemblers(self) -> tuple["_Assembler", "_Assembler"]:
@@ -122,26 +108,37 @@ class Program:
             i, j = piece.index[:, left], piece.index[:, right]
             mirrored = 1 + ((i == j) & (left != right))  # one variable in two places of a repeat
             hessian.append((np.minimum(i, j), np.maximum(i, j), scale[i] * scale[j] * mirrored))
+        hessian.append((self.variables.bent, self.variables.bent, np.ones(len(self.variables.bent))))
         return _Assembler(jacobian, self._rows[-1], len(scale)), _Assembler(hessian, len(scale), len(scale))
 
-    def _values(self, scaled: Array) -> tuple[float, Array]:
+    def _values(self, z: Array) -> tuple[float, Array]:
         self._trials += 1
-        parts = [piece.values(scaled * self.variables.scale) for piece in self.pieces]
+        values = self.variables.decoded(z)
+        parts = [piece.values(values) for piece in self.pieces]
         constraints = np.concatenate([part[1].ravel() for part in parts]) / self._row_scale
         return sum(float(part[0].sum()) for part in parts), constraints
 
-    def _derivatives(self, scaled: Array) -> tuple[Array, Array]:
-        parts = [piece.derivatives(scaled * self.variables.scale) for piece in self.pieces]
-        gradient = np.bincount(self._columns, np.concatenate([p[0].ravel() for p in parts]), len(scaled))
-        return gradient * self.variables.scale, self._jacobian([part[1] for part in parts])
+    def _derivatives(self, z: Array) -> tuple[Array, Array]:
+        values, slopes = self.variables.decoded(z), self.variables.slopes(z)
+        parts = [piece.derivatives(values) for piece in self.pieces]
+        gradient = np.bincount(self._columns, np.concatenate([p[0].ravel() for p in parts]), len(z))
+        jacobian = self._jacobian([part[1] for part in parts])
+        if self.variables.bent.size:
+            jacobian *= slopes[self._jacobian.columns]
+        return gradient * self.variables.scale * slopes, jacobian
 
-    def _curvature(self, scaled: Array, _: Array, factor: Array, multipliers: Array) -> list[Array]:
-        values, multipliers = scaled * self.variables.scale, multipliers / self._row_scale
+    def _curvature(self, z: Array, _: Array, factor: Array, multipliers: Array) -> list[Array]:
+        values, unscaled, bent = self.variables.decoded(z), multipliers / self._row_scale, self.variables.bent
         parts = [
-            piece.hessian(values, factor[0], multipliers[first:last].reshape(piece.scale.shape))
+            piece.hessian(values, factor[0], unscaled[first:last].reshape(piece.scale.shape))
             for piece, first, last in zip(self.pieces, self._rows, self._rows[1:])
         ]
-        return [self._hessian(parts)]
+        if not bent.size:
+            return [self._hessian(parts)]
+        (gradient, jacobian), slopes = self._once(self._derivatives, z), self.variables.slopes(z)
+        pull = np.bincount(self._jacobian.columns, jacobian * multipliers[self._jacobian.rows], len(z))
+        own = (factor[0] * gradient + pull)[bent] * self.variables.bends(z) / slopes[bent] ** 2
+        return [self._hessian([*parts, own]) * slopes[self._hessian.rows] * slopes[self._hessian.columns]]
 
     def _once(self, function: Callable[[Array], Any], scaled: Array) -> Any:
         """IPOPT asks for the cost and the constraints of one point in separate calls."""
@@ -159,7 +156,7 @@ class Program:
             self._lower / self._row_scale - constraints, constraints - self._upper / self._row_scale
         )
         trials, self._trials = self._trials, 0
-        return [self._watch(Iterate(scaled * self.variables.scale, cost[0], excess.max(initial=0), trials))]
+        return [self._watch(Iterate(self.variables.decoded(scaled), cost[0], excess.max(initial=0), trials))]
 
     def _build(self, options: dict[str, Any]) -> ca.Function:
         x, g, one, none = (
@@ -190,11 +187,13 @@ class _Assembler:
         rows, columns, self._factors = (np.concatenate([e[k].ravel() for e in entries]) for k in range(3))
         stride = max(int(height), 1)
         keys, self._places = np.unique(columns * stride + rows, return_inverse=True)
+        self.columns, self.rows = np.divmod(keys, stride)
         starts = np.searchsorted(keys, np.arange(width + 1) * stride)
-        self.sparsity = ca.Sparsity(int(height), width, starts.tolist(), (keys % stride).tolist())
+        self.sparsity = ca.Sparsity(int(height), width, starts.tolist(), self.rows.tolist())
 
     def __call__(self, parts: Sequence[Array]) -> Array:
-        return np.bincount(self._places, np.concatenate([part.ravel() for part in parts]) * self._factors)
+        weights = np.concatenate([part.ravel() for part in parts]) * self._factors
+        return np.bincount(self._places, weights).astype(float, copy=False)
 
 
 class _Callback(ca.Callback):

@@ -134,7 +134,9 @@ class Predictor:
         """
         experiments = [self._at_times(experiment, times) for experiment in self._bind(data)]
         grid = Grid.of(self.model, experiments, [experiment.row_times for experiment in experiments])
-        forecast = self._forecast(experiments, grid, refined, intervals)
+        return self._table(experiments, grid, self._forecast(experiments, grid, refined, intervals))
+
+    def _table(self, experiments: Sequence[Experiment], grid: Grid, forecast: Forecast) -> pd.DataFrame:
         nodes = np.concatenate([grid.nodes(run, e.row_times) for run, e in enumerate(experiments)])
         table = {"run": np.array(grid.names, object)[grid.run[nodes]], "time": grid.time[nodes]}
         table |= dict(zip(forecast.names, forecast.values[nodes].T))

@@ -59,9 +59,12 @@ class Region(Record):
         blocks = [(block.inputs, block._input_spread) for block in system.learned.values()]
         return cls.around(features, blocks) if blocks else None
 
+    @property
+    def width(self) -> Array:
+        return np.maximum(self.high - self.low, 1.0)  # directions are in standard deviations
+
     def limits(self, margin: float = MARGIN) -> tuple[Array, Array]:
-        slack = margin * np.maximum(self.high - self.low, 1.0)  # directions are in standard deviations
-        return self.low - slack, self.high + slack
+        return self.low - margin * self.width, self.high + margin * self.width
 
     def outside(self, features: Array) -> dict[str, Array]:
         """For each direction that is left somewhere, the points that leave it."""

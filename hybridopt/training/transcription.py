@@ -12,7 +12,7 @@ from ..dynamics.graph import Graph
 from ..dynamics.schemes import Element
 from ..numerics.blocks import Block, Piece, Stencil, quadratic
 from ..numerics.least_squares import Space
-from ..numerics.program import Variables
+from ..numerics.variables import Variables
 from .objective import Objective
 
 _BOUND_SLACK = 1e-7  # of the scale; a state that rests on its bound would leave IPOPT no interior

@@ -1,0 +1,96 @@
+"""The model that a design runs on: the user's, with the problem's integrals as further states and with its
+objective and constraints as the observed values.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.errors import located, unknown
+from ..base.records import Array, require
+from ..dynamics.system import System
+from ..model import expressions
+from ..model.expressions import Node
+from ..model.model import Model
+from ..model.parts import Observation, State
+from ..training.predictor import Predictor
+from ..training.result import Fit
+from .problem import Problem, comparisons
+
+
+class Limit(NamedTuple):
+    """smaller <= larger, for two neighbouring observed values from `column` on."""
+
+    text: str
+    column: int
+    at_end: bool
+    equal: bool
+
+
+@dataclass(frozen=True)
+class Member:
+    system: System
+    fit: Fit | None
+    start: Array  # what the model or the fit says; NaN where neither does
+
+
+class Goals:
+    """Observed value 0 is the objective. Then come the two sides of each limit."""
+
+    def __init__(self, source: Predictor, problem: Problem) -> None:
+        self.original = model = source.model
+        require(not model._lagged, "a lagged learner has no equations in time to optimise. Use `fit.base`.")
+        require(not model._measured, "the model reads measured(), and a design has no measurements yet.")
+        self._integrals: dict[str, str] = {}
+        self._aliases = {k: o.value for k, o in model.observe.items() if o.value not in (None, k)}
+        self._known = [*model._declared(), *self._aliases, "t", "pi"]
+        with located("maximize" if problem.maximize else "minimize"):
+            texts = [self._rewritten(problem._objective)]
+        self.limits: list[Limit] = []
+        for key in ("subject_to", "at_end"):
+            for text in getattr(problem, key):
+                for smaller, larger, equal in comparisons(text):
+                    self.limits.append(Limit(text, len(texts), key == "at_end", equal))
+                    with located(key):
+                        texts += [self._rewritten(smaller), self._rewritten(larger)]
+        self.model: Model = replace(
+            model,
+            states={**model.states, **{k: State(initial=0, ode=v) for v, k in self._integrals.items()}},
+            define={**model.define, **self._aliases},
+            observe={self._fresh(f"goal{k}"): Observation(value=text) for k, text in enumerate(texts)},
+        )
+        fits: Sequence[Fit | None] = getattr(source, "_members", [None])
+        self.members = [self._member(fit._data.system if fit else source._data, fit) for fit in fits]
+
+    def padded(self, values: Array) -> Array:
+        """Values for the user's states, with zeros for the integrals."""
+        named = dict(zip(self.original._carried, values))
+        return np.array([named.get(name, 0.0) for name in self.model._carried])
+
+    def _member(self, system: System, fit: Fit | None) -> Member:
+        carried = self.original._carried.values()
+        start = np.array([np.nan if entry.initial is None else entry.initial for entry in carried])
+        if fit is not None:
+            learned = np.isnan(start) | [entry.estimate_initial for entry in carried]
+            start = np.where(learned, fit._data.run_starts.mean(axis=0), start)
+        system = replace(system, model=self.model, state_scale=self.padded(system.state_scale))
+        return Member(system, fit, self.padded(start))
+
+    def _rewritten(self, text: str) -> str:
+        def state(call: Node) -> Node:
+            inner = self._rewritten(expressions.write(call.terms[0]))
+            name = self._integrals.setdefault(inner, self._fresh(f"integral{len(self._integrals) + 1}"))
+            return Node("name", name)
+
+        text = expressions.write(expressions.replace_calls(expressions.parse(text), ("integral",), state))
+        for name in expressions.names_in(text):
+            if name not in self._known and name not in self._integrals.values():
+                raise unknown("name", name, self._known)
+        return text
+
+    def _fresh(self, name: str) -> str:
+        while name in self._known:
+            name += "_"
+        return name

@@ -1,0 +1,92 @@
+"""The result of a design. Every figure in it comes from simulating the recipe with the adaptive integrator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..base import files
+from ..base.errors import listed
+from ..base.records import Array
+from ..dynamics import sensitivity
+from ..dynamics.stepper import Stepper
+from ..training.predictor import Predictor
+from ..training.uncertainty import Z95
+from .problem import Problem
+from .schedule import Schedule
+from .trial import ALLOWED, Trial
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """
+    objective:      as predicted; for an ensemble, the mean of its members
+    interval:       the objective's 95 % interval, or None for a model that was not fitted
+    recipe:         a data table of time and the decisions, which `predict` reads
+    trajectory:     the prediction for the recipe, on a fine grid
+    constraints:    each one's worst `violation` (negative: room to spare), its time, and whether it is `met`
+    extrapolations: the stretches of time in which a learner's input leaves the region of the training runs
+    starts:         what each start reached, or why it failed
+    """
+
+    problem: Problem
+    objective: float
+    interval: tuple[float, float] | None
+    final_time: float
+    recipe: pd.DataFrame
+    trajectory: pd.DataFrame
+    constraints: pd.DataFrame
+    extrapolations: pd.DataFrame
+    starts: pd.DataFrame
+    _source: Predictor
+    _schedule: Schedule
+    _decisions: Array
+
+    @property
+    def message(self) -> str:
+        """The outcome in plain words."""
+        text = f"The predicted {self.problem._objective} is {self.objective:.6g} at time {self.final_time:.5g}"
+        text += f" (95 % interval {self.interval[0]:.4g} to {self.interval[1]:.4g})." if self.interval else "."
+        if len(self.starts) > 1:
+            text += f" {self.starts['best'].sum()} of {len(self.starts)} starts reached it."
+        if len(self.extrapolations):
+            places = (f"{row.input} from time {row.start:.4g} to {row.end:.4g}" for row in self.extrapolations.itertuples())
+            text += f" The recipe extrapolates: {listed(places, 3)}."
+        elif self._source.model.learn:
+            text += " The recipe stays in the region of the training runs."
+        return text
+
+    def save(self, path: files.PathLike) -> None:
+        """Write the recipe as CSV."""
+        files.write(path, files.csv_text(self.recipe))
+
+    def __repr__(self) -> str:
+        return f"Plan for '{self._source.model.name}'. {self.message}"
+
+
+def constraint_table(trial: Trial) -> pd.DataFrame:
+    rows = [(v.constraint, v.amount, v.time, v.relative <= ALLOWED) for v in trial.violations()]
+    return pd.DataFrame(rows, columns=["constraint", "violation", "time", "met"])
+
+
+def objective_interval(trial: Trial) -> tuple[float, float] | None:
+    """The members' spread, and what each one's own uncertainty does to the objective."""
+    variances = []
+    for member, states in zip(trial.mesh.schedule.goals.members, trial.states):
+        if member.fit is None or member.fit._data.posterior is None:
+            return None
+        system, size = member.system, np.abs(states).max(axis=0)
+        stepper = Stepper.of(system.graph, trial.grid)
+        jacobian = sensitivity.along(stepper, "observed", states, system.p, np.where(size > 0, size, 1.0))
+        variances.append(member.fit._data.posterior.variance(jacobian[-1, 0, len(size) :]))
+    values = trial.objectives
+    half = Z95 * np.sqrt(np.mean(variances) + values.var(ddof=min(1, len(values) - 1)))
+    return float(values.mean() - half), float(values.mean() + half)
+
+
+def extrapolation_table(outside: dict[str, Array], time: Array) -> pd.DataFrame:
+    rows = []
+    for label, flags in outside.items():
+        edges = np.flatnonzero(np.diff(np.r_[False, flags, False]))
+        rows += [(label, time[first], time[last - 1]) for first, last in zip(edges[::2], edges[1::2])]
+    return pd.DataFrame(rows, columns=["input", "start", "end"]).sort_values("start", ignore_index=True)
