@@ -60,7 +60,9 @@ def select(
     if table[by].isna().all():
         raise SolveError(f"no candidate could be judged by {by}. The first: {table['message'][0]}")
     if not table["converged"].all():
-        warn(f"candidates that failed or did not converge: {listed(table['candidate'][~table['converged']])}.")
+        warn(
+            f"candidates that failed or did not converge: {listed(table['candidate'][~table['converged']])}."
+        )
     order = np.lexsort((_SIGNS[by] * table[by], ~table["converged"], table[by].isna()))
     last = ["converged", "message", "fit"]
     return table.iloc[order].reset_index(drop=True)[[*table.columns.drop(last), *last]]
@@ -88,4 +90,6 @@ def _row(whole: Any, parts: Sequence[Any], runs: Runs, groups: Sequence[Sequence
     result, criteria = whole
     if groups:
         row["validation"] = gathered(runs, groups, parts).wsse
-    return row | criteria.to_dict() | {"converged": result.converged, "message": result.message, "fit": result}
+    return (
+        row | criteria.to_dict() | {"converged": result.converged, "message": result.message, "fit": result}
+    )

@@ -61,7 +61,9 @@ def optimize(
     predictor = as_predictor(source)
     problem = problem if isinstance(problem, Problem) else Problem.load(problem)
     require(previous is None or isinstance(previous, Plan), "previous must be a plan that optimize made.")
-    options = _Options(method, (1 if previous else 4) if starts is None else starts, seed, time, dict(state or {}))
+    options = _Options(
+        method, (1 if previous else 4) if starts is None else starts, seed, time, dict(state or {})
+    )
     goals = Goals(predictor, problem)
     schedule = Schedule(goals, problem, options.time, _state(predictor.model, options, previous))
     searches = [
@@ -71,7 +73,10 @@ def optimize(
     if previous is not None:
         guess = carried_over(schedule, previous._schedule, previous._decisions, searches[0].guess)
         _hold_slopes(schedule, previous, guess)
-        searches = [Search(schedule, method, np.clip(guess, schedule.lower, schedule.upper), "near"), *searches[:-1]]
+        searches = [
+            Search(schedule, method, np.clip(guess, schedule.lower, schedule.upper), "near"),
+            *searches[:-1],
+        ]
     _check_start(schedule, searches[0].guess)
     results = run_jobs(searches, "Designing", jobs, scheduler)
     if not any(isinstance(result, Found) for result in results):
@@ -100,10 +105,14 @@ def _hold_slopes(schedule: Schedule, previous: Plan, guess: Array) -> None:
         if control.max_slope is not None and name in earlier.values and schedule.time > earlier.time:
             first, now = schedule.values[name][0], guess[schedule.values[name][0]]
             if control.shape == "constant":
-                knot = np.searchsorted(earlier.knots[:-1] @ [1.0, previous.final_time], schedule.time * (1 - 1e-9))
+                knot = np.searchsorted(
+                    earlier.knots[:-1] @ [1.0, previous.final_time], schedule.time * (1 - 1e-9)
+                )
                 now = previous._decisions[earlier.values[name][knot - 1]]
             reach = control.max_slope * width * (control.shape == "constant")
-            schedule.lower[first], schedule.upper[first] = np.clip([now - reach, now + reach], control.min, control.max)
+            schedule.lower[first], schedule.upper[first] = np.clip(
+                [now - reach, now + reach], control.min, control.max
+            )
 
 
 def _guesses(schedule: Schedule, count: int, seed: int) -> list[Array]:
@@ -126,11 +135,17 @@ def _check_start(schedule: Schedule, guess: Array) -> None:
     by_row = graph.depends("observed", "row").any(axis=1)
     by_start = graph.depends("observed", "x")[:, list(schedule.free_starts)].any(axis=1)
     member = schedule.goals.members[0]
-    values = graph.evaluate("observed", schedule.starts(guess)[:1], mesh.grid(guess).rows[0], member.system.p)[0]
+    values = graph.evaluate(
+        "observed", schedule.starts(guess)[:1], mesh.grid(guess).rows[0], member.system.p
+    )[0]
     for limit in schedule.goals.limits:
         sides = slice(limit.column, limit.column + 2)
         excess = -np.diff(values[sides])[0]
-        if not limit.at_end and not (by_row | by_start)[sides].any() and excess > ALLOWED * abs(values[sides]).max():
+        if (
+            not limit.at_end
+            and not (by_row | by_start)[sides].any()
+            and excess > ALLOWED * abs(values[sides]).max()
+        ):
             raise SolveError(
                 f"no recipe meets '{limit.text}': the start values already miss it by {excess:.4g}, at time "
                 f"{schedule.time:g}. Loosen it, or start elsewhere."
@@ -139,7 +154,10 @@ def _check_start(schedule: Schedule, guess: Array) -> None:
 
 def _plan(source: Predictor, schedule: Schedule, results: Sequence[Any]) -> Plan:
     best = min((result for result in results if isinstance(result, Found)), key=lambda found: found.cost)
-    trial, recipe = Trial.of(Mesh(schedule, best.times), best.decisions), recipe_table(schedule, best.decisions)
+    trial, recipe = (
+        Trial.of(Mesh(schedule, best.times), best.decisions),
+        recipe_table(schedule, best.decisions),
+    )
     with quietly():
         experiment = source._at_times(source._bind(recipe.assign(run="recipe"))[0], 101)
         grid = Grid.of(source.model, [experiment], [experiment.row_times])
@@ -171,6 +189,8 @@ def _caution(source: Predictor, plan: Plan) -> None:
     if not source.converged:
         warn(f"this design rests on a fit that did not converge. {source.message}")
     if len(plan.extrapolations):
-        warn(f"the recipe leaves the region seen in training, in {listed(plan.extrapolations['input'].unique())}.")
+        warn(
+            f"the recipe leaves the region seen in training, in {listed(plan.extrapolations['input'].unique())}."
+        )
     if source.model.learn and len(plan._schedule.goals.members) == 1:
         warn("an optimiser exploits the errors of a single fit. Design on an ensemble (--ensemble 10).")

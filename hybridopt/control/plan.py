@@ -45,12 +45,19 @@ class Plan:
     @property
     def message(self) -> str:
         """The outcome in plain words."""
-        text = f"The predicted {self.problem._objective} is {self.objective:.6g} at time {self.final_time:.5g}"
-        text += f" (95 % interval {self.interval[0]:.4g} to {self.interval[1]:.4g})." if self.interval else "."
+        text = (
+            f"The predicted {self.problem._objective} is {self.objective:.6g} at time {self.final_time:.5g}"
+        )
+        text += (
+            f" (95 % interval {self.interval[0]:.4g} to {self.interval[1]:.4g})." if self.interval else "."
+        )
         if len(self.starts) > 1:
             text += f" {self.starts['best'].sum()} of {len(self.starts)} starts reached it."
         if len(self.extrapolations):
-            places = (f"{row.input} from time {row.start:.4g} to {row.end:.4g}" for row in self.extrapolations.itertuples())
+            places = (
+                f"{row.input} from time {row.start:.4g} to {row.end:.4g}"
+                for row in self.extrapolations.itertuples()
+            )
             text += f" The recipe extrapolates: {listed(places, 3)}."
         elif self._source.model.learn:
             text += " The recipe stays in the region of the training runs."

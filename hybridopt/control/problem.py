@@ -82,8 +82,11 @@ class Problem(Record):
         with located(str(path)):
             return cls._parse(files.versioned(files.read_toml(path), FORMAT))
 
+    def to_toml(self) -> str:
+        return files.toml_text(self._plain())
+
     def save(self, path: files.PathLike) -> None:
-        files.write(path, files.toml_text(self._plain() | {"stay_near_data": self.stay_near_data}))
+        files.write(path, self.to_toml())
 
     @property
     def _objective(self) -> str:

@@ -32,7 +32,9 @@ def recipe_table(schedule: Schedule, decisions: Array) -> pd.DataFrame:
             columns[name, "initial"] = first * value
     if schedule.time:
         columns["time", "initial"] = first * schedule.time
-    return pd.DataFrame({f"{k}_{role}" if role else k: _as_read(model, k, v) for (k, role), v in columns.items()})
+    return pd.DataFrame(
+        {f"{k}_{role}" if role else k: _as_read(model, k, v) for (k, role), v in columns.items()}
+    )
 
 
 def _as_read(model: Model, name: str, values: Array) -> Array:

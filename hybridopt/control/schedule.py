@@ -142,7 +142,9 @@ class Mesh:
         return len(self.times) - 1
 
     def split(self, steps: Array) -> "Mesh":
-        within = (np.arange(steps.sum()) - np.repeat(np.cumsum(steps) - steps, steps)) / np.repeat(steps, steps)
+        within = (np.arange(steps.sum()) - np.repeat(np.cumsum(steps) - steps, steps)) / np.repeat(
+            steps, steps
+        )
         left, width = np.repeat(self.times[:-1], steps, axis=0), np.diff(self.times, axis=0)
         inner = left + within[:, None] * np.repeat(width, steps, axis=0)
         return Mesh(self.schedule, np.vstack([inner, self.times[-1]]))
@@ -158,7 +160,9 @@ class Mesh:
         """The decisions that each element reads: T, each control's one or two values, each bolus."""
         schedule, columns = self.schedule, [np.zeros(len(self), int)]
         for name, control in schedule.problem.controls.items():
-            columns += [schedule.values[name][self.interval + k] for k in range(1 + (control.shape == "linear"))]
+            columns += [
+                schedule.values[name][self.interval + k] for k in range(1 + (control.shape == "linear"))
+            ]
         for feed in schedule.problem.boluses:
             columns.append(np.full(len(self), schedule.zero))
             for (name, when), position in schedule.boluses.items():

@@ -20,7 +20,7 @@ _ELEMENTS = 30  # at least, to begin with
 _AGREEMENT = 1e-4  # between the program's objective and the simulated one
 _ROUNDS = 8
 _ROUGH_STEPS = 3  # per element
-X={}
+X = {}
 
 
 class Found(NamedTuple):
@@ -65,7 +65,8 @@ class Search:
             sizes = _sizes(trial)
             own, solution = _solved(trial, stage, sizes)
             if solution.status not in SOLVED:
-                trial, stage = _recovered(trial, stage, solution, attempt >= 2), stage._replace(barrier=_COLD)
+                trial = _recovered(trial, solution, give_up=attempt >= 2 or self.method == "shooting")
+                stage = stage._replace(barrier=_COLD)
                 continue
             checked = Trial.of(own.mesh.split(np.full(len(own.mesh), 2)), own.decisions)
             size = _sizes(checked).objective
@@ -83,7 +84,10 @@ class Search:
     def _first_trial(self, mesh: Mesh) -> Trial:
         """Feeds are turned down until the guess can be simulated and, if that helps, meets the constraints."""
         schedule, trials = self.schedule, []
-        feeds = [*(v for k, v in schedule.values.items() if k in schedule.model._flows), [*schedule.boluses.values()]]
+        feeds = [
+            *(v for k, v in schedule.values.items() if k in schedule.model._flows),
+            [*schedule.boluses.values()],
+        ]
         turned = np.isin(np.arange(len(self.guess)), np.concatenate(feeds)) * (self.guess - schedule.lower)
         for share in (0.0, 0.5, 0.75, 0.9):
             with contextlib.suppress(HybridoptError):
@@ -97,7 +101,9 @@ def _solved(trial: Trial, stage: _Stage, sizes: Sizes) -> tuple[Trial, Solution]
     """The solution, and the trial that it claims, with the program's states and not simulated ones."""
     mesh, schedule, scheme = trial.mesh, trial.mesh.schedule, stage.scheme
     graph = schedule.goals.members[0].system.smoothed().graph
-    element = collocation_element(graph, scheme) if isinstance(scheme, int) else shooting_element(graph, scheme)
+    element = (
+        collocation_element(graph, scheme) if isinstance(scheme, int) else shooting_element(graph, scheme)
+    )
     program = Transcription(mesh, element, scheme, sizes, stage.elastic)
     options = {
         "max_iter": 400,
@@ -123,10 +129,14 @@ def _roughed(trial: Trial) -> Trial | None:
     """A first solve by short implicit Euler steps. They are crude, but cannot overshoot where a substrate
     runs out, and that overshoot gives polynomials false optima. The short steps stay where a state bends.
     """
-    rough, solution = _solved(trial.split(np.full(len(trial.mesh), _ROUGH_STEPS)), _Stage(1, _COLD), _sizes(trial))
+    rough, solution = _solved(
+        trial.split(np.full(len(trial.mesh), _ROUGH_STEPS)), _Stage(1, _COLD), _sizes(trial)
+    )
     if solution.status not in SOLVED:
         return None
-    bend = np.abs(np.diff(np.log(np.abs(rough.states) / _sizes(rough).states + 1e-3), 2, axis=1)).max(axis=(0, 2))
+    bend = np.abs(np.diff(np.log(np.abs(rough.states) / _sizes(rough).states + 1e-3), 2, axis=1)).max(
+        axis=(0, 2)
+    )
     keep = _widened(np.r_[0, bend, 0] > 0.25, _ROUGH_STEPS) | (np.arange(len(bend) + 2) % _ROUGH_STEPS == 0)
     return Trial(Mesh(rough.mesh.schedule, rough.mesh.times[keep]), rough.decisions, rough.states[:, keep])
 
@@ -135,9 +145,9 @@ def _widened(flags: Array, reach: int) -> Array:
     return np.convolve(flags, np.ones(2 * reach + 1), "same") > 0
 
 
-def _recovered(trial: Trial, stage: _Stage, failed: Solution, give_up: bool) -> Trial:
+def _recovered(trial: Trial, failed: Solution, give_up: bool) -> Trial:
     """A start for another try, on a finer mesh: the decisions that come nearest to the constraints."""
-    own, solution = _solved(trial, _Stage(stage.scheme, _COLD, elastic=True), _sizes(trial))
+    own, solution = _solved(trial, _Stage(3, _COLD, elastic=True), _sizes(trial))
     nearest = Trial.of(trial.mesh.split(np.full(len(trial.mesh), 2)), own.decisions)
     worst = nearest.worst
     if worst and (give_up or (solution.status in SOLVED and worst.relative > 0.02)):
@@ -149,7 +159,7 @@ def _recovered(trial: Trial, stage: _Stage, failed: Solution, give_up: bool) -> 
     if give_up:
         raise SolveError(
             f"IPOPT gave up ({failed.status.replace('_', ' ').lower()}). Check that the objective is "
-            "bounded and defined, or try more starts or the other method."
+            "bounded and defined, or try more starts. Where a substrate runs out, use collocation."
         )
     return nearest
 
@@ -163,7 +173,9 @@ def _sizes(trial: Trial) -> Sizes:
 def _stable(trial: Trial) -> tuple[Trial, Scheme]:
     """As many fixed steps, and of the kind, that the guess needs."""
     system = trial.mesh.schedule.goals.members[0].system
-    stepper = Stepper.of(system.graph, trial.grid).refined(trial.states[0], system.p, _sizes(trial).states, 1e-3)
+    stepper = Stepper.of(system.graph, trial.grid).refined(
+        trial.states[0], system.p, _sizes(trial).states, 1e-3
+    )
     return Trial.of(trial.mesh.split(stepper.steps[:-1]), trial.decisions, 1e-5), stepper.scheme
 
 

@@ -57,7 +57,9 @@ class Transcription:
             variables.lower[position] = max(variables.lower[position], lower[state])
             variables.upper[position] = min(variables.upper[position], upper[state])
         self.points = np.concatenate([self.inner, self.nodes[:, 1:, None]], axis=2)
-        self.objectives = variables.add((len(members) * (len(members) > 1),), -np.inf, np.inf, sizes.objective)
+        self.objectives = variables.add(
+            (len(members) * (len(members) > 1),), -np.inf, np.inf, sizes.objective
+        )
 
     def pieces(self) -> list[Piece]:
         goals = [] if self.elastic else [*self._objective(), *self._region()]
@@ -110,7 +112,10 @@ class Transcription:
 
         def stencil() -> Stencil:
             own, decisions = ca.SX.sym("own", states.shape[2]), ca.SX.sym("decisions", reads.shape[1])
-            constants, more = ca.SX.sym("constants", mesh.constants.shape[1]), ca.SX.sym("more", extra.shape[2])
+            constants, more = (
+                ca.SX.sym("constants", mesh.constants.shape[1]),
+                ca.SX.sym("more", extra.shape[2]),
+            )
             entries = ([] if schedule.free_end else [0.0]) + ca.vertsplit(decisions)[: reads.shape[1]]
             row = column(row_of(schedule, entries, ca.vertsplit(constants)))
             return Stencil(column([own, decisions]), [constants, self.graph.p, more], **build(own, row, more))
@@ -144,7 +149,12 @@ class Transcription:
         at_end = [entry for entry in self._limits if entry[0].at_end]
         events, everywhere = np.flatnonzero(self.mesh.has_event), np.repeat(np.arange(count), len(fractions))
         places = [
-            (along, self.points.reshape(len(self._p), len(everywhere), -1), everywhere, np.tile(fractions, count)),
+            (
+                along,
+                self.points.reshape(len(self._p), len(everywhere), -1),
+                everywhere,
+                np.tile(fractions, count),
+            ),
             (along, self.nodes[:, events], events, np.zeros(len(events))),
             (at_end, self.nodes[:, -1:], np.array([count - 1]), np.ones(1)),
         ]
@@ -162,12 +172,18 @@ class Transcription:
             excess = column(values[k.column] - values[k.column + 1] for k in limits) / more[1:]
             if not self.elastic:
                 return {"constraints": excess}
-            return {"cost": sum((excess[i] if k.equal else ca.fmax(excess[i], 0)) ** 2 for i, k in enumerate(limits))}
+            return {
+                "cost": sum(
+                    (excess[i] if k.equal else ca.fmax(excess[i], 0)) ** 2 for i, k in enumerate(limits)
+                )
+            }
 
         extra = np.c_[fractions, np.tile(sizes, (len(elements), 1))][None]
         # Members differ, so an equality can hold for them only as a band, as wide as is tolerated.
         lower = [-np.inf if not k.equal else 0.0 if members == 1 else -5e-4 for k in limits]
-        bounds = {} if self.elastic else {"lower": lower, "upper": np.where(np.isfinite(lower), np.abs(lower), 0)}
+        bounds = (
+            {} if self.elastic else {"lower": lower, "upper": np.where(np.isfinite(lower), np.abs(lower), 0)}
+        )
         return self._block((limits, after_events, self.elastic), build, states, elements, extra, **bounds)
 
     def _objective(self) -> list[Piece]:
@@ -185,7 +201,10 @@ class Transcription:
         values = ca.SX.sym("objectives", count)
         mean = ca.sum1(values) / count / size
         spread = ca.sqrt(ca.sumsqr(values / size - mean) / (count - 1) + 1e-8)
-        return [ends, Block(Stencil(values, [], cost=sign * mean + problem.risk * spread), self.objectives[None])]
+        return [
+            ends,
+            Block(Stencil(values, [], cost=sign * mean + problem.risk * spread), self.objectives[None]),
+        ]
 
     def _region(self) -> list[Piece]:
         """A steep cost and no constraint, since a run may start outside the region or be driven out of it."""
@@ -217,7 +236,9 @@ class Transcription:
             values = schedule.values[name]
             if len(values) > 1 and (control.max_slope is not None or control.move_penalty):
                 limit = np.inf if control.max_slope is None else control.max_slope
-                weight = np.array([0.0 if self.elastic else (control.move_penalty or 0) / self.sizes.objective])
+                weight = np.array(
+                    [0.0 if self.elastic else (control.move_penalty or 0) / self.sizes.objective]
+                )
                 index = np.c_[values[:-1], values[1:], np.zeros(len(values) - 1, int)]
                 constants = [np.diff(schedule.knots, axis=0)[: len(index)], weight]
                 scale = schedule.scale[values[0]] * len(values) / schedule.upper[0]
@@ -228,4 +249,6 @@ class Transcription:
 def _move_stencil() -> Stencil:
     variables, width, weight = ca.SX.sym("variables", 3), ca.SX.sym("width", 2), ca.SX.sym("weight")
     change = variables[1] - variables[0]
-    return Stencil(variables, [width, weight], change / (width[0] + width[1] * variables[2]), weight * change**2)
+    return Stencil(
+        variables, [width, weight], change / (width[0] + width[1] * variables[2]), weight * change**2
+    )

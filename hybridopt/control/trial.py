@@ -34,7 +34,9 @@ class Trial:
     def of(cls, mesh: Mesh, decisions: Array, tolerance: float = TOLERANCE) -> "Trial":
         grid, schedule = mesh.grid(decisions), mesh.schedule
         members = zip(schedule.goals.members, schedule.starts(decisions))
-        return cls(mesh, decisions, np.array([simulate(m.system, grid, x[None], tolerance) for m, x in members]))
+        return cls(
+            mesh, decisions, np.array([simulate(m.system, grid, x[None], tolerance) for m, x in members])
+        )
 
     @functools.cached_property
     def grid(self) -> Grid:
@@ -57,7 +59,9 @@ class Trial:
         reached[1:, grid.layout.value] = (
             grid.rows[:-1, grid.layout.value] + grid.width[:-1, None] * grid.rows[:-1, grid.layout.slope]
         )
-        return np.array([self.evaluate("observed", self.states, reached), self.evaluate("observed", after, grid.rows)])
+        return np.array(
+            [self.evaluate("observed", self.states, reached), self.evaluate("observed", after, grid.rows)]
+        )
 
     @property
     def objectives(self) -> Array:
@@ -82,7 +86,9 @@ class Trial:
         for limit in self.mesh.schedule.goals.limits:
             sides = np.nan_to_num(self.observed[..., limit.column : limit.column + 2], posinf=0, neginf=0)
             sides = sides.reshape(-1, 2)
-            sizes.append(np.abs(sides[0][np.ptp(sides, axis=0) == 0]).max(initial=0) or np.abs(sides).max() or 1.0)
+            sizes.append(
+                np.abs(sides[0][np.ptp(sides, axis=0) == 0]).max(initial=0) or np.abs(sides).max() or 1.0
+            )
         return np.array(sizes)
 
     def violations(self, bounds: bool = False) -> list[Violation]:
@@ -102,7 +108,11 @@ class Trial:
             values = self.states[..., i]
             for sign, word, bound in ((-1, ">=", entry.min), (1, "<=", entry.max)):
                 if bound is not None:
-                    note(f"{name} {word} {bound:g} (from the model)", sign * (values - bound), abs(values).max() or 1.0)
+                    note(
+                        f"{name} {word} {bound:g} (from the model)",
+                        sign * (values - bound),
+                        abs(values).max() or 1.0,
+                    )
         return found
 
     @property

@@ -43,5 +43,7 @@ def rendered(
     module = importlib.import_module(f".{FORMATS[to][0]}", __name__)
     options = {key: value for key, value in (("run", run), ("block", block)) if value is not None}
     for key in options.keys() - set(getattr(module, "OPTIONS", ())):
-        raise InputError(f"the format '{to}' cannot hold a chosen {key}. A run is for sbml, a block for onnx.")
+        raise InputError(
+            f"the format '{to}' cannot hold a chosen {key}. A run is for sbml, a block for onnx."
+        )
     return module.write(source, path, **options)

@@ -56,6 +56,9 @@ class Lookup:
             if is_exact or (series.place, role) not in exact:
                 self._found.setdefault(role, []).append(series)
 
+    def times(self) -> Array:
+        return units.convert(self.run.time, self.run.time_unit, self.model.time_unit)
+
     def has(self, name: str, role: str = "") -> bool:
         return (name, role) in self._found
 

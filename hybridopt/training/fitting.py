@@ -15,6 +15,7 @@ from ..model.model import Model
 from ..numerics.compiler import interpreter
 from ..numerics.interrupts import Interrupt
 from ..numerics.parallel import Failure, run_jobs, seeds
+from .checking import warn_of_unmeasured
 from .lagged import LaggedFit
 from .method import Methods, as_methods
 from .procedure import Procedure
@@ -98,11 +99,7 @@ def plan_fit(
     )
     model, previous = (source, None) if isinstance(source, Model) else (source.model, source._data.system)
     experiments = bind(model, as_runs(data, model))
-    seen = {int(j) for experiment in experiments for j in experiment.measurements.variable}
-    if seen and (unseen := [name for j, name in enumerate(model.observe) if j not in seen]):
-        warn(
-            f"no run has a measurement of {listed(unseen)}. If that is not intended, check the column names."
-        )
+    warn_of_unmeasured(model, experiments)
     if validation is not None and not (isinstance(validation, str) and validation == "noise"):
         validation = bind(model, as_runs(validation, model))
     return Procedure(

@@ -59,7 +59,9 @@ class Forecast:
 
     def at(self, nodes: slice) -> "Forecast":
         variance = None if self.variance is None else self.variance[nodes]
-        return Forecast(self.names, self.values[nodes], variance, {k: v[nodes] for k, v in self.outside.items()})
+        return Forecast(
+            self.names, self.values[nodes], variance, {k: v[nodes] for k, v in self.outside.items()}
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Forecast"]) -> "Forecast":
@@ -181,8 +183,11 @@ class Predictor:
 
     def save(self, path: files.PathLike) -> None:
         """Write versioned JSON, which `hybridopt.load` reads."""
+        files.write(path, self._text())
+
+    def _text(self) -> str:
         head = {"format": "hybridopt", "version": FORMAT, "written_by": __version__, "kind": self._kind}
-        files.write(path, json.dumps(head | {"content": self._data._plain()}, allow_nan=False) + "\n")
+        return json.dumps(head | {"content": self._data._plain()}, allow_nan=False) + "\n"
 
     @classmethod
     def load(cls, path: files.PathLike) -> Any:

@@ -81,13 +81,19 @@ def trajectories(system: System, grid: Grid, start: Array) -> tuple[Array, Array
     return states, values
 
 
-def parameter_table(model: Model, names: list[str], value: Array, sd: Array, determined: Array) -> pd.DataFrame:
-    bounds = [model._estimated[name].bounds if name in model._estimated else (-np.inf, np.inf) for name in names]
+def parameter_table(
+    model: Model, names: list[str], value: Array, sd: Array, determined: Array
+) -> pd.DataFrame:
+    bounds = [
+        model._estimated[name].bounds if name in model._estimated else (-np.inf, np.inf) for name in names
+    ]
     low, high = np.reshape(bounds, (len(names), 2)).T
     with np.errstate(all="ignore"):
         factor = np.exp(Z95 * sd / value)
         positive = (low >= 0) & (value > 0.2 * sd)  # next to zero, a logarithm says nothing
-        lower, upper = np.where(positive, [value / factor, value * factor], [value - Z95 * sd, value + Z95 * sd])
+        lower, upper = np.where(
+            positive, [value / factor, value * factor], [value - Z95 * sd, value + Z95 * sd]
+        )
     table = {"value": value, "sd": sd, "lower": np.maximum(lower, low), "upper": np.minimum(upper, high)}
     return pd.DataFrame(table | {"determined": determined}, pd.Index(names, name="parameter"))
 

@@ -1,0 +1,54 @@
+"""The command line: parse, call the API, print. Nothing heavy is imported until a command runs."""
+
+import os
+import sys
+
+import typer
+
+from ..base.errors import HybridoptError
+from ..base.version import __version__
+from . import demo, designing, fitting, inspecting, output
+
+app = typer.Typer(
+    help="Hybrid bioprocess models: learn the kinetics inside the mass balances, then design the next feed.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    *(demo.demo, inspecting.check, inspecting.rates, fitting.fit, fitting.predict, fitting.validate),
+    *(designing.optimize, designing.export),
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"hybridopt {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    pass
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 1 for bad input or a failed solve, 2 for bad usage and 3 for a result not to be trusted."""
+    with output.plain_warnings():
+        try:
+            app(arguments, prog_name="hybridopt")
+        except HybridoptError as error:
+            output.say(f"Error: {error}")
+            sys.exit(1)
+        except MemoryError:
+            output.say("Error: out of memory. Use fewer runs, members or weights.")
+            sys.exit(1)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(1)

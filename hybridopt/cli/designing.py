@@ -1,0 +1,79 @@
+"""The commands that put a model to work."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import hybridopt as ho
+
+from ..base import files
+from ..base.errors import located
+from ..export import FORMATS, rendered
+from . import output
+from .options import Folder, Jobs, ModelPath, Scheduler, Seed, numbers, reads_data
+
+
+def optimize(
+    model: ModelPath,
+    problem: Annotated[Path, Argument(metavar="PROBLEM", help="A problem file.")],
+    out: Folder,
+    method: Annotated[str, Option(help="collocation or shooting.")] = "collocation",
+    starts: Annotated[int, Option(help="How many starting guesses to try.")] = 4,
+    seed: Seed = 0,
+    time: Annotated[float, Option(help="Plan the rest of a run from this time.")] = 0.0,
+    state: Annotated[str | None, Option(metavar="X=1,S=2", help="The states at that time.")] = None,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+) -> None:
+    """Design a recipe, and write recipe.csv, trajectory.csv and report.html."""
+    from ..training.mechanistic import as_predictor
+
+    output.check_folder(out)
+    source, task = ho.load(model), ho.Problem.load(problem)
+    with located(str(model)):
+        source = as_predictor(source)
+    with located(str(problem)):
+        plan = ho.optimize(
+            source, task, method=method, starts=starts, seed=seed, time=time, state=numbers(state, "--state"),  # type: ignore[arg-type]
+            jobs=jobs, scheduler=scheduler,
+        )  # fmt: skip
+    write_plan(plan, out)
+
+
+def write_plan(plan: Any, out: Path) -> None:
+    from ..report.pages import report_html
+
+    output.save(
+        {
+            out / "recipe.csv": files.csv_text(plan.recipe),
+            out / "trajectory.csv": files.csv_text(plan.trajectory),
+            out / "report.html": report_html(plan, notes=output.notes),
+        }
+    )
+    output.show(plan.message)
+    if len(plan.constraints):
+        output.show(plan.constraints)
+
+
+@reads_data
+def export(
+    read: Any,
+    model: ModelPath,
+    out: Annotated[Path, Option(metavar="FILE", help="The file to write.")],
+    to: Annotated[
+        str | None, Option(metavar="FORMAT", help=f"{', '.join(FORMATS)}. By default, from --out.")
+    ] = None,
+    data: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="For sbml: data of a run to reproduce.")
+    ] = None,
+    run: Annotated[str | None, Option(help="Which run of --data.")] = None,
+    block: Annotated[str | None, Option(help="For onnx: the learned block, if there are several.")] = None,
+) -> None:
+    """Write the model's equations, with all fitted numbers, for another tool."""
+    output.check_file(out, [model, *(data or [])])
+    if run and not data:
+        raise ho.InputError("--run names a run in a data file. Add --data FILE.")
+    source = ho.load(model)
+    runs = read(data, model=source) if data else None
+    output.save(rendered(source, out, to, runs[run] if runs and run else runs, block))

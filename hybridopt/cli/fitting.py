@@ -1,0 +1,180 @@
+"""The commands that train and use a fit."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+import hybridopt as ho
+
+from ..base import files
+from ..base.errors import InputError
+from . import options as shared
+from . import output
+from .options import (
+    Bootstrap,
+    DataPaths,
+    Decay,
+    Folder,
+    Jobs,
+    Members,
+    Method,
+    ModelPath,
+    Scheduler,
+    Seed,
+    TableFile,
+)
+
+
+@shared.reads_data
+def fit(
+    read: Any,
+    model: ModelPath,
+    data: DataPaths,
+    out: Folder,
+    test: Annotated[list[str] | None, Option(metavar="RUN,RUN", help="Runs to hold out and predict.")] = None,
+    test_after: Annotated[
+        float | None, Option(metavar="TIME", help="Hold out the rows after this time.")
+    ] = None,
+    method: Method = "shooting",
+    decay: Decay = "auto",
+    seed: Seed = 0,
+    members: Members = None,
+    bootstrap: Bootstrap = False,
+    starts: Annotated[int, Option(help="Start this many times, and keep the best.")] = 1,
+    validation: Annotated[
+        list[str] | None,
+        Option(metavar="RUN,RUN", help="Stop early on these runs, or on 'noise' added to the others."),
+    ] = None,
+    correct_starts: Annotated[
+        str | None, Option(metavar="X,S,P", help="Correct faulty start values by a PCA of these variables.")
+    ] = None,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="Stop then, with the best so far.")
+    ] = None,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+) -> None:
+    """Fit a model to runs, and write fit.json, predictions.csv and report.html."""
+    output.check_folder(out)
+    source = ho.load(model)
+    runs = read(data, model=source)
+    held, stopping = shared.run_names(test, runs), shared.run_names(validation, runs)
+    if correct_starts:
+        runs = ho.correct_starts(runs, runs.split(held, at=test_after)[0], shared.names(correct_starts))
+    train, tested = runs.split(held, at=test_after)
+    settings: dict[str, Any] = {"validation": "noise" if stopping else None, "time_limit": time_limit}
+    if stopping and (stopping != ["noise"] or "noise" in runs.names):
+        if set(stopping) & set(held):
+            raise InputError("a run is in both --test and --validation, so it would be no test. Choose one.")
+        train, settings["validation"] = train.split(stopping)
+    settings |= {
+        "method": method,
+        "decay": shared.decay_of(decay),
+        "seed": seed,
+        "jobs": jobs,
+        "scheduler": scheduler,
+    }
+    if members is None:
+        _needs_ensemble(bootstrap)
+        result = ho.fit(
+            source if isinstance(source, ho.Model | ho.Fit) else source.model,
+            train,
+            starts=starts,
+            **settings,
+        )
+    elif starts != 1:
+        raise InputError("--starts keeps the best fit and --ensemble keeps them all. Give one of them.")
+    else:
+        result = ho.ensemble(
+            getattr(source, "model", source), train, members=members, bootstrap=bootstrap, **settings
+        )
+    write_fit(result, train, tested, runs, out)
+
+
+def write_fit(result: Any, train: Any, test: Any, runs: Any, out: Path) -> None:
+    """The fit is saved even if a run then cannot be predicted."""
+    import pandas as pd
+
+    from ..report.pages import report_html
+
+    tables, failures = [], []
+    try:
+        tables.append(result.predict(runs))
+    except ho.HybridoptError:
+        for run in runs:
+            try:
+                tables.append(result.predict(run))
+            except ho.HybridoptError as error:
+                failures.append(f"No prediction: {error}")
+    results = {out / "fit.json": result._text()}
+    try:
+        results[out / "predictions.csv"] = files.csv_text(pd.concat(tables)) if tables else "run,time\n"
+        results[out / "report.html"] = report_html(result, train, test or None, [*output.notes, *failures])
+    finally:
+        output.save(results)
+    output.show(result)
+    if result.model._estimated:
+        output.show((getattr(result, "base", None) or result).parameters().reset_index())
+    if test and not failures and len(result.compare(test)):
+        output.show("Test runs:")
+        output.show(result.score(test, by="variable", intervals=True))
+    for failure in failures:
+        output.say(failure)
+    if failures or not result.converged:
+        raise Exit(output.UNTRUSTED)
+
+
+def _needs_ensemble(bootstrap: bool) -> None:
+    if bootstrap:
+        raise InputError("--bootstrap is for the members of an ensemble. Add --ensemble N.")
+
+
+@shared.reads_data
+def predict(read: Any, model: ModelPath, data: DataPaths, out: TableFile = None) -> None:
+    """Print the prediction for each run and time in the data, as CSV."""
+    if out:
+        output.check_file(out, [model, *data])
+    source = ho.load(model)
+    output.table(ho.predict(source, read(data, model=source)), out)
+
+
+@shared.reads_data
+def validate(
+    read: Any,
+    model: ModelPath,
+    data: DataPaths,
+    out: Folder,
+    folds: Annotated[
+        int | None, Option(help="The number of folds. By default, each run is left out in turn.")
+    ] = None,
+    method: Method = "shooting",
+    decay: Decay = "auto",
+    seed: Seed = 0,
+    members: Members = None,
+    bootstrap: Bootstrap = False,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+) -> None:
+    """Predict each run from the others, and write scores.csv, predictions.csv and report.html."""
+    from ..report.pages import report_html
+
+    output.check_folder(out)
+    _needs_ensemble(bootstrap and members is None)
+    source = ho.load(model)
+    result = ho.validate(
+        getattr(source, "model", source), read(data, model=source), folds=folds, members=members, jobs=jobs,
+        scheduler=scheduler, method=method, decay=shared.decay_of(decay), seed=seed,
+        **({"bootstrap": True} if bootstrap else {}),
+    )  # fmt: skip
+    output.save(
+        {
+            out / "scores.csv": files.csv_text(result.score()),
+            out / "predictions.csv": files.csv_text(result.compare()),
+            out / "report.html": report_html(result, notes=output.notes),
+        }
+    )
+    output.show(result.score("run"))
+    output.show(result.message)
+    if result.failures or not all(fit.converged for fit in result.fits.values()):
+        raise Exit(output.UNTRUSTED)

@@ -1,0 +1,59 @@
+"""The commands that look at data without fitting."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import hybridopt as ho
+
+from . import output
+from .options import DataPaths, ModelPath, Seed, TableFile, reads_data
+
+
+@reads_data
+def check(
+    read: Any,
+    model: ModelPath,
+    data: DataPaths,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="The folder for check.html, which plots the data.")
+    ] = Path("results"),
+) -> None:
+    """Show what is understood of the data, plot them, and warn of what looks wrong."""
+    from ..report.pages import report_html
+
+    source = ho.load(model)
+    runs = read(data, model=source)
+    output.show(ho.check(source, runs))
+    try:
+        output.save(
+            {out / "check.html": report_html(getattr(source, "model", source), runs, notes=output.notes)}
+        )
+    except ho.InputError as error:
+        output.say(f"No plot was written: {error}")
+
+
+@reads_data
+def rates(
+    read: Any,
+    model: ModelPath,
+    data: DataPaths,
+    out: TableFile = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Also plot them, as PNG.")] = None,
+    seed: Seed = 0,
+) -> None:
+    """Print the rates that splines through the data imply, as CSV. No kinetics are fitted."""
+    import io
+
+    from ..report.canvas import Canvas
+    from ..report.plots import drawn
+
+    for path in filter(None, (out, plot)):
+        output.check_file(path, [model, *data])
+    source = ho.load(model)
+    source, runs = getattr(source, "model", source), read(data, model=source)
+    output.table(ho.estimate_rates(source, runs, seed=seed), out)
+    if plot:
+        drawn(Canvas(), source, runs, "estimated-rates").savefig(image := io.BytesIO(), format="png", dpi=130)
+        output.save({plot: image.getvalue()})

@@ -1,0 +1,119 @@
+"""Arguments that several commands share, and the text forms of what the API takes as objects."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import hybridopt as ho
+
+from ..base.errors import InputError
+
+ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A model file or a saved fit.")]
+DataPaths = Annotated[list[Path], Argument(metavar="DATA...", help="CSV, TSV or .xlsx files.")]
+Folder = Annotated[Path, Option("--out", metavar="DIR", help="The folder for the results.")]
+TableFile = Annotated[
+    Path | None, Option("--out", metavar="FILE", help="Write the table here, and do not print it.")
+]
+Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
+Jobs = Annotated[int, Option(help="Processes to use; -1 for all cores.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run the jobs on.")]
+Method = Annotated[
+    str,
+    Option(
+        help="shooting, collocation, lm, adam, direct, modified-direct or staged. Chain them and set options "
+        "like this: 'direct,adam(iterations=500, dropout=0.2)'."
+    ),
+]
+Decay = Annotated[
+    str, Option(help="The weight decay: auto, a number, or per group, like weights=8,output_weights=8.")
+]
+Members = Annotated[int | None, Option("--ensemble", metavar="N", help="Train an ensemble of N members.")]
+Bootstrap = Annotated[bool, Option("--bootstrap", help="Give each member its own draw of the runs.")]
+
+
+def reader(
+    column: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=COLUMN", help="Read NAME from COLUMN; COLUMN*0.001 also scales it. May be repeated."
+        ),
+    ] = None,
+    sheet: Annotated[list[str] | None, Option(help="Read only this sheet. May be repeated.")] = None,
+    run_name: Annotated[
+        str | None, Option(help="The one run that files without a run column belong to.")
+    ] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, where 1,234 leaves it open.")] = None,
+    day_first: Annotated[
+        bool | None, Option("--day-first/--month-first", help="The order in dates like 1/2/24.")
+    ] = None,
+    time_format: Annotated[str | None, Option(help="A strptime pattern for unusual dates.")] = None,
+    encoding: Annotated[str | None, Option(help="The text encoding, where it is not recognised.")] = None,
+    header: Annotated[
+        str | None, Option(metavar="A,B,C", help="The column names, for a file that has none.")
+    ] = None,
+) -> Callable[..., Any]:
+    columns: dict[str, Any] = {}
+    for name, source in pairs(column or [], "--column NAME=COLUMN").items():
+        label, star, factor = source.rpartition("*")
+        columns[name] = {"column": label, "factor": number(factor, "--column")} if star else source
+    return functools.partial(
+        ho.read_runs, columns=columns, sheets=sheet or (), run_name=run_name, decimal=decimal, day_first=day_first,  # type: ignore[arg-type]
+        time_format=time_format, encoding=encoding, header=names(header),
+    )  # fmt: skip
+
+
+def reads_data(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command the options of `reader`, and passes it the result as `read`."""
+    own, shared = inspect.signature(command).parameters, inspect.signature(reader).parameters
+
+    @functools.wraps(command)
+    def wrapped(**given: Any) -> None:
+        command(read=reader(**{name: given.pop(name) for name in shared}), **given)
+
+    parameters = [
+        p.replace(kind=p.KEYWORD_ONLY) for p in (*own.values(), *shared.values()) if p.name != "read"
+    ]
+    wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {p.name: p.annotation for p in parameters}
+    return wrapped
+
+
+def names(text: str | None) -> list[str]:
+    return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
+def run_names(texts: list[str] | None, runs: Any) -> list[str]:
+    """A run's own name may hold a comma."""
+    return [name for text in texts or [] for name in ([text] if text in runs.names else names(text))]
+
+
+def pairs(items: list[str], form: str) -> dict[str, str]:
+    found = {}
+    for item in items:
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not (name and equals and value) or name in found:
+            raise InputError(f"cannot read '{item}'. Write it as {form}, with each name once.")
+        found[name] = value
+    return found
+
+
+def number(text: str, flag: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise InputError(f"{flag}: '{text}' is not a number. Write it like 0.5.")
+
+
+def numbers(text: str | None, flag: str) -> dict[str, float]:
+    return {name: number(value, flag) for name, value in pairs(names(text), f"{flag} NAME=NUMBER").items()}
+
+
+def decay_of(text: str) -> Any:
+    return text if text == "auto" else numbers(text, "--decay") if "=" in text else number(text, "--decay")

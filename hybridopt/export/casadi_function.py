@@ -1,0 +1,35 @@
+"""A CasADi function, for do-mpc, rockit or CasADi itself."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+
+from ..dynamics.equations import column
+from .source import Source
+
+
+def to_casadi(source: Any) -> ca.Function:
+    """(t, x, u) -> (ode, y): the states' derivatives and the observed values, with all fitted numbers built in.
+
+    `function.sx_in(1)` and `function.sx_in(2)` are the states and the inputs, as symbols under their names.
+    """
+    found = Source(source)
+    model, equations = found.model, found.equations()
+    names = {"t": ["t"], "x": model._states, "u": model._signals}
+    inputs = [column(found.symbols[name] for name in group) for group in names.values()]
+    outputs = [
+        column(equations.conversion().values()) + column(equations.transport().values()),
+        column(equations.observed().values()),
+    ]
+    parameters = column(found.symbols[name] for name in found.parameters)
+    outputs = ca.substitute(outputs, [parameters], [column(map(ca.SX, found.parameters.values()))])
+    return ca.Function("model", inputs, outputs, list(names), ["ode", "y"])
+
+
+def write(source: Any, path: Path) -> dict[Path, str | bytes]:
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder) / "model.casadi"
+        to_casadi(source).save(str(draft))
+        return {path: draft.read_bytes()}

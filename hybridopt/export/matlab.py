@@ -1,0 +1,51 @@
+"""A function file for MATLAB's ode15s, which Octave runs too."""
+
+from pathlib import Path
+from typing import Any
+
+from sympy.printing.octave import OctaveCodePrinter
+
+from ..base.records import require
+from .naming import Names, Printing, described, spelled
+from .symbolic import to_sympy
+
+_RESERVED = """
+    break case catch classdef continue do else elseif end end_try_catch end_unwind_protect endclassdef
+    endenumeration endevents endfor endfunction endif endmethods endparfor endproperties endspmd endswitch
+    endwhile endarguments for function global if otherwise parfor persistent return spmd switch try until
+    unwind_protect unwind_protect_cleanup while arguments exp log sqrt abs sin cos tan atan sinh cosh tanh
+    min max pi nargin isa NaN x u p y dxdt
+""".split()
+
+
+class _Printer(Printing, OctaveCodePrinter):
+    pass
+
+
+def write(source: Any, path: Path) -> dict[Path, str | bytes]:
+    name = path.stem
+    require(
+        name == spelled(name) and name not in _RESERVED,
+        f"MATLAB calls a function by its file's name, and cannot call '{name}'. Try {spelled(name)}_rhs.m.",
+    )
+    form = to_sympy(source)
+    printer = _Printer(Names(form, [*_RESERVED, name]))
+    initial = "; ".join("NaN" if value != value else repr(value) for value in form.initial.values())
+    usage = [
+        "",
+        f"{name}() returns the start values. u is a vector, or a function of t that returns one. p is optional:",
+        f"    [t, x] = ode15s(@(t, x) {name}(t, x, u), [0 10], {name}());",
+    ]
+    body = [
+        f"if nargin == 0, dxdt = [{initial}]; return; end",
+        "if nargin < 3, u = []; end",
+        f"if nargin < 4, p = [{'; '.join(map(repr, form.parameters.values()))}]; end",
+        "if isa(u, 'function_handle'), u = u(t); end",
+    ]
+    for vector, symbols in (("x", form.states), ("u", form.inputs), ("p", form.parameters)):
+        body += [f"{printer(symbol)} = {vector}({i});" for i, symbol in enumerate(symbols, 1)]
+    body += [f"{printer(symbol)} = {printer(value)};" for symbol, value in form.definitions.items()]
+    for vector, values in (("dxdt", form.derivatives), ("y", form.observed)):
+        body += [f"{vector} = [", *(f"    ({printer(value)});" for value in values.values()), "];"]
+    head = [f"% {line}".rstrip() for line in described(form, printer.names) + usage]
+    return {path: "\n".join([f"function [dxdt, y] = {name}(t, x, u, p)", *head, *body, "end"]) + "\n"}

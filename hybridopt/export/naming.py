@@ -1,0 +1,86 @@
+"""A user's names and text, made safe for a target language."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Collection
+from typing import Any
+
+import sympy as sp
+
+from .symbolic import Symbolic
+
+
+def spelled(name: str) -> str:
+    """ASCII letters, digits and single underscores, with a letter first. Greek letters are spelled out."""
+
+    def letter(match: re.Match[str]) -> str:
+        words = unicodedata.name(match[0], "").split()
+        if words[:1] == ["GREEK"]:
+            word = words[-1].replace("LAMDA", "LAMBDA")
+            return word.capitalize() if "CAPITAL" in words else word.lower()
+        return "" if unicodedata.combining(match[0]) else "_"
+
+    text = re.sub(r"[^A-Za-z0-9]", letter, unicodedata.normalize("NFKD", name))
+    text = re.sub("_+", "_", text).strip("_")[:50]
+    return text if text[:1].isalpha() else f"v{text}"
+
+
+def comment(text: object) -> str:
+    """Text that cannot end a comment or a string, in any of the targets."""
+    return re.sub(r"[^A-Za-z0-9 _.,:()=+^/-]", "_", str(text))[:200]
+
+
+class Names:
+    """A distinct legal identifier for each symbol. Names that are legal already keep their spelling."""
+
+    def __init__(self, form: Symbolic, reserved: Collection[str], suffix: str = "") -> None:
+        self._taken, self._suffix, self._known = set(reserved), suffix, {form.time: "t"}
+        self._taken.add("t")
+        own = [*form.states, *form.inputs, *form.parameters, *form.definitions]
+        for symbol in sorted(own, key=lambda symbol: spelled(symbol.name) != symbol.name):
+            self(symbol)
+
+    def __call__(self, symbol: sp.Symbol) -> str:
+        if symbol not in self._known:
+            self._known[symbol] = self.fresh(symbol.name)
+        return self._known[symbol]
+
+    def fresh(self, name: str) -> str:
+        stem = spelled(name)
+        candidates = itertools.chain(
+            [stem + self._suffix, f"{stem}_"], (f"{stem}_{k}_" for k in itertools.count(2))
+        )
+        free = next(candidate for candidate in candidates if candidate not in self._taken)
+        self._taken.add(free)
+        return free
+
+
+class Printing:
+    """Mixed into a SymPy printer: mapped names, and numbers with every digit."""
+
+    def __init__(self, names: Names) -> None:
+        super().__init__({"order": "none"})  # type: ignore[call-arg]
+        self.names = names
+
+    def _print_Symbol(self, symbol: sp.Symbol) -> str:
+        return self.names(symbol)
+
+    def _print_Float(self, value: Any) -> str:
+        return repr(float(value))
+
+    def __call__(self, value: sp.Expr) -> str:
+        return self._print(value)  # type: ignore[attr-defined]
+
+
+def described(form: Symbolic, names: Names) -> list[str]:
+    """Lines for a comment: what each vector holds, in order."""
+    model, groups = form._model, {"x": form.states, "u": form.inputs, "p": list(form.parameters)}
+
+    def entry(name: str, shown: str) -> str:
+        return comment(shown + (f" ({model._unit(name)})" if model._unit(name) else ""))
+
+    lines = [f"The model {comment(model.name)}, exported by hybridopt.", ""]
+    lines += [f"t: time{comment(f' ({model.time_unit})') if model.time_unit else ''}"]
+    lines += [f"{k}: {', '.join(entry(s.name, names(s)) for s in v) or 'none'}" for k, v in groups.items()]
+    return [*lines, f"y: {', '.join(entry(name, spelled(name)) for name in form.observed) or 'none'}"]

@@ -1,0 +1,235 @@
+"""SBML Level 3 Version 2. Feeds, outflows and gas exchange are reactions, in a compartment that grows."""
+
+import html
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ..base.errors import import_extra, listed
+from ..base.records import require
+from ..data.read import as_runs
+from ..dynamics.grid import Grid
+from .naming import Names
+from .symbolic import Symbolic, to_sympy
+from .walk import number
+
+OPTIONS = ("run",)
+_RESERVED = "time avogadro pi exponentiale true false inf INF infinity nan NaN notanumber".split()
+_NODES = {
+    sp.Add: "PLUS",
+    sp.Mul: "TIMES",
+    sp.Pow: "FUNCTION_POWER",
+    sp.log: "FUNCTION_LN",
+    sp.atan: "FUNCTION_ARCTAN",
+}
+
+
+def write(source: Any, path: Path, run: Any = None) -> dict[Path, str | bytes]:
+    libsbml, form = import_extra("libsbml", "sbml"), to_sympy(source)
+    model, start, grid = form._model, form.initial | form.parameters, None
+    start |= {s: getattr(model.inputs.get(s.name), "default", None) or 0.0 for s in form.inputs}
+    if run is not None:
+        grid, given = _run(form, run)
+        start |= given
+    unknown = [symbol for symbol, value in start.items() if value != value]
+    require(not unknown, f"SBML needs a start value for {listed(unknown)}. Give one in the model, or a run.")
+    document = _Document(libsbml, form, 0.0 if grid is None else grid.time[0])
+    document.declare(start)
+    document.react()
+    if grid is not None:
+        document.schedule(grid)
+    return {path: libsbml.writeSBMLToString(document.document)}
+
+
+def _run(form: Symbolic, run: Any) -> tuple[Grid, dict[sp.Symbol, float]]:
+    predictor = form._source.predictor
+    runs = as_runs(run, predictor.model)
+    require(len(runs) == 1, f"SBML holds one run. Choose one of {listed(runs.names)} (--run).")
+    experiments = predictor._bind(runs)
+    members = getattr(predictor, "_members", [])
+    starts = [member._start(experiments, False)[0][0] for member in members] or [experiments[0].start]
+    carried, grid = list(predictor.model._carried), Grid.of(predictor.model, experiments)
+    given = {
+        sp.Symbol(new): float(starts[k][carried.index(name)])
+        for new, (k, name) in form._source.origin.items()
+        if name in carried
+    }
+    return grid, given | dict(zip(form.inputs, grid.rows[0, grid.layout.value]))
+
+
+class _Document:
+    """SBML's clock starts at zero, and the model's at `offset`."""
+
+    def __init__(self, libsbml: Any, form: Symbolic, offset: float) -> None:
+        self.libsbml, self.form, self.offset, self.names = libsbml, form, offset, Names(form, _RESERVED)
+        self.document = libsbml.SBMLDocument(3, 2)
+        self.sbml = self.document.createModel()
+        volume = form._model.volume
+        self.volume = sp.Symbol(volume.name) if volume else form._fresh("vessel")
+        self.sbml.setId(self.names.fresh(form._model.name))
+        self._describe(
+            self.sbml, form._model.name, form._model.time_unit and f"time in {form._model.time_unit}"
+        )
+
+    def declare(self, start: Mapping[sp.Symbol, float]) -> None:
+        form, model = self.form, self.form._model
+        vessel = self._named(self.sbml.createCompartment(), self.volume)
+        vessel.setSpatialDimensions(3)
+        vessel.setSize(start.get(self.volume, 1.0))
+        vessel.setConstant(not model.volume)
+        for state in form.states:
+            if state.name in model.species:
+                species = self._named(self.sbml.createSpecies(), state)
+                species.setCompartment(vessel.getId())
+                species.setInitialConcentration(start[state])
+                for setting in (
+                    species.setHasOnlySubstanceUnits,
+                    species.setBoundaryCondition,
+                    species.setConstant,
+                ):
+                    setting(False)
+                continue
+            if state != self.volume:
+                self._parameter(state, start[state])
+            self._assign(self.sbml.createRateRule(), state, form.derivatives[state])
+        for symbol in [*form.inputs, *form.parameters]:
+            self._parameter(symbol, start[symbol], constant=symbol in form.parameters)
+        observed = {
+            sp.Symbol(name): value for name, value in form.observed.items() if value != sp.Symbol(name)
+        }
+        for symbol, value in (form.definitions | observed).items():
+            self._parameter(symbol, None)
+            self._assign(self.sbml.createAssignmentRule(), symbol, value)
+
+    def react(self) -> None:
+        """A coefficient that is no plain number goes into a rate of its own, which every simulator runs."""
+        form, model, volume = self.form, self.form._model, self.volume
+        for k, reaction in enumerate(model.reactions, 1):
+            coefficients = {name: form._of(text) for name, text in reaction.stoichiometry.items()}
+            self._reactions(reaction.name or f"reaction{k}", form._of(reaction.rate) * volume, coefficients)
+        for name, feed in model.feeds.items():
+            self._reactions(
+                f"{name}_in", sp.Symbol(name), {k: form._of(v) for k, v in feed.composition.items()}
+            )
+        for name, flow in model.outflows.items():
+            passing = {k: (form._of(flow.retain.get(k, "0")) - 1) * sp.Symbol(k) for k in model.species}
+            self._reactions(f"{name}_out", sp.Symbol(name), passing)
+        for name, gas in model.gas.items():
+            transfer = form._of(gas.kla) * (form._of(gas.saturation) - sp.Symbol(name))
+            self._reactions(f"{name}_transfer", transfer * volume, {name: sp.Integer(1)})
+
+    def schedule(self, grid: Grid) -> None:
+        """Events at one time run in order: signals, then what the states will be, the volume, the species."""
+        form, layout = self.form, grid.layout
+        values, slopes = grid.rows[:, layout.value], grid.rows[:, layout.slope]
+        ramps = {i: form._fresh(f"{form.inputs[i]}_slope") for i in np.flatnonzero(slopes.any(axis=0))}
+        for i, symbol in ramps.items():
+            self._parameter(symbol, slopes[0, i])
+            self._assign(self.sbml.createRateRule(), form.inputs[i], symbol)
+        volumes, after = form._events
+        species = [state for state in form.states if state.name in form._model.species]
+        kept = {state: form._fresh(f"{state}_next") for state in species if grid.rows[:, layout.events].any()}
+        for symbol in kept.values():
+            self._parameter(symbol, 0.0)
+        for node in grid.left:
+            changed = np.flatnonzero((values[node] != values[node - 1]) | (slopes[node] != slopes[node - 1]))
+            signals = {form.inputs[i]: number(values[node, i]) for i in changed if node}
+            stages = [signals | {ramps[i]: number(slopes[node, i]) for i in changed if node and i in ramps}]
+            if grid.rows[node, layout.events].any():
+                amounts = dict(zip(volumes, map(number, grid.rows[node, layout.events])))
+                stages += [
+                    {kept[state]: after[state].xreplace(amounts) for state in species},
+                    {self.volume: after[self.volume].xreplace(amounts)},
+                    dict(kept),
+                ]
+            for rank, assignments in enumerate(stages):
+                if assignments:
+                    self._event(grid.time[node] - self.offset, -rank, assignments)
+
+    def _event(self, time: float, priority: int, assignments: Mapping[sp.Symbol, sp.Expr]) -> None:
+        event = self.sbml.createEvent()
+        event.setId(self.names.fresh(f"event{self.sbml.getNumEvents()}"))
+        event.setUseValuesFromTriggerTime(False)
+        event.createPriority().setMath(self._math(sp.Integer(priority)))
+        trigger = event.createTrigger()
+        trigger.setInitialValue(False)
+        trigger.setPersistent(True)
+        trigger.setMath(self._node("RELATIONAL_GEQ", self._clock(), self._math(number(time))))
+        for symbol, value in assignments.items():
+            self._assign(event.createEventAssignment(), symbol, value)
+
+    def _reactions(self, name: str, rate: sp.Expr, coefficients: Mapping[str, sp.Expr]) -> None:
+        plain = {k: float(value) for k, value in coefficients.items() if value.is_number and value != 0}
+        entries = [(name, rate, plain)] if plain else []
+        for species, value in coefficients.items():
+            if not value.is_number:
+                sign = -1 if value.could_extract_minus_sign() else 1
+                entries.append((f"{name}_{species}", rate * (sign * value), {species: sign}))
+        for label, law, amounts in entries:
+            reaction = self.sbml.createReaction()
+            reaction.setId(self.names.fresh(label))
+            self._describe(reaction, label, None)
+            reaction.setReversible(True)  # a learned rate may have either sign
+            for species, amount in amounts.items():
+                reference = reaction.createProduct() if amount > 0 else reaction.createReactant()
+                reference.setSpecies(self.names(sp.Symbol(species)))
+                reference.setStoichiometry(abs(amount))
+                reference.setConstant(True)
+            for species in self.form._model.species:
+                if sp.Symbol(species) in law.free_symbols and species not in amounts:
+                    reaction.createModifier().setSpecies(self.names(sp.Symbol(species)))
+            reaction.createKineticLaw().setMath(self._math(law))
+
+    def _parameter(self, symbol: sp.Symbol, value: float | None, constant: bool = False) -> None:
+        parameter = self._named(self.sbml.createParameter(), symbol)
+        parameter.setConstant(constant)
+        if value is not None:
+            parameter.setValue(float(value))
+
+    def _named(self, element: Any, symbol: sp.Symbol) -> Any:
+        element.setId(self.names(symbol))
+        unit = self.form._model._unit(symbol.name)
+        self._describe(element, symbol.name, unit and f"in {unit}")
+        return element
+
+    def _describe(self, element: Any, name: str, note: str | None) -> None:
+        """libSBML takes `&amp;` in a name for an escape that is already made, so a name holds no `&`."""
+        element.setName("".join(c if c.isprintable() and c != "&" else "_" for c in name))
+        if note:
+            text = html.escape("".join(filter(str.isprintable, note)))
+            element.setNotes(f'<p xmlns="http://www.w3.org/1999/xhtml">{text}</p>')
+
+    def _assign(self, element: Any, symbol: sp.Symbol, value: sp.Expr) -> None:
+        element.setVariable(self.names(symbol))
+        element.setMath(self._math(value))
+
+    def _node(self, kind: str, *children: Any) -> Any:
+        node = self.libsbml.ASTNode(getattr(self.libsbml, f"AST_{kind}"))
+        for child in children:
+            node.addChild(child)
+        return node
+
+    def _clock(self) -> Any:
+        node = self._node("NAME_TIME")
+        node.setName("time")
+        return node
+
+    def _math(self, value: sp.Expr) -> Any:
+        if value == self.form.time:
+            return (
+                self._node("PLUS", self._clock(), self._math(number(self.offset)))
+                if self.offset
+                else self._clock()
+            )
+        if value.args:
+            kind = _NODES.get(type(value), f"FUNCTION_{type(value).__name__.upper()}")
+            return self._node(kind, *map(self._math, value.args))
+        node = self._node("NAME" if value.is_Symbol else "REAL")
+        if value.is_Symbol:
+            node.setName(self.names(value))
+        else:
+            node.setValue(float(value))
+        return node

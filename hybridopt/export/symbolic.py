@@ -1,0 +1,100 @@
+"""The one symbolic form that every format prints."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import casadi as ca
+import sympy as sp
+
+from ..dynamics.equations import Equations, column
+from .source import Source
+from .walk import Step, to_expressions
+
+
+class Symbolic:
+    """A model in SymPy, under the user's names. `hybridopt.to_sympy` makes one.
+
+    time, states, inputs: symbols
+    initial, parameters:  symbol -> value
+    definitions:          symbol -> expression, each after those that it reads, learned ones included
+    learned:              block -> the symbols among the definitions that belong to it
+    derivatives:          state -> expression
+    observed:             name -> expression
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source, self._model = source, source.model
+        self._taken = {*source.symbols, *source.model._declared(), *source.model.observe}
+        self.time = sp.Symbol("t")
+        self.states = [sp.Symbol(name) for name in source.initial]
+        self.inputs = [sp.Symbol(name) for name in self._model._signals]
+        self.initial = dict(zip(self.states, source.initial.values()))
+        self.parameters = {sp.Symbol(name): value for name, value in source.parameters.items()}
+        self.definitions: dict[sp.Symbol, sp.Expr] = {}
+        self.learned: dict[str, list[sp.Symbol]] = {}
+        self._equations = equations = Equations(self._model, source.symbols, self._block, self._named)
+        conversion, transport = self._written(equations.conversion()), self._written(equations.transport())
+        self.derivatives = {state: conversion[state.name] + transport[state.name] for state in self.states}
+        self.observed = self._written(equations.observed())
+
+    def __repr__(self) -> str:
+        return "\n".join(f"d{state}/dt = {value}" for state, value in self.derivatives.items())
+
+    def _named(self, name: str, value: ca.SX) -> ca.SX:
+        self.definitions[sp.Symbol(name)] = to_expressions([value])[1][0]
+        return ca.SX.sym(name)
+
+    def _block(self, name: str, inputs: ca.SX) -> ca.SX:
+        outputs = [output.name for output in self._model.learn[name].outputs]
+        values = self._source.learned[name].expression(inputs)
+        steps, found = to_expressions(ca.vertsplit(values), self._numbered(f"{name}_"))
+        steps += zip(map(sp.Symbol, outputs), found)
+        self.definitions |= steps
+        self.learned[name] = [symbol for symbol, _ in steps]
+        return column(map(ca.SX.sym, outputs))
+
+    def _written(self, values: Mapping[str, ca.SX]) -> dict[str, sp.Expr]:
+        return dict(zip(values, to_expressions([ca.densify(value) for value in values.values()])[1]))
+
+    def _of(self, text: str) -> sp.Expr:
+        return to_expressions([self._equations(text)])[1][0]
+
+    def _fresh(self, name: str) -> sp.Symbol:
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return sp.Symbol(name)
+
+    def _numbered(self, stem: str) -> Any:
+        count = iter(range(1, 10**9))
+        return lambda: self._fresh(f"{stem}{next(count)}")
+
+    def _needed(self, values: Iterable[sp.Expr]) -> list[Step]:
+        """The definitions behind these values, in order."""
+        wanted, steps = set().union(*(value.free_symbols for value in values)), []
+        for symbol, value in reversed(self.definitions.items()):
+            if symbol in wanted:
+                wanted |= value.free_symbols
+                steps.append((symbol, value))
+        return steps[::-1]
+
+    @functools.cached_property
+    def _events(self) -> tuple[list[sp.Symbol], dict[sp.Symbol, sp.Expr]]:
+        """The volumes of a sample and of each feed's bolus, and the states after them."""
+        volumes = [self._fresh(name) for name in ("sample", *(f"{feed}_bolus" for feed in self._model.feeds))]
+        sample, *boluses = (ca.SX.sym(volume.name) for volume in volumes)
+        after = self._written(self._equations.after_events(sample, dict(zip(self._model.feeds, boluses))))
+        return volumes, dict(zip(self.states, after.values()))
+
+    def _jacobian(self) -> tuple[list[Step], list[sp.Expr]]:
+        """Of the derivatives with respect to the states, row by row."""
+        equations, symbols = self._source.equations(), self._source.symbols
+        derivative = column(equations.conversion().values()) + column(equations.transport().values())
+        matrix = ca.densify(ca.jacobian(derivative, column(symbols[name] for name in self._model._states)))
+        return to_expressions(ca.vertsplit(ca.vec(matrix.T)), self._numbered("w"))
+
+
+def to_sympy(source: Any) -> Symbolic:
+    """A mechanistic model, a fit or an ensemble as SymPy expressions."""
+    return Symbolic(Source(source))

@@ -1,0 +1,104 @@
+"""Walks a CasADi graph into SymPy. A value that is used twice gets a name, so the result grows linearly."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+import sympy as sp
+
+from ..base.errors import InputError
+
+Step = tuple[sp.Symbol, sp.Expr]
+
+
+def _flag(condition: Any) -> sp.Expr:
+    return sp.Piecewise((1, condition), (0, True), evaluate=False)
+
+
+def _held(function: Any) -> Callable[..., sp.Expr]:
+    """SymPy's attempts to simplify these are slow, and gain nothing."""
+    return lambda *terms: function(*terms, evaluate=False)
+
+
+_FUNCTIONS: dict[int, Callable[..., Any]] = {
+    **{
+        getattr(ca, f"OP_{name.upper()}"): _held(getattr(sp, name))
+        for name in "exp log sin cos tan atan sinh cosh tanh".split()
+    },
+    ca.OP_SQRT: sp.sqrt,
+    ca.OP_FABS: _held(sp.Abs),
+    ca.OP_FMIN: _held(sp.Min),
+    ca.OP_FMAX: _held(sp.Max),
+    # These arise in derivatives only.
+    ca.OP_SIGN: _held(sp.sign),
+    ca.OP_LE: lambda a, b: _flag(sp.Le(a, b, evaluate=False)),
+    ca.OP_LT: lambda a, b: _flag(sp.Lt(a, b, evaluate=False)),
+}
+_ARITHMETIC: dict[int, Callable[..., Any]] = {
+    ca.OP_MUL: lambda a, b: a * b,
+    ca.OP_DIV: lambda a, b: a / b,
+    ca.OP_NEG: lambda a: -a,
+    ca.OP_TWICE: lambda a: 2 * a,
+    ca.OP_SQ: lambda a: a**2,
+    ca.OP_INV: lambda a: 1 / a,
+    ca.OP_POW: lambda a, b: a**b,
+    ca.OP_CONSTPOW: lambda a, b: a**b,
+}
+
+
+def number(value: float) -> sp.Expr:
+    return (
+        sp.Integer(int(value)) if float(value).is_integer() and abs(value) < 1e6 else sp.Float(float(value))
+    )
+
+
+def to_expressions(
+    roots: Sequence[ca.SX], new_symbol: Callable[[], sp.Symbol] | None = None
+) -> tuple[list[Step], list[sp.Expr]]:
+    """The named steps, and the roots in terms of them. Without `new_symbol`, all is written out."""
+    nodes, uses = _ordered(roots)
+    steps: list[Step] = []
+    sums: dict[int, list[sp.Expr]] = {}  # a sum's terms are gathered, and added once
+    done: dict[int, sp.Expr] = {}
+
+    def value(key: int) -> sp.Expr:
+        if key not in done:
+            done[key] = sp.Add(*sums[key])
+        return done[key]
+
+    for key, (node, operands) in nodes.items():
+        operation = node.op()
+        if node.is_symbolic():
+            done[key] = sp.Symbol(node.name())
+        elif node.is_constant():
+            done[key] = number(float(node))
+        elif operation in (ca.OP_ADD, ca.OP_SUB):
+            left, right = ([done[k]] if k in done else sums[k] for k in operands)
+            sums[key] = left + (right if operation == ca.OP_ADD else [-term for term in right])
+        elif operation in _FUNCTIONS or operation in _ARITHMETIC:
+            done[key] = (_FUNCTIONS | _ARITHMETIC)[operation](*map(value, operands))
+        else:
+            raise InputError(f"the operation in '{str(node)[:60]}' cannot be exported.")
+        if new_symbol and operands and (uses[key] > 1 or operation in _FUNCTIONS) and not value(key).is_Atom:
+            steps.append((new_symbol(), value(key)))
+            done[key] = steps[-1][0]
+    return steps, [value(root.element_hash()) for root in roots]
+
+
+def _ordered(roots: Sequence[ca.SX]) -> tuple[dict[int, tuple[ca.SX, list[int]]], Counter[int]]:
+    """Each node after its operands, without recursion, since a graph may be thousands of nodes deep."""
+    nodes: dict[int, tuple[ca.SX, list[int]]] = {}
+    uses = Counter(root.element_hash() for root in roots)
+    pending: list[tuple[ca.SX, list[ca.SX] | None]] = [(root, None) for root in reversed(roots)]
+    while pending:
+        node, operands = pending.pop()
+        if (key := node.element_hash()) in nodes:
+            continue
+        if operands is None:
+            operands = [node.dep(i) for i in range(node.n_dep())]
+            pending += [(node, operands), *((operand, None) for operand in reversed(operands))]
+        else:
+            nodes[key] = node, [operand.element_hash() for operand in operands]
+            uses.update(nodes[key][1])
+    return nodes, uses

@@ -1,0 +1,59 @@
+"""Plots of how well a model agrees with the data."""
+
+import numpy as np
+import pandas as pd
+
+from ..assessment.validation import Validation
+from ..base.records import require
+from ..data.runs import Runs
+from ..model.model import Model
+from ..training.predictor import Predictor
+from .canvas import INK, TEST, TRAINING, Canvas, key, plain, titled
+
+
+def draw_parity(canvas: Canvas, model: Model, tables: dict[str, pd.DataFrame]) -> None:
+    """`tables` holds what `compare` gives, for "training" runs and for "test" runs."""
+    require(model.observe, "the model observes nothing.")
+    shades = {role: TRAINING if role == "training" else TEST for role in tables}
+    for ax, name in zip(canvas.panels(len(model.observe)), model.observe):
+        for role, table in tables.items():
+            rows = table[table["variable"] == name]
+            ax.plot(rows["measured"], rows["predicted"], "o", ms=3, mew=0, alpha=0.8, c=shades[role])
+        ends = np.array([ax.get_xlim(), ax.get_ylim()])
+        ax.plot(*[[ends.min(), ends.max()]] * 2, c=INK, lw=0.6, zorder=0)
+        ax.set(xlabel=f"measured {titled(model, name)}", ylabel=f"predicted {titled(model, name)}")
+    canvas.legend([(key(colour, "o", ""), role) for role, colour in shades.items()])
+
+
+def by_role(source: Predictor, runs: Runs) -> dict[str, Runs]:
+    seen = [run.name for run in runs if run.name in source.training_runs and run.scored_after == -np.inf]
+    return {role: part for role, part in zip(("training", "test"), runs.split(seen)[::-1]) if part}
+
+
+def draw_validation(canvas: Canvas, validation: Validation) -> None:
+    table, (ax,) = validation.score("run"), canvas.grid(1, 1)
+    places = np.arange(len(table))
+    ax.plot(places, table["wsse"], "o", c=TEST)
+    ax.plot(places, table["baseline_wsse"], "x", c=INK)
+    ax.axhline(1, c=INK, lw=0.6, ls=":")
+    ax.set_xticks(
+        places, [plain(name[:20]) for name in table["run"]], rotation=90 if len(table) > 4 else 0, fontsize=8
+    )
+    ax.set(yscale="log", xlabel="left-out run", ylabel="WSSE (-)")
+    canvas.legend(
+        [(key(TEST, "o", ""), "model"), (key(INK, "x", ""), "baseline"), (key(INK, "", ":"), "noise level")]
+    )
+
+
+def draw_history(canvas: Canvas, source: Predictor) -> None:
+    require(hasattr(source, "history"), "only a single fit of the balances has a history.")
+    history, (ax,) = source.history, canvas.grid(1, 1)  # type: ignore[attr-defined]
+    shown = [
+        entry
+        for entry in (("wsse", TRAINING, "training"), ("validation_wsse", TEST, "validation"))
+        if history[entry[0]].notna().any()
+    ]
+    for column, colour, _ in shown:
+        ax.semilogy(history["seconds"], history[column], c=colour)
+    ax.set(xlabel="time (s)", ylabel="WSSE (-)")
+    canvas.legend([(key(colour), label) for _, colour, label in shown])

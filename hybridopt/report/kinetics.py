@@ -1,0 +1,116 @@
+"""Plots of what was learned: rates over time and against their inputs, and PLS scores."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.patches import Patch
+
+from ..base.records import Array, require
+from ..data.runs import Runs
+from ..dynamics.grid import Grid
+from ..learners import PLS, Regression
+from ..model.model import Model
+from ..training.lagged import LaggedFit
+from ..training.predictor import Predictor
+from ..training.rates import estimate_rates
+from ..training.result import trajectories
+from .canvas import INK, Canvas, colours, key, plain, titled
+
+
+def draw_rates(canvas: Canvas, source: Predictor, runs: Runs) -> None:
+    model = source.model
+    require(model.learn, "this model has no learned rates.")
+    _over_time(canvas, model, source.predict(runs, times=40, intervals=False), list(model._outputs))
+
+
+def draw_estimated_rates(canvas: Canvas, model: Model, runs: Runs) -> None:
+    table = estimate_rates(model, runs)
+    names = [f"{name}_rate" for name in model._states if f"{name}_rate" in table]
+    _over_time(canvas, model, table, [*names, *model._outputs])
+
+
+def _over_time(canvas: Canvas, model: Model, table: pd.DataFrame, names: list[str]) -> None:
+    runs = dict(list(table.groupby("run", sort=False)))
+    shades, spread = colours(len(runs)), f"{names[0]}_sd" in table
+    for ax, name in zip(canvas.panels(len(names)), names):
+        for rows, colour in zip(runs.values(), shades):
+            ax.plot(rows["time"], rows[name], c=colour, lw=1)
+            if spread:
+                sd = rows[f"{name}_sd"]
+                ax.fill_between(
+                    rows["time"], rows[name] - sd, rows[name] + sd, color=colour, alpha=0.15, lw=0
+                )
+        unit = (
+            model._unit(name.removesuffix("_rate"))
+            if name not in model._outputs and model.time_unit
+            else None
+        )
+        ax.set(
+            xlabel=titled(model, "time"),
+            ylabel=plain(f"{name} ({unit}/{model.time_unit})") if unit else titled(model, name),
+        )
+    entries = [(key(colour), name) for colour, name in zip(shades, runs)]
+    canvas.legend([*entries, *[(Patch(color=INK, alpha=0.15, lw=0), "± sd")] * spread])
+
+
+def _visited(source: Predictor, runs: Runs, points: int) -> Iterator[tuple[Regression, Array, Array]]:
+    """Each block of the first member, with its inputs along the runs and each row's run."""
+    fit = getattr(source, "base", None) or source._members[0]  # type: ignore[attr-defined]
+    experiments = [fit._at_times(experiment, points or None) for experiment in fit._bind(runs)]
+    grid, system = Grid.of(fit.model, experiments, [e.row_times for e in experiments]), fit._data.system
+    states = trajectories(system, grid, fit._start(experiments, True)[0])[0]
+    inputs = system.graph.evaluate("features", states, grid.points, system.p)
+    for block in system.learned.values():
+        x, inputs = np.hsplit(inputs, [len(block.inputs)])
+        yield block, x, grid.run
+
+
+def draw_kinetics(canvas: Canvas, source: Predictor, runs: Runs) -> None:
+    """Each output against each of its inputs, along the runs."""
+    model = source.model
+    require(model.learn, "this model has no learned rates.")
+    blocks, shades = list(_visited(source, runs, 30)), np.array(colours(len(runs)))
+    pairs = [
+        (b, x, run, i, o) for b, x, run in blocks for o in range(len(b.outputs)) for i in range(len(b.inputs))
+    ][:48]
+    columns = len(blocks[0][0].inputs)
+    whole = len(blocks) == 1 and columns > 1 and len(pairs) % columns == 0
+    axes = (
+        canvas.grid(len(pairs) // columns, columns, share_rows=True) if whole else canvas.panels(len(pairs))
+    )
+    for ax, (block, x, run, i, o) in zip(axes, pairs):
+        ax.scatter(x[:, i], block._at(x)[:, o], s=4, c=shades[run], lw=0)
+        ax.set(
+            xlabel=titled(model, block.inputs[i]),
+            ylabel=titled(model, block.outputs[o]) if i == 0 or not whole else "",
+        )
+    canvas.legend([(key(colour, "o", ""), name) for colour, name in zip(shades, runs.names)])
+
+
+def has_scores(source: Predictor) -> bool:
+    learners = [block.learner for block in source.model.learn.values()]
+    return any(
+        isinstance(one, PLS)
+        for one in ([source.regression.learner] if isinstance(source, LaggedFit) else learners)
+    )
+
+
+def draw_scores(canvas: Canvas, source: Predictor, runs: Runs) -> None:
+    """Output scores u against input scores t. A run that leaves the others' path is abnormal."""
+    require(has_scores(source), "score plots need a PLS learner.")
+    if isinstance(source, LaggedFit):
+        tables = [source.table(run)[0].to_numpy() for run in runs]
+        blocks = [
+            (source.regression, np.vstack(tables), np.repeat(range(len(runs)), [len(t) for t in tables]))
+        ]
+    else:
+        blocks = [entry for entry in _visited(source, runs, 0) if isinstance(entry[0].learner, PLS)]
+    scored = [(block.scores(x), run) for block, x, run in blocks]
+    panels = [(table, run, a + 1) for table, run in scored for a in range(table.shape[1] // 2)]
+    shades = colours(len(runs))
+    for ax, (table, run, a) in zip(canvas.panels(len(panels)), panels):
+        for k, colour in enumerate(shades):
+            ax.plot(table[f"t{a}"][run == k], table[f"u{a}"][run == k], "o", ms=3, c=colour, mew=0)
+        ax.set(xlabel=f"input score t{a} (-)", ylabel=f"output score u{a} (-)")
+    canvas.legend([(key(colour, "o", ""), name) for colour, name in zip(shades, runs.names)])

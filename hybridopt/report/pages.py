@@ -1,0 +1,236 @@
+"""What the report of a fit, a validation, a plan or a data check says."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import casadi as ca
+import pandas as pd
+
+from ..assessment.ensembles import Ensemble
+from ..assessment.validation import Validation
+from ..base import files
+from ..base.errors import HybridoptWarning, SolveError, quietly, warn
+from ..base.records import require
+from ..control.plan import Plan
+from ..data.read import Data, as_runs
+from ..data.runs import Runs
+from ..dynamics.equations import Equations, column
+from ..model.expressions import from_casadi
+from ..model.model import Model
+from ..training.checking import check
+from ..training.predictor import Predictor
+from ..training.result import Fit
+from .agreement import by_role, draw_parity
+from .canvas import Canvas
+from .kinetics import has_scores
+from .page import Page
+from .plots import drawn
+
+_PER_FIGURE, _MOST_RUNS = 5, 30
+_WSSE = "WSSE is the mean of (error/sd)²: near 1, the errors are at the level of the noise."
+
+
+def write_report(
+    subject: Model | Predictor | Plan | Validation,
+    path: files.PathLike,
+    data: Data | None = None,
+    test: Data | None = None,
+) -> None:
+    """Write one self-contained HTML page.
+
+    A fit takes its runs as `data`; those that it was not trained on, and any in `test`, count as test runs.
+    A model with `data` gives the page of `hybridopt check`. A plan and a validation need no runs.
+    """
+    files.write(path, report_html(subject, data, test))
+
+
+def report_html(
+    subject: Any, data: Data | None = None, test: Data | None = None, notes: Iterable[str] = ()
+) -> str:
+    require(
+        isinstance(subject, Model | Predictor | Plan | Validation),
+        "expected a model, fit, plan or validation.",
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HybridoptWarning)
+        if isinstance(subject, Plan | Validation):
+            page = _plan(subject) if isinstance(subject, Plan) else _validation(subject)
+        else:
+            require(data is not None, "this report needs the runs. Pass them as data.")
+            runs = as_runs(data, subject)  # type: ignore[arg-type]
+            extra = Runs() if test is None else as_runs(test, subject)
+            page = _data(subject, runs) if isinstance(subject, Model) else _fit(subject, runs, extra)
+    page.alerts([*notes, *(str(entry.message) for entry in caught if entry.category is HybridoptWarning)])
+    return page.html()
+
+
+def _plot(page: Page, subject: Any, runs: Runs | None, kind: str) -> None:
+    with quietly():
+        page.figure(drawn(Canvas(), subject, runs, kind), f"Plot: {kind}")
+
+
+def _run_plots(page: Page, subject: Any, runs: Runs) -> None:
+    shown = runs[:_MOST_RUNS]
+    figures = -(-len(shown) // _PER_FIGURE)
+    size = -(-len(shown) // figures)
+    for first in range(0, len(shown), size):
+        _plot(page, subject, shown[first : first + size], "runs")
+    if len(runs) > len(shown):
+        page.text(f"These are the first {len(shown)} of {len(runs)} runs.")
+
+
+def _fit(source: Predictor, runs: Runs, test: Runs) -> Page:
+    model, page = source.model, Page(f"Fit of {source.model.name}")
+    parts, scores = by_role(source, runs), {}
+    if test:
+        parts["test"] = parts.get("test", Runs()) + test
+    if not source.converged:
+        page.alerts([f"This fit did not converge. {source.message}"])
+    for role, part in list(parts.items()):
+        try:
+            if role == "test":
+                source.predict(part, intervals=False)  # for its warnings
+            scores[role] = [
+                source.score(part, by=by, intervals=True, refined=role == "training")
+                for by in ("variable", ("run", "variable"))
+            ]
+        except (SolveError, ValueError) as error:
+            warn(f"The {role} runs could not be scored: {error}")
+            del parts[role]
+    how = (
+        "one step ahead, from the measurements before it"
+        if source.mode == "one-step"
+        else "from its run's first row"
+    )
+    page.text(f"{source.message} Each value is predicted {how}.")
+    page.heading("Scores")
+    page.text(
+        f"{_WSSE} Coverage is the share of values within the 95 % intervals, and nrmse is the RMSE over the range."
+    )
+    if "test" not in parts:
+        page.text(
+            "No run was held out, so these scores say little about a new run. Hold some out, or validate."
+        )
+    for k, folded in enumerate((None, "By run and variable") if scores else ()):
+        page.table(
+            pd.concat({role: tables[k] for role, tables in scores.items()}, names=["runs"]).reset_index(0),
+            folded,
+        )
+    for role in sorted(parts):
+        page.heading(f"{role.capitalize()} runs")
+        _run_plots(page, source, parts[role])
+    if parts:
+        _learned(page, source, parts)
+    _parameters(page, source)
+    _equations(page, model)
+    return page
+
+
+def _learned(page: Page, source: Predictor, parts: dict[str, Runs]) -> None:
+    page.heading("Parity")
+    draw_parity(
+        canvas := Canvas(),
+        source.model,
+        {k: source.compare(v, refined=k == "training") for k, v in parts.items()},
+    )
+    page.figure(canvas.figure, "Plot: parity")
+    runs = Runs({run.name: run for part in parts.values() for run in part[:_MOST_RUNS]}.values())
+    if source.model.learn:
+        page.heading("Learned rates")
+        _plot(page, source, runs, "rates")
+        page.text(
+            "Against their inputs, along the runs"
+            + (", for the first member." if isinstance(source, Ensemble) else ".")
+        )
+        _plot(page, source, runs, "kinetics")
+    if has_scores(source):
+        page.heading("PLS scores")
+        page.text("A run whose points leave the others' is abnormal.")
+        _plot(page, source, runs, "scores")
+
+
+def _parameters(page: Page, source: Any) -> None:
+    source = getattr(source, "base", None) or source
+    if source.model._estimated:
+        page.heading("Parameters")
+        page.text("With 95 % intervals. A parameter that is not determined could be far from its value here.")
+        page.table(source.parameters().reset_index())
+    if isinstance(source, Fit):
+        if len(source.model._estimated) > 1:
+            page.table(source.correlation().reset_index(names=" "), "Correlations")
+        if len(source.starts) > 1:
+            page.table(source.starts, "Starts")
+        page.table(source.start_values.reset_index(), "Start values")
+    for reason in getattr(source, "left_out", ()):
+        page.text(reason)
+
+
+def _equations(page: Page, model: Model) -> None:
+    page.heading("Equations")
+    symbols = {name: ca.SX.sym(name) for name in ["t", *model._states, *model._signals, *model.parameters]}
+    equations = Equations(
+        model,
+        symbols,
+        lambda block, _: column(ca.SX.sym(output.name) for output in model.learn[block].outputs),
+        lambda name, _: ca.SX.sym(name),
+    )
+    conversion, transport = equations.conversion(), equations.transport()
+    lines = [f"d{name}/dt = {from_casadi(conversion[name] + transport[name])}" for name in model._states]
+    lines += [f"{name} = {text}" for name, text in model._formulas.items()]
+    for block in model.learn.values():
+        lines.append(
+            f"{', '.join(o.name for o in block.outputs)} = {block.learner.type}({', '.join(block.inputs)})"
+        )
+    lines += [f"{name} = {entry.value}" for name, entry in model.observe.items() if entry.value]
+    if lines:
+        page.code("\n".join(lines))
+    page.code(model.to_toml(), "The model file")
+
+
+def _validation(validation: Validation) -> Page:
+    page = Page(f"Validation of {validation.model.name}")
+    page.alerts(f"Run '{name}' could not be predicted: {why}" for name, why in validation.failures.items())
+    page.text(f"{validation.message} {_WSSE}")
+    page.heading("Against the baseline")
+    page.text("The baseline uses no model: it predicts each left-out run by the mean of the training runs.")
+    _plot(page, validation, None, "validation")
+    page.table(validation.score("variable"))
+    page.table(validation.score("run"), "By run")
+    page.heading("Left-out runs")
+    _run_plots(page, validation, validation.runs[list(validation.fits)])
+    page.heading("Parity")
+    _plot(page, validation, None, "parity")
+    _equations(page, validation.model)
+    return page
+
+
+def _plan(plan: Plan) -> Page:
+    page = Page(f"Recipe for {plan._source.model.name}")
+    page.text(plan.message)
+    _plot(page, plan, None, "runs")
+    if len(plan.constraints):
+        page.heading("Constraints")
+        page.text("Each at its worst, by adaptive simulation. A negative violation is room to spare.")
+        page.table(plan.constraints)
+    if len(plan.extrapolations):
+        page.heading("Outside the training region")
+        page.table(plan.extrapolations)
+    page.heading("Recipe")
+    page.text("Each value holds from its time until the next row.")
+    page.table(plan.recipe, "The table" if len(plan.recipe) > 25 else None)
+    page.table(plan.starts, "Starts")
+    page.heading("Problem")
+    page.code(plan.problem.to_toml())
+    _equations(page, plan._source.model)
+    return page
+
+
+def _data(model: Model, runs: Runs) -> Page:
+    page, found = Page(f"Data for {model.name}"), check(model, runs)
+    page.table(found.runs)
+    page.table(pd.DataFrame(found.used.items(), columns=["column", "read as"]))
+    page.text(f"Ignored columns: {', '.join(found.ignored) or 'none'}.")
+    _plot(page, model, runs[:200], "data")
+    _equations(page, model)
+    return page

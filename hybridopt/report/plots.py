@@ -1,0 +1,98 @@
+"""`plot`: one verb for every kind of plot."""
+
+from typing import Any, Literal
+
+from matplotlib.figure import Figure
+
+from ..assessment.validation import Validation
+from ..base.errors import unknown
+from ..base.records import require
+from ..control.plan import Plan
+from ..data.read import Data, as_runs
+from ..model.model import Model
+from ..training.mechanistic import as_predictor
+from ..training.predictor import Predictor
+from . import agreement, kinetics, trajectories
+from .canvas import Canvas
+
+Kind = Literal[
+    "runs", "data", "parity", "rates", "kinetics", "scores", "estimated-rates", "history", "validation"
+]
+
+
+def plot(
+    subject: Model | Predictor | Plan | Validation,
+    data: Data | None = None,
+    *,
+    kind: Kind = "runs",
+    ax: Any = None,
+) -> Figure:
+    """Plot a fit or a model on some runs, a plan, or a validation.
+
+    kind: "runs"             predictions and intervals against the measurements; for a plan, the recipe
+          "data"             the measurements and signals alone, which is all that an unfitted hybrid can show
+          "parity"           predicted against measured
+          "rates"            the learned outputs over time
+          "kinetics"         the learned outputs against their inputs (for an ensemble, its first member's)
+          "scores"           a PLS learner's output scores against its input scores
+          "estimated-rates"  rates from splines through the data, which need no fit
+          "history"          the WSSE against the time spent training
+          "validation"       each left-out run's WSSE beside the baseline's
+    ax:   the axes to draw on: one for each panel, row by row
+    """
+    from matplotlib import pyplot
+
+    return drawn(Canvas(pyplot.figure, ax), subject, data, kind)
+
+
+def drawn(canvas: Canvas, subject: Any, data: Data | None, kind: str) -> Figure:
+    if kind not in Kind.__args__:  # type: ignore[attr-defined]
+        raise unknown("kind of plot", kind, Kind.__args__)  # type: ignore[attr-defined]
+    if isinstance(subject, Plan):
+        require(kind == "runs", "a plan has one kind of plot. Leave out kind.")
+        trajectories.draw_plan(canvas, subject)
+    elif isinstance(subject, Validation):
+        _draw_validation(canvas, subject, data, kind)
+    else:
+        require(isinstance(subject, Model | Predictor), "plot a model, a fit, a plan or a validation.")
+        require(kind != "validation", "this kind of plot needs what `validate` returns.")
+        _draw_model(canvas, subject, data, kind)
+    return canvas.figure
+
+
+def _draw_validation(canvas: Canvas, validation: Validation, data: Data | None, kind: str) -> None:
+    require(
+        kind in ("runs", "parity", "validation"), "a validation has the plots runs, parity and validation."
+    )
+    runs = validation.runs[list(validation.fits)] if data is None else as_runs(data, validation.model)
+    for name in [name for name in runs.names if name not in validation.fits][:1]:
+        raise unknown("validated run", name, validation.fits)
+    if kind == "runs":
+        trajectories.draw_runs(canvas, [validation.fits[name] for name in runs.names], runs)
+    elif kind == "parity":
+        agreement.draw_parity(canvas, validation.model, {"left out": validation.compare()})
+    else:
+        agreement.draw_validation(canvas, validation)
+
+
+def _draw_model(canvas: Canvas, subject: Model | Predictor, data: Data | None, kind: str) -> None:
+    if kind == "history":
+        return agreement.draw_history(canvas, as_predictor(subject))
+    require(data is not None, "this plot needs runs. Pass them as the second argument.")
+    model = subject if isinstance(subject, Model) else subject.model
+    runs = as_runs(data, model)  # type: ignore[arg-type]
+    if kind == "data" or (kind == "runs" and subject is model and (model.learn or model._lagged)):
+        return trajectories.draw_data(canvas, model, runs)
+    if kind == "estimated-rates":
+        return kinetics.draw_estimated_rates(canvas, model, runs)
+    source = as_predictor(subject)
+    if kind == "runs":
+        return trajectories.draw_runs(canvas, [source] * len(runs), runs)
+    if kind == "parity":
+        parts = agreement.by_role(source, runs).items()
+        return agreement.draw_parity(
+            canvas, model, {k: source.compare(v, refined=k == "training") for k, v in parts}
+        )
+    {"rates": kinetics.draw_rates, "kinetics": kinetics.draw_kinetics, "scores": kinetics.draw_scores}[kind](
+        canvas, source, runs
+    )

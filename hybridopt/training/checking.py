@@ -1,0 +1,113 @@
+"""What a model makes of a data table, before anything is fitted."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..base.errors import HybridoptWarning, listed, warn
+from ..base.records import require
+from ..data.read import Data, as_runs
+from ..data.runs import Run
+from ..dynamics.graph import graph_of
+from ..dynamics.grid import Grid
+from ..model.experiment import Experiment, bind
+from ..model.lookup import Lookup
+from ..model.model import Model
+from .predictor import Predictor
+
+_VOLUME_GAP = 0.05  # of the largest volume
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """
+    runs:     each run's start, end, times on its grid, and points per observed variable
+    used:     column -> what it was read as
+    ignored:  the other columns
+    warnings: what deserves a second look
+    """
+
+    runs: pd.DataFrame
+    used: dict[str, str]
+    ignored: list[str]
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        used = (name if column == name else f"{column} (as {name})" for column, name in self.used.items())
+        return (
+            f"{self.runs.to_string(index=False)}\n\nColumns used: {listed(used, 200) or 'none'}\n"
+            f"Columns ignored: {listed(self.ignored, 200) or 'none'}\nWarnings: {len(self.warnings) or 'none'}"
+        )
+
+
+def check(model: Model | Predictor, data: Data) -> Check:
+    """Read the data as a fit would, and say what was understood and what looks wrong."""
+    require(isinstance(model, Model | Predictor), f"expected a model or a fit, but got {model!r:.60}.")
+    model = model if isinstance(model, Model) else model.model
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HybridoptWarning)
+        runs = as_runs(data, model)
+        experiments = bind(model, runs)
+        warn_of_unmeasured(model, experiments, each=True)
+        for run, experiment in zip(runs, experiments):
+            _check_volume(model, run, experiment)
+    found = list(dict.fromkeys(str(w.message) for w in caught if w.category is HybridoptWarning))
+    for message in found:
+        warn(message)
+    sizes = np.diff(Grid.of(model, experiments).first)
+    counts = [np.bincount(e.measurements.variable, minlength=len(model.observe)) for e in experiments]
+    table = pd.DataFrame(
+        [
+            (e.name, e.start_time, e.end_time, size, *count)
+            for e, size, count in zip(experiments, sizes, counts)
+        ],
+        columns=["run", "start time", "end time", "grid times", *model.observe],
+    )
+    used = {column: name for experiment in experiments for column, name in experiment.used.items()}
+    ignored = dict.fromkeys(column for e in experiments for column in e.ignored if column not in used)
+    return Check(table, used, list(ignored), found)
+
+
+def warn_of_unmeasured(model: Model, experiments: Sequence[Experiment], each: bool = False) -> None:
+    for j, name in enumerate(model.observe):
+        without = [e.name for e in experiments if j not in e.measurements.variable]
+        if len(without) == len(experiments):
+            warn(f"'{name}' is never measured. If it should be, map its column with --column {name}=COLUMN.")
+        elif without and each:
+            warn(f"'{name}' is not measured in {listed(without)}.")
+
+
+def _check_volume(model: Model, run: Run, experiment: Experiment) -> None:
+    """Against the volumes in the table, where the flows are known without a simulation."""
+    if not model.volume:
+        return
+    graph, grid, i = graph_of(model), Grid.of(model, [experiment]), len(model._states) - 1
+    if graph.depends("transport", "x")[i].any() or graph.depends("transport", "p")[i].any():
+        return
+    middle = grid.rows.copy()
+    middle[:, grid.layout.time] += grid.width / 2
+    middle[:, grid.layout.value] += grid.width[:, None] / 2 * middle[:, grid.layout.slope]
+    flow = graph.evaluate("transport", experiment.start, middle, np.ones(graph.p.numel()))[:, i]
+    sample, boluses = np.hsplit(grid.rows[:, grid.layout.events], [1])
+    added = flow * grid.width + boluses.sum(axis=1) - sample[:, 0]
+    volume = experiment.start[i] + np.cumsum(added) - added
+    for node in np.flatnonzero(volume - sample[:, 0] <= 0)[:1]:
+        warn(f"the vessel runs dry in {grid.place(node)}. Check the units of samples and outflows.")
+    lookup = Lookup(model, run)
+    rows, measured, _ = lookup.cells(model.volume.name)
+    time = lookup.times()[rows]
+    balance = np.interp(time, grid.time, volume)
+    # A table may give the volume before or after the events of its row.
+    after = balance + np.interp(time, grid.time, boluses.sum(axis=1) - sample[:, 0]) * np.isin(
+        time, grid.time
+    )
+    gap = np.minimum(abs(measured - balance), abs(measured - after)) * (time >= grid.time[0])
+    if gap.max(initial=0) > _VOLUME_GAP * np.abs(measured).max(initial=0):
+        k = gap.argmax()
+        warn(
+            f"run '{run.name}': the volume balance does not close. At time {time[k]:g} the flows give "
+            f"{balance[k]:.4g} and the table has {measured[k]:.4g}. Check the feeds' units, and for flows left out."
+        )
