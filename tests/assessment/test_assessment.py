@@ -1,0 +1,104 @@
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hybridopt as ho
+from support import BALANCES, HYBRID, MONOD, ROOT, design, ensembled, simulated
+
+CONSTANT = ho.Model.from_toml(
+    BALANCES.replace("monod", "constant") + "[parameters]\nmu = { value = 0.1, estimate = true }"
+)
+
+
+def weights(ensemble):
+    return np.array([member.learned["kinetics"].weights for member in ensemble.members])
+
+
+def test_an_ensemble_predicts_its_members_mean_and_covers_new_runs():
+    ensemble, new = ensembled(), simulated(6, seed=3)
+    mean = np.mean([member.predict(new)["X"] for member in ensemble.members], axis=0)
+    np.testing.assert_allclose(ensemble.predict(new)["X"], mean)
+    assert 0.88 <= ensemble.score(new, by=(), intervals=True)["coverage"][0] < 1
+
+
+def test_a_bootstrap_draws_other_runs_for_each_member():
+    ensemble = ho.ensemble(MONOD, simulated(), members=4, bootstrap=True, method="lm")
+    assert len({tuple(member.training_runs) for member in ensemble.members}) > 1
+    table = ensemble.parameters()
+    assert ((table.lower < [0.4, 5]) & (table.upper > [0.4, 5])).all()
+
+
+@pytest.mark.parametrize("bias", [3.0, 1e4], ids=["astray", "failing"])
+def test_a_diverged_member_is_left_out_and_named(bias):
+    record = ensembled()._data
+    system = record.members[0].system
+    wild = replace(record.members[0], system=system.with_theta(system.theta + bias * np.eye(10)[-1]))
+    with pytest.warns(ho.HybridoptWarning, match="member 4 diverges on run 'r1'"):
+        found = ho.Ensemble(replace(record, members=[*record.members, wild])).predict(design(1))
+    pd.testing.assert_frame_equal(found, ensembled().predict(design(1)))
+
+
+def test_processes_give_the_serial_result():
+    assert np.array_equal(weights(ho.ensemble(HYBRID, simulated(), members=3, jobs=2)), weights(ensembled()))
+
+
+def test_a_dask_cluster_gives_the_serial_result():
+    from distributed import LocalCluster
+
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        found = ho.ensemble(HYBRID, simulated(), members=3, scheduler=cluster.scheduler_address)
+    assert np.array_equal(weights(found), weights(ensembled()))
+
+
+def test_the_spawn_start_method_gives_the_serial_result(tmp_path):
+    (tmp_path / "script.py").write_text("""
+import multiprocessing, hybridopt as ho, support
+from joblib.externals.loky.backend import context
+if __name__ == "__main__":
+    multiprocessing.set_start_method("spawn")
+    context.set_start_method("spawn")
+    ho.ensemble(support.HYBRID, support.simulated(), members=3, jobs=2).save("ensemble.json")
+""")
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, env=env, check=True)
+    assert np.array_equal(weights(ho.load(tmp_path / "ensemble.json")), weights(ensembled()))
+
+
+def test_validation_is_a_fit_without_the_run_beside_the_mean_of_the_others():
+    runs = simulated()
+    validation, (others, left) = ho.validate(MONOD, runs), runs.split("r2")
+    assert validation.score("run").set_index("run")["wsse"]["r2"] == pytest.approx(
+        ho.fit(MONOD, others).wsse(left)
+    )
+    baseline = validation.compare().query("run == 'r2' and variable == 'X'")["baseline"]
+    np.testing.assert_allclose(baseline, others.to_frame().groupby("time")["X"].mean())
+
+
+def test_a_failed_fold_is_reported_and_spoils_no_other():
+    def train(runs):
+        if "r1" not in runs.names:
+            raise ho.SolveError("no luck")
+        return ho.fit(MONOD, runs)
+
+    with pytest.warns(ho.HybridoptWarning, match="r1, r3 could not be predicted: no luck"):
+        validation = ho.validate(train, simulated(), folds=2)
+    assert list(validation.fits) == ["r2", "r4"] and np.isnan(validation.wsse)
+
+
+@pytest.mark.parametrize("by", ["validation", "aicc", "bic", "rsse"])
+def test_selection_ranks_the_true_structure_first(by):
+    table = ho.select([CONSTANT, MONOD], simulated(), by=by, folds=2, method="lm")
+    assert list(table["candidate"]) == ["monod", "constant"] and table["fit"][0].model == MONOD
+
+
+def test_the_automatic_decay_beats_none_and_too_much():
+    model, truth = HYBRID.with_learner(ho.MLP([12])), simulated(7, noise=0.0)
+    table = ho.select(
+        model, simulated(3, noise=3.0), decays=[0, "auto", 1e5], by="wsse", test=truth, method="lm"
+    )
+    assert table["decay"][0] == "auto"
