@@ -20,6 +20,7 @@ from ..training.method import Methods
 from ..training.predictor import Forecast, Noise, Predictor
 from ..training.result import Fit, FitRecord, parameter_table
 
+_ENOUGH_TO_DRAW = 6  # runs; a draw from fewer leaves a member too little to learn from
 _POOR = 3.0  # times the median member's training WSSE
 _ASTRAY = 10.0  # times the median member's distance from the median prediction
 
@@ -144,7 +145,7 @@ def ensemble(
     data: Data,
     *,
     members: int = 10,
-    bootstrap: bool = False,
+    bootstrap: bool | None = None,
     method: Methods = "shooting",
     decay: float | Mapping[str, float] | Literal["auto"] = "auto",
     seed: int = 0,
@@ -155,14 +156,15 @@ def ensemble(
 ) -> Ensemble:
     """Fit the model `members` times, from other starting weights. The other options are those of `fit`.
 
-    With `bootstrap`, each member also sees its own draw of the runs, with replacement. A member that
-    fails, does not converge or fits far worse than the others is left out, with a warning.
+    With `bootstrap`, each member also sees its own draw of the runs, with replacement. That is the default
+    from six runs on. A member that fails, does not converge or fits far worse than the others is left out, with a warning.
     """
     require(isinstance(model, Model), "an ensemble starts from a model. For a fit, pass `fit.model`.")
     require(not model._lagged, "a [parallel] or [reference] model has no ensemble. Use a single fit.")
     require(isinstance(members, int) and 2 <= members <= 1000, "members must be from 2 to 1,000.")
     base = plan_fit(model, data, method, Options(decay, seed, 1, time_limit, None), validation)
     n, procedures = len(base.experiments), []
+    bootstrap = n >= _ENOUGH_TO_DRAW if bootstrap is None else bootstrap
     require(n > 1 or not bootstrap, "a bootstrap needs at least two runs.")
     for own in seeds(seed, members):
         counts = np.bincount(np.random.default_rng(own).integers(n, size=n), minlength=n) * 1.0

@@ -54,7 +54,9 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that does not exist, suggesting the nearest that does."""
     names = list(known)
     folded = {known_name.casefold(): known_name for known_name in names}
-    near = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1, cutoff=0.5)
+    typed = str(name).casefold()[:200]
+    swapped = [candidate for candidate in folded if sorted(candidate) == sorted(typed)]
+    near = swapped or difflib.get_close_matches(typed, folded, n=1, cutoff=0.5)
     hint = f" Did you mean '{folded[near[0]]}'?" if near else ""
     return InputError(f"unknown {kind} '{str(name)[:80]}'.{hint} Known: {listed(names, 24) or 'none'}.")
 

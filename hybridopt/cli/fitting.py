@@ -40,7 +40,7 @@ def fit(
     decay: Decay = "auto",
     seed: Seed = 0,
     members: Members = None,
-    bootstrap: Bootstrap = False,
+    bootstrap: Bootstrap = None,
     starts: Annotated[int, Option(help="Start this many times, and keep the best.")] = 1,
     validation: Annotated[
         list[str] | None,
@@ -125,7 +125,7 @@ def write_fit(result: Any, train: Any, test: Any, runs: Any, out: Path) -> None:
         raise Exit(output.UNTRUSTED)
 
 
-def _needs_ensemble(bootstrap: bool) -> None:
+def _needs_ensemble(bootstrap: bool | None) -> None:
     if bootstrap:
         raise InputError("--bootstrap is for the members of an ensemble. Add --ensemble N.")
 
@@ -152,7 +152,7 @@ def validate(
     decay: Decay = "auto",
     seed: Seed = 0,
     members: Members = None,
-    bootstrap: Bootstrap = False,
+    bootstrap: Bootstrap = None,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
 ) -> None:
@@ -165,7 +165,7 @@ def validate(
     result = ho.validate(
         getattr(source, "model", source), read(data, model=source), folds=folds, members=members, jobs=jobs,
         scheduler=scheduler, method=method, decay=shared.decay_of(decay), seed=seed,
-        **({"bootstrap": True} if bootstrap else {}),
+        **({"bootstrap": bootstrap} if members else {}),
     )  # fmt: skip
     output.save(
         {

@@ -33,7 +33,9 @@ Decay = Annotated[
     str, Option(help="The weight decay: auto, a number, or per group, like weights=8,output_weights=8.")
 ]
 Members = Annotated[int | None, Option("--ensemble", metavar="N", help="Train an ensemble of N members.")]
-Bootstrap = Annotated[bool, Option("--bootstrap", help="Give each member its own draw of the runs.")]
+Bootstrap = Annotated[
+    bool | None, Option(help="Give each member its own draw of the runs. By default, from six runs on.")
+]
 
 
 def reader(

@@ -121,7 +121,9 @@ def _solved(trial: Trial, stage: _Stage, sizes: Sizes) -> tuple[Trial, Solution]
     }
     guess = program.guess(trial.decisions, trial.states, trial.objectives)
     solution = Program(program.variables, program.pieces(), options).solve(guess)
-    decisions = np.clip(solution.values[program.decisions], schedule.lower, schedule.upper)
+    decisions = solution.values[program.decisions]
+    for side, bound in ((1, schedule.lower), (-1, schedule.upper)):  # an interior point stops just short
+        decisions = np.where(side * (decisions - bound) < 1e-7 * schedule.scale, bound, decisions)
     return Trial(mesh, decisions, solution.values[program.nodes]), solution
 
 

@@ -68,7 +68,10 @@ class _Integrator(contextlib.redirect_stderr):
 
     def step(self, x: Array, row: Array, end: Array) -> bool:
         """Write the states at the interval's end into `end`, and say whether that worked."""
-        row = np.ascontiguousarray(row)
+        row, end[:] = (
+            np.ascontiguousarray(row),
+            np.nan,
+        )  # a buffer tells of no failure, and just writes nothing
         self._buffer.set_arg(0, x.data)
         self._buffer.set_arg(1, row.data)
         self._buffer.set_res(0, end.data)
@@ -76,7 +79,7 @@ class _Integrator(contextlib.redirect_stderr):
             self._evaluate()
         except RuntimeError:
             return False
-        return not self._buffer.ret() and bool(np.isfinite(end).all())
+        return bool(np.isfinite(end).all())
 
 
 def _interval(graph: Graph, tolerance: float) -> ca.Function:

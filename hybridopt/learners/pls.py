@@ -90,7 +90,9 @@ class PLS(Learner):
             u = learner._score_table(x[rows] - seen_x.mean(0), weights, n_out)[1]
             added = u[:, :, None] * learner._unpack(weights, x.shape[1], n_out)["q"]
             errors += np.sum((added.cumsum(axis=1) - (y[rows] - seen_y.mean(0))[:, None]) ** 2, axis=(0, 2))
-        return dataclasses.replace(self, latent=1 + int(np.argmax(errors <= 1.01 * errors.min())))
+        return dataclasses.replace(
+            self, latent=1 + int(np.argmax(errors <= 1.05 * errors.min()))
+        )  # else, chance
 
     def _train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
         found, negligible = [], 1e-20 * np.sum(x**2)

@@ -57,6 +57,7 @@ class Canvas:
         )
         for ax in axes:
             ax.spines[["top", "right"]].set_visible(False)
+            ax.ticklabel_format(useOffset=False)
         for ax in axes[count:]:
             ax.remove()
         return axes[:count]

@@ -94,11 +94,8 @@ class Adam(Method):
                 space = training.space(self.hold)
         training.take_best()
         training.tuning = False
-        earlier, lately = (
-            min(costs[-len(costs) // 5 :][: len(costs) // 10 + 1], default=np.inf),
-            min(costs[-len(costs) // 10 :], default=0),
-        )
-        if len(costs) < 20 or earlier - lately > 0.02 * lately:
+        # The falling step levels off the last iterations by itself, so look back further than those.
+        if len(costs) < 20 or min(costs[: len(costs) * 2 // 3]) > 1.03 * min(costs):
             return self._out_of_iterations()
         return Outcome(
             True, f"Adam ran its {self.iterations} iterations, and the objective had levelled off."

@@ -10,7 +10,6 @@ import pandas as pd
 from ..base.errors import HybridoptWarning, listed, warn
 from ..base.records import require
 from ..data.read import Data, as_runs
-from ..data.runs import Run
 from ..dynamics.graph import graph_of
 from ..dynamics.grid import Grid
 from ..model.experiment import Experiment, bind
@@ -52,8 +51,9 @@ def check(model: Model | Predictor, data: Data) -> Check:
         runs = as_runs(data, model)
         experiments = bind(model, runs)
         warn_of_unmeasured(model, experiments, each=True)
-        for run, experiment in zip(runs, experiments):
-            _check_volume(model, run, experiment)
+        lookups = [Lookup(model, run) for run in runs]
+        for lookup, experiment in zip(lookups, experiments):
+            _check_volume(model, lookup, experiment)
     found = list(dict.fromkeys(str(w.message) for w in caught if w.category is HybridoptWarning))
     for message in found:
         warn(message)
@@ -66,7 +66,8 @@ def check(model: Model | Predictor, data: Data) -> Check:
         ],
         columns=["run", "start time", "end time", "grid times", *model.observe],
     )
-    used = {column: name for experiment in experiments for column, name in experiment.used.items()}
+    used = {column: "a check on the volume" for lookup in lookups for column in lookup.used}
+    used |= {column: name for experiment in experiments for column, name in experiment.used.items()}
     ignored = dict.fromkeys(column for e in experiments for column in e.ignored if column not in used)
     return Check(table, used, list(ignored), found)
 
@@ -80,7 +81,7 @@ def warn_of_unmeasured(model: Model, experiments: Sequence[Experiment], each: bo
             warn(f"'{name}' is not measured in {listed(without)}.")
 
 
-def _check_volume(model: Model, run: Run, experiment: Experiment) -> None:
+def _check_volume(model: Model, lookup: Lookup, experiment: Experiment) -> None:
     """Against the volumes in the table, where the flows are known without a simulation."""
     if not model.volume:
         return
@@ -96,7 +97,6 @@ def _check_volume(model: Model, run: Run, experiment: Experiment) -> None:
     volume = experiment.start[i] + np.cumsum(added) - added
     for node in np.flatnonzero(volume - sample[:, 0] <= 0)[:1]:
         warn(f"the vessel runs dry in {grid.place(node)}. Check the units of samples and outflows.")
-    lookup = Lookup(model, run)
     rows, measured, _ = lookup.cells(model.volume.name)
     time = lookup.times()[rows]
     balance = np.interp(time, grid.time, volume)
@@ -108,6 +108,6 @@ def _check_volume(model: Model, run: Run, experiment: Experiment) -> None:
     if gap.max(initial=0) > _VOLUME_GAP * np.abs(measured).max(initial=0):
         k = gap.argmax()
         warn(
-            f"run '{run.name}': the volume balance does not close. At time {time[k]:g} the flows give "
+            f"run '{experiment.name}': the volume balance does not close. At time {time[k]:g} the flows give "
             f"{balance[k]:.4g} and the table has {measured[k]:.4g}. Check the feeds' units, and for flows left out."
         )

@@ -84,6 +84,7 @@ def fit(
     else:
         result = Fit(_best(procedure, options.starts, jobs, scheduler))
         _name_undetermined(result)
+        _name_moved_starts(result, procedure)
     if not result.converged:
         warn(f"the fit did not converge. {result.message}")
     return result
@@ -175,3 +176,18 @@ def _name_undetermined(result: Fit) -> None:
         table = result.parameters()
         if names := list(table.index[~table["determined"]]):
             warn(f"the data do not determine {listed(names)}. Fix a value, or add runs that depend on it.")
+
+
+def _name_moved_starts(result: Fit, procedure: Procedure) -> None:
+    """A new run starts from its first row as it stands, so kinetics that need other starts will miss it."""
+    refined, variance = result._start(procedure.experiments, True)
+    moved = np.abs(refined - [experiment.start for experiment in procedure.experiments])
+    for i, name in enumerate(result.model._carried):
+        entry, run = result.model.observe.get(name), int(moved[:, i].argmax())
+        unstated = entry and not (entry.sd or entry.relative_sd)
+        if unstated and moved[run, i] ** 2 > 4 * variance[run, i] > 0:
+            warn(
+                f"training moved the start of '{name}' in run '{procedure.experiments[run].name}' from "
+                f"{procedure.experiments[run].start[i]:.4g} to {refined[run, i]:.4g}. If the first row is "
+                f"surer than that, give '{name}' an sd and a relative_sd under [observe]."
+            )

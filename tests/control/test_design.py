@@ -132,10 +132,10 @@ def test_by_default_a_learned_model_is_kept_near_its_data(make):
 def test_constraints_hold_for_every_member_and_risk_lowers_the_spread():
     ensemble = ho.ensemble(MONOD, simulated(noise=4.0), members=4, bootstrap=True)
     plans = [
-        ho.optimize(ensemble, replace(GROW, subject_to=["X <= 3"], risk=risk), starts=1) for risk in (0, 60)
+        ho.optimize(ensemble, replace(GROW, subject_to=["S <= 20"], risk=risk), starts=1) for risk in (0, 60)
     ]
     paths = [[member.predict(plan.recipe, times=50) for member in ensemble.members] for plan in plans]
-    assert max(path["X"].max() for path in paths[0]) == pytest.approx(3, rel=1e-3)
+    assert max(path["S"].max() for path in paths[0]) == pytest.approx(20, rel=1e-3)
     bold, careful = (np.std([path.eval("X*V").iloc[-1] for path in members]) for members in paths)
     assert careful < 0.7 * bold
 

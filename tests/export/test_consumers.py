@@ -152,7 +152,7 @@ def test_casadi_and_sympy(learner, tmp_path):
     ho.export(fit, tmp_path / "m.casadi")
     for function in (ca.Function.load(str(tmp_path / "m.casadi")), ho.to_casadi(fit)):
         found = function(t=T, x=X, u=U)
-        agrees(fit, found["ode"], found["y"])
+        agrees(fit, found["ode"].full(), found["y"].full())
     form = ho.to_sympy(fit)
     values = {
         k: sp.Float(v)

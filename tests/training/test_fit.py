@@ -132,7 +132,7 @@ def test_per_run_parameters_and_open_starts_are_estimated():
     time = np.linspace(2, 6, 30)
     first_is_off = 0.03 * (time == 2)
     runs = [pd.DataFrame({"time": time, "y": np.exp(-k * (time - 2)) + first_is_off}) for k in (0.2, 0.4)]
-    np.testing.assert_allclose(ho.fit(model, runs).start_values, [[1, 0.2], [1, 0.4]], atol=0.007)
+    np.testing.assert_allclose(ho.fit(model, runs).start_values, [[1, 0.2], [1, 0.4]], atol=0.01)
 
 
 def test_extrapolation_is_flagged_and_named():

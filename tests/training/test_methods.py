@@ -109,7 +109,7 @@ def test_adams_steps_are_those_of_kingma_and_ba():
 
 
 def test_adam_with_minibatches_and_dropout_trains_thousands_of_weights():
-    method = ho.Adam(iterations=300, minibatch=0.9, dropout=0.5, learning_rate=0.003)
+    method = ho.Adam(iterations=500, minibatch=0.9, dropout=0.5)
     assert (
         ho.fit(HYBRID.with_learner(ho.MLP([45, 45])), simulated(), method=method, decay=0.1).training_wsse < 2
     )
