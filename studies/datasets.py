@@ -1,6 +1,7 @@
 """The public data sets, read from the folder that HYBRIDOPT_DATA names. docs/data-sets.md credits them."""
 
 import os
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -58,3 +59,10 @@ def cho() -> ho.Runs:
             events.rename(columns={"Fin": "F_bolus", "Fout": "sample"}).assign(run=run),
         ]
     return ho.read_runs(tables)
+
+
+def wastewater() -> ho.Runs:
+    """The file has no header. Its columns are listed, one to a numbered line, in the file beside it."""
+    path = folder("wastewater_uci") / "water-treatment.data"
+    names = re.findall(r"(?m)^ *\d+ +([A-Z]+(?:-[A-Z]+)+) +\(", path.with_suffix(".names").read_text())
+    return ho.read_runs(path, header=["date", *names[:38]], time_format="D-%d/%m/%y")
