@@ -14,7 +14,6 @@ import hybridopt as ho
 DEEP, SHALLOW = (5, 5, 5), (10,)
 
 
-@functools.cache
 def lee_ramirez() -> tuple[ho.Runs, ho.Runs, ho.Runs, ho.Runs]:
     """The training runs, a second draw of their noise, and the test run with and without noise."""
     try:

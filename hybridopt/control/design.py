@@ -178,6 +178,7 @@ def _plan(source: Predictor, schedule: Schedule, results: Sequence[Any]) -> Plan
         trajectory,
         constraint_table(trial),
         extrapolation_table(forecast.outside, grid.time),
+        bool(best.cost - trial.merit > 2e-4 * abs(trial.merit)) and bool(source.model.learn),
         pd.DataFrame(starts, columns=["objective", "best", "message"]),
         source,
         schedule,

@@ -26,6 +26,7 @@ class Plan:
     trajectory:     the prediction for the recipe, on a fine grid
     constraints:    each one's worst `violation` (negative: room to spare), its time, and whether it is `met`
     extrapolations: the stretches of time in which a learner's input leaves the region of the training runs
+    held_back:      whether the limit to the training runs is what stops the recipe from going further
     starts:         what each start reached, or why it failed
     """
 
@@ -37,6 +38,7 @@ class Plan:
     trajectory: pd.DataFrame
     constraints: pd.DataFrame
     extrapolations: pd.DataFrame
+    held_back: bool
     starts: pd.DataFrame
     _source: Predictor
     _schedule: Schedule
@@ -61,7 +63,7 @@ class Plan:
             text += f" The recipe extrapolates: {listed(places, 3)}."
         elif self._source.model.learn:
             text += " The recipe stays in the region of the training runs."
-        return text
+        return text + " It presses on the edge of the data: a larger margin would explore." * self.held_back
 
     def save(self, path: files.PathLike) -> None:
         """Write the recipe as CSV."""

@@ -20,7 +20,6 @@ _ELEMENTS = 30  # at least, to begin with
 _AGREEMENT = 1e-4  # between the program's objective and the simulated one
 _ROUNDS = 8
 _ROUGH_STEPS = 3  # per element
-X = {}
 
 
 class Found(NamedTuple):
@@ -117,7 +116,6 @@ def _solved(trial: Trial, stage: _Stage, sizes: Sizes) -> tuple[Trial, Solution]
         "bound_frac": stage.barrier,
         "bound_mult_init_method": "mu-based",
         "bound_relax_factor": 0.0,
-        **X,
     }
     guess = program.guess(trial.decisions, trial.states, trial.objectives)
     solution = Program(program.variables, program.pieces(), options).solve(guess)
@@ -169,7 +167,9 @@ def _recovered(trial: Trial, failed: Solution, give_up: bool) -> Trial:
 def _sizes(trial: Trial) -> Sizes:
     states = np.abs(trial.states).max(axis=(0, 1))
     values = np.abs(np.nan_to_num(trial.observed[0, :, len(trial.grid) // 2 :, 0], posinf=0, neginf=0))
-    return Sizes(np.where(states > 0, states, 1.0), float(values.max()) or 1.0, trial.limit_sizes)
+    return Sizes(
+        np.where(states > 0, states, 1.0), float(values.max()) or 1.0, trial.limit_sizes, trial.decisions[0]
+    )
 
 
 def _stable(trial: Trial) -> tuple[Trial, Scheme]:

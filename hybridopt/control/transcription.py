@@ -22,6 +22,7 @@ from .schedule import Mesh, row_of
 _BOUND_SLACK = 1e-8  # of the scale
 _KNEE = 0.01  # of the scale, for the states that cannot be negative
 _REGION_STEP = 0.03  # of the region's width: being this far outside throughout costs the whole objective
+_ENVELOPE_STEP = 0.1  # likewise, in standard deviations of an input
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Sizes:
     states: Array
     objective: float
     limits: Array
+    end: float  # the final time, roughly
 
 
 class Transcription:
@@ -208,27 +210,32 @@ class Transcription:
 
     def _region(self) -> list[Piece]:
         """A steep cost and no constraint, since a run may start outside the region or be driven out of it."""
-        problem = self.schedule.problem
-        regions = [m.fit._data.region for m in self.schedule.goals.members if m.fit and m.fit._data.region]
-        if not regions or not problem.stay_near_data:
+        problem, inputs = self.schedule.problem, self.graph.features.numel()
+        fits = [member.fit._data for member in self.schedule.goals.members if member.fit]
+        known = [(fit.region, fit.envelope) for fit in fits if fit.region and fit.envelope]
+        if not known or not problem.stay_near_data:
             return []
-        count, inputs = max(len(region.labels) for region in regions), self.graph.features.numel()
-        table = np.zeros((len(regions), count, inputs + 2))
-        for rows, region in zip(table, regions):
-            unit = _REGION_STEP * region.width[:, None]
-            rows[: len(unit)] = np.c_[(region.directions, *region.limits(problem.margin))] / unit
+        count, times = max(len(region.labels) for region, _ in known), self.mesh.times @ [1.0, self.sizes.end]
+        share, extra = np.diff(times) / np.ptp(times) / len(known), []
+        for region, envelope in known:
+            table, unit = np.zeros((count, inputs + 2)), _REGION_STEP * region.width[:, None]
+            table[: len(unit)] = np.c_[(region.directions, *region.limits(problem.margin))] / unit
+            limits = envelope.limits(times[1:] * (1 - 1e-9), problem.margin)
+            extra.append(np.c_[(share, *limits, np.tile(table.ravel(), (len(share), 1)))])
 
         def build(own: ca.SX, row: ca.SX, more: ca.SX) -> dict[str, Any]:
-            matrix = ca.reshape(more[1:], inputs + 2, count).T
-            along = matrix[:, :inputs] @ self._at("features", own, row, 1)
-            excess = ca.fmax(along - matrix[:, -1], 0) + ca.fmax(matrix[:, -2] - along, 0)
+            weight, low, high, table = ca.vertsplit(more, [0, 1, 1 + inputs, 1 + 2 * inputs, more.numel()])
+            matrix = ca.reshape(table, inputs + 2, count).T
+            excess = ca.vertcat(
+                _beyond(matrix[:, :inputs] @ self._at("features", own, row, 1), matrix[:, -2], matrix[:, -1]),
+                _beyond(self._at("standardised", own, row, 1), low, high) / _ENVELOPE_STEP,
+            )
             # Cubic where it sets in, for a smooth Hessian, and only linear far out.
-            return {"cost": more[0] * ca.sum1(excess**3 / (1 + 0.1 * excess**2))}
+            return {"cost": weight * ca.sum1(excess**3 / (1 + 0.1 * excess**2))}
 
-        share = np.diff(self.schedule.order(self.mesh.times))
-        extra = np.zeros((len(regions), len(share), 1 + table[0].size))
-        extra[..., 0], extra[..., 1:] = share / share.sum() / len(regions), table.reshape(len(regions), 1, -1)
-        return [self._block(("region", count), build, self.nodes[:, 1:], np.arange(len(share)), extra)]
+        return [
+            self._block(("region", count), build, self.nodes[:, 1:], np.arange(len(share)), np.array(extra))
+        ]
 
     def _moves(self) -> list[Piece]:
         schedule, pieces = self.schedule, []
@@ -244,6 +251,10 @@ class Transcription:
                 scale = schedule.scale[values[0]] * len(values) / schedule.upper[0]
                 pieces.append(Block(_move_stencil(), index, constants, -limit, limit, scale))
         return list(pieces)
+
+
+def _beyond(values: ca.SX, low: ca.SX, high: ca.SX) -> ca.SX:
+    return ca.fmax(values - high, 0) + ca.fmax(low - values, 0)
 
 
 def _move_stencil() -> Stencil:

@@ -62,15 +62,16 @@ class Graph:
         self.p = column([self.theta, self.scaling])
         self.arguments = [self.x, self.row, self.p]
 
+        standard: dict[str, ca.SX] = {}
+
         def learned(name: str, inputs: ca.SX) -> ca.SX:
             block, (knee, centre, spread, offset, scale) = model.learn[name], scaling[name]
             bent = model._compressed(name)
             inputs = column(
                 compressed(inputs[i], knee[i]) if bent[i] else inputs[i] for i in range(len(bent))
             )
-            raw = block.learner._apply(
-                (inputs - centre) / spread, self.theta[self.weights[name]], len(block.outputs)
-            )
+            standard[name] = (inputs - centre) / spread
+            raw = block.learner._apply(standard[name], self.theta[self.weights[name]], len(block.outputs))
             return offset + scale * linked(raw, [output.link for output in block.outputs])
 
         symbols = {name: ca.SX(parameter.value) for name, parameter in model.parameters.items()}
@@ -88,6 +89,7 @@ class Graph:
         self.jumped = column([*after.values(), constants])
         self.observed = column(equations.observed().values())
         self.features = column(equations.features[name] for name in model.learn)
+        self.standardised = column(standard[name] for name in model.learn)
         reported = {name: equations.values[name] for name in model._states} | equations.observed()
         reported |= {name: equations.values[name] for name in model._outputs}
         self.reported_names, self.reported = list(reported), column(reported.values())

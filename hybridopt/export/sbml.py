@@ -17,7 +17,7 @@ from .symbolic import Symbolic, to_sympy
 from .walk import number
 
 OPTIONS = ("run",)
-_RESERVED = "time avogadro pi exponentiale true false inf INF infinity nan NaN notanumber".split()
+_RESERVED = ["time", "avogadro", "pi", "exponentiale", "true", "false", "inf", "INF", "infinity", "nan", "NaN", "notanumber"]
 _NODES = {
     sp.Add: "PLUS",
     sp.Mul: "TIMES",

@@ -24,7 +24,7 @@ def _held(function: Any) -> Callable[..., sp.Expr]:
 _FUNCTIONS: dict[int, Callable[..., Any]] = {
     **{
         getattr(ca, f"OP_{name.upper()}"): _held(getattr(sp, name))
-        for name in "exp log sin cos tan atan sinh cosh tanh".split()
+        for name in ["exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"]
     },
     ca.OP_SQRT: sp.sqrt,
     ca.OP_FABS: _held(sp.Abs),

@@ -191,7 +191,7 @@ def write(node: Node, binding: int = 0) -> str:
 
 
 _CALLS = {
-    getattr(ca, f"OP_{name.upper()}"): name for name in "exp log sqrt sin cos tan atan sinh cosh tanh".split()
+    getattr(ca, f"OP_{name.upper()}"): name for name in ["exp", "log", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"]
 }
 _CALLS |= {ca.OP_FABS: "abs", ca.OP_FMIN: "min", ca.OP_FMAX: "max"}
 _SYMBOLS = {

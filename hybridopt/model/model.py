@@ -244,7 +244,7 @@ class Model(Record):
     def _declared(self) -> dict[str, str]:
         sections = {
             key: list(getattr(self, key))
-            for key in "species states inputs feeds outflows parameters define".split()
+            for key in ["species", "states", "inputs", "feeds", "outflows", "parameters", "define"]
         }
         sections["volume"] = [self.volume.name] if self.volume else []
         for name, block in self.learn.items():

@@ -24,7 +24,7 @@ from .monitor import Monitor, Outcome
 from .objective import Objective
 from .predictor import Noise
 from .rates import Rates
-from .region import Region
+from .region import Envelope, Region
 from .result import FitRecord, Start
 from .state import Training
 from .task import Decay, Task
@@ -126,11 +126,7 @@ class Procedure:
             raise SolveError(f"the fit failed: an observed value is not finite in {task.grid.place(node)}.")
         training.refine()
         posterior, excess = assess(training)
-        stepper = training.objective.stepper
-        features = graph.evaluate(
-            "features", stepper.fine_states(states, system.p), stepper.split[0].points, system.p
-        )
-        visited = features[np.isfinite(features).all(axis=1) & (task.counts[stepper.split[0].run] > 0)]
+        region, envelope = _visited(training, states)
         checked = monitor.validation(training.values) if monitor.validation else np.nan
         objective = training.space().cost(residuals, training.values)
         counted = task.counts > 0
@@ -148,10 +144,25 @@ class Procedure:
             group_decay=training.decay if isinstance(training.decay, Mapping) else {},
             validation_wsse=checked if np.isfinite(checked) else None,
             posterior=posterior,
-            region=Region.of(system, visited),
+            region=region,
+            envelope=envelope,
             starts=[Start(self.seed, outcome.converged, outcome.message, objective, wsse)],
             history=np.nan_to_num(np.array(monitor.history), nan=-1, posinf=-1),
         )
+
+
+def _visited(training: Training, states: Array) -> tuple[Region | None, Envelope | None]:
+    """Where the learners' inputs have been, at every step of the runs that count."""
+    system, stepper = training.system, training.objective.stepper
+    if not system.learned:
+        return None, None
+    fine, x = stepper.split[0], stepper.fine_states(states, system.p)
+    inputs, standard = (
+        system.graph.evaluate(name, x, fine.points, system.p) for name in ("features", "standardised")
+    )
+    kept = np.isfinite(inputs).all(axis=1) & (training.task.counts[fine.run] > 0)
+    blocks = [(block.inputs, block._input_spread) for block in system.learned.values()]
+    return Region.around(inputs[kept], blocks), Envelope.of(fine.time[kept], fine.run[kept], standard[kept])
 
 
 class _Validation:

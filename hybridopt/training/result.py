@@ -18,7 +18,7 @@ from ..learners import Regression
 from ..model.experiment import Experiment
 from ..model.model import Model
 from .predictor import Forecast, Noise, Predictor
-from .region import Region
+from .region import Envelope, Region
 from .uncertainty import Z95, Posterior
 
 
@@ -49,6 +49,7 @@ class FitRecord(Record):
     validation_wsse: float | None = None
     posterior: Posterior | None = None
     region: Region | None = None
+    envelope: Envelope | None = None
     starts: Sequence[Start] = ()
     history: Array  # (iterations, 3): seconds, training and validation WSSE; -1 stands for none
 
@@ -67,6 +68,10 @@ class FitRecord(Record):
         require(
             (self.region.directions.shape[1] if self.region else 0) == inputs,
             "region does not match the model.",
+        )
+        require(
+            (self.envelope.low.shape[1] if self.envelope else 0) == inputs,
+            "envelope does not match the model.",
         )
 
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from support import BALANCES, HYBRID, MONOD, ROOT, design, ensembled, simulated
 
 import hybridopt as ho
-from support import BALANCES, HYBRID, MONOD, ROOT, design, ensembled, simulated
 
 CONSTANT = ho.Model.from_toml(
     BALANCES.replace("monod", "constant") + "[parameters]\nmu = { value = 0.1, estimate = true }"

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from support import HYBRID, MONOD, ROOT, fitted, shared, simulated
 
 import hybridopt as ho
-from support import HYBRID, MONOD, ROOT, fitted, shared, simulated
 
 
 @pytest.fixture

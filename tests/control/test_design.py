@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support import MONOD, ROOT, ensembled, fitted, library, simulated
 
 import hybridopt as ho
-from support import MONOD, ROOT, ensembled, fitted, library, simulated
 
 CAR = ho.Model.from_toml("""
 states = { x = { initial = 0, ode = "v" }, v = { initial = 0, ode = "u + wind" } }

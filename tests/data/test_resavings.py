@@ -6,10 +6,10 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from support import MONOD
 
 import hybridopt as ho
 from hybridopt.training.mechanistic import as_predictor
-from support import MONOD
 
 CLEAN = """run,time,X,X_sd,S,F,sample
 a,0,0.5,0.04,10.25,0,

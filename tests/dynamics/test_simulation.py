@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from support import library, shared
 
 import hybridopt as ho
-from support import library, shared
 
 VESSEL = ho.Model.from_toml("""
 volume = { initial = 2.0 }
@@ -31,7 +31,7 @@ def test_feeds_boluses_and_samples_conserve_mass(rows):
     )
     volume, mass = 2.0, 6.0
     for k, row in table.iterrows():  # measure, withdraw, add
-        assert (row.V, row.V * row.A) == pytest.approx((volume, mass), rel=1e-7)
+        assert pytest.approx((volume, mass), rel=1e-7) == (row.V, row.V * row.A)
         added = bolus[k] + feed[k] * width[k]
         volume, mass = volume - sample[k] + added, mass * (1 - sample[k] / volume) + 10 * added
 
@@ -40,12 +40,12 @@ def test_events_at_the_first_and_the_last_time():
     table = pd.DataFrame({"time": [0, 1], "F_bolus": [1.0, 2.0]})
     assert list(ho.predict(VESSEL, table)["V"]) == pytest.approx([2, 3])
     later = ho.predict(VESSEL, table, times=[2]).iloc[0]
-    assert (later.V, later.V * later.A) == pytest.approx((5, 36), rel=1e-12)
+    assert pytest.approx((5, 36), rel=1e-12) == (later.V, later.V * later.A)
 
 
 def test_a_feed_shorter_than_any_sampling_interval():
     found = last(VESSEL, time=[0, 4.0, 4.0001, 24], F=[0, 5000, 0, 0])
-    assert (found.V, found.V * found.A) == pytest.approx((2.5, 11), rel=1e-8)
+    assert pytest.approx((2.5, 11), rel=1e-8) == (found.V, found.V * found.A)
 
 
 def test_times_that_differ_by_rounding_are_one_time():

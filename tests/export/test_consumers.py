@@ -17,9 +17,9 @@ import pyomo.environ as pyo
 import pytest
 import roadrunner
 import sympy as sp
+from support import HYBRID, design, ensembled, simulated
 
 import hybridopt as ho
-from support import HYBRID, design, ensembled, simulated
 
 # Names that are reserved somewhere, text that would end a comment, and every function.
 MODEL = ho.Model.from_toml(r"""

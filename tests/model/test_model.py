@@ -3,9 +3,9 @@ import pickle
 
 import pandas as pd
 import pytest
+from support import HYBRID, MONOD, ROOT, design
 
 import hybridopt as ho
-from support import HYBRID, MONOD, ROOT, design
 
 TEXT = "# at 30 °C\n" + HYBRID.to_toml()
 

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
+from support import ROOT, fitted
 
 from hybridopt.numerics.blocks import Block, Stencil
 from hybridopt.numerics.kernel import Kernel
@@ -13,7 +14,6 @@ from hybridopt.numerics.least_squares import Linearisation, Marquardt, Space
 from hybridopt.numerics.parallel import Failure, run_jobs
 from hybridopt.numerics.program import SOLVED, Program
 from hybridopt.numerics.variables import Variables
-from support import ROOT, fitted
 
 
 def test_lanes_agree_with_casadi_on_every_function_and_on_extremes():

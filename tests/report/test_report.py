@@ -3,9 +3,9 @@ import re
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from support import HYBRID, MONOD, ensembled, fitted, simulated
 
 import hybridopt as ho
-from support import HYBRID, MONOD, ensembled, fitted, simulated
 
 NAME = '_<script>alert("$\\frac$")</script>'
 

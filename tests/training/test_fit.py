@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from scipy.optimize import curve_fit
 from sklearn.metrics import mean_squared_error, r2_score
+from support import HYBRID, MONOD, design, ensembled, fitted, simulated
 
 import hybridopt as ho
 from hybridopt.training.monitor import Monitor
-from support import HYBRID, MONOD, design, ensembled, fitted, simulated
 
 DECAY = """
 states.y = { initial = 2, ode = "-k*y + c" }

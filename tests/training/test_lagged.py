@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import HYBRID, simulated
 
 import hybridopt as ho
-from support import HYBRID, simulated
 
 TANK = """
 states.y = { initial = 0, ode = "u - k*y" }

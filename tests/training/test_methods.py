@@ -1,10 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import BALANCES, HYBRID, MONOD, design, fitted, library, monod, shared, simulated
 
 import hybridopt as ho
 from hybridopt.training.adam import Moments
-from support import BALANCES, HYBRID, MONOD, design, fitted, library, monod, shared, simulated
 
 LEARNERS = [
     *(ho.MLP([3], activation) for activation in ("tanh", "sigmoid", "softplus")),
@@ -159,7 +159,7 @@ def test_estimated_rates_respect_boluses():
     table = design(1, 33).assign(F_bolus=lambda t: 0.15 * (t.time == 4))
     rates = ho.estimate_rates(HYBRID, ho.simulate(MONOD, table, noise=0.2)).query("1 < time < 7")
     assert abs(rates["mu"] - monod(rates["S"])).max() < 0.03
-    assert (0.001 < rates["mu_sd"]).all() and (rates["mu_sd"] < 0.05).all()
+    assert (rates["mu_sd"] > 0.001).all() and (rates["mu_sd"] < 0.05).all()
 
 
 @pytest.mark.parametrize(
