@@ -8,7 +8,7 @@ from common import Study, model, overlay
 
 import hybridopt as ho
 
-TRAINING = [f"S{s} X{x} F{f}" for s, x, f in ["111", "112", "113", "131", "132", "133", "311", "313", "331", "333"]]
+TRAINING = [f"S{s} X{x} F{f}" for s, x, f in "111 112 113 131 132 133 311 313 331 333".split()]
 UNITS = {"S": "g/L", "X": "1e11 cells/L"}
 
 

@@ -157,7 +157,8 @@ def ensemble(
     """Fit the model `members` times, from other starting weights. The other options are those of `fit`.
 
     With `bootstrap`, each member also sees its own draw of the runs, with replacement. That is the default
-    from six runs on. A member that fails, does not converge or fits far worse than the others is left out, with a warning.
+    from six runs on. A member that fails, does not converge or fits far worse than the others is left
+    out, with a warning.
     """
     require(isinstance(model, Model), "an ensemble starts from a model. For a fit, pass `fit.model`.")
     require(not model._lagged, "a [parallel] or [reference] model has no ensemble. Use a single fit.")

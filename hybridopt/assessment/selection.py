@@ -47,7 +47,7 @@ def select(
     runs = as_runs(data, first)
     groups = fold_names(runs, folds) if by == "validation" else []
     judged = runs if test is None else as_runs(test, first)
-    entries, work = [(name, decay) for name in named for decay in decays], []
+    entries, work = [(name, decay) for name in named for decay in decays], list[Any]()
     for name, decay in entries:
         train = trainer(named[name], members, options | {"decay": decay})
         work += [functools.partial(_whole, train, runs, judged), *(fold_job(train, runs, g) for g in groups)]

@@ -4,7 +4,6 @@ Model files, problem files, method options and saved fits are all read through t
 """
 
 import dataclasses
-import functools
 import math
 import numbers
 import types
@@ -116,10 +115,14 @@ def plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
-@functools.cache
+_known_hints: dict[type, dict[str, Any]] = {}
+
+
 def _hints(cls: Any) -> dict[str, Any]:
-    hints = typing.get_type_hints(cls, include_extras=True)
-    return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
+    if cls not in _known_hints:
+        hints = typing.get_type_hints(cls, include_extras=True)
+        _known_hints[cls] = {field.name: hints[field.name] for field in dataclasses.fields(cls)}
+    return _known_hints[cls]
 
 
 def _shown(value: Any) -> str:

@@ -132,7 +132,7 @@ def _guesses(schedule: Schedule, count: int, seed: int) -> list[Array]:
 def _check_start(schedule: Schedule, guess: Array) -> None:
     """A constraint that the start values break whatever is decided."""
     mesh, graph = Mesh(schedule, schedule.breaks), schedule.goals.members[0].system.graph
-    by_row = graph.depends("observed", "row").any(axis=1)
+    by_row: Any = graph.depends("observed", "row").any(axis=1)
     by_start = graph.depends("observed", "x")[:, list(schedule.free_starts)].any(axis=1)
     member = schedule.goals.members[0]
     values = graph.evaluate(

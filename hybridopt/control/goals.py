@@ -61,7 +61,7 @@ class Goals:
             define={**model.define, **self._aliases},
             observe={self._fresh(f"goal{k}"): Observation(value=text) for k, text in enumerate(texts)},
         )
-        fits: Sequence[Fit | None] = getattr(source, "_members", [None])
+        fits: Sequence[Fit | None] = source._members or [None]
         self.members = [self._member(fit._data.system if fit else source._data, fit) for fit in fits]
 
     def padded(self, values: Array) -> Array:

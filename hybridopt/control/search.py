@@ -2,7 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,7 @@ class Search:
     def _first_trial(self, mesh: Mesh) -> Trial:
         """Feeds are turned down until the guess can be simulated and, if that helps, meets the constraints."""
         schedule, trials = self.schedule, []
-        feeds = [
+        feeds: list[Any] = [
             *(v for k, v in schedule.values.items() if k in schedule.model._flows),
             [*schedule.boluses.values()],
         ]

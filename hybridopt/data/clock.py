@@ -31,7 +31,7 @@ def split(cell: Any) -> tuple[Any, float | None]:
         return None, cell.total_seconds() / 3600
     if not isinstance(cell, str) or len(cell) > 80:
         return None, None
-    hours = None
+    hours: Any = None
     if clock := _CLOCK.search(cell):
         hour, minute, second, half, sign, zone_hour, zone_minute = clock.groups()
         hours = int(hour) % 12 + 12 * (half[0] in "pP") if half else int(hour)

@@ -50,7 +50,7 @@ class Notation:
     def of(cls, cells: Iterable[Any], stated: str | None) -> "Notation":
         if stated:
             return cls(frozenset(stated), frozenset(".,") - {stated})
-        decimal, thousands = set(), set()
+        decimal, thousands = set[str](), set[str]()
         for text in {_bare(cell) for cell in cells if isinstance(cell, str)}:
             if _EITHER.fullmatch(text):
                 continue
@@ -68,7 +68,7 @@ class Notation:
         value = math.inf
         if isinstance(cell, str):
             value = self._parse(_bare(cell)) if len(cell) < 400 else value
-        elif isinstance(cell, numbers.Real) and abs(cell) < 1e308:
+        elif isinstance(cell, numbers.Real) and abs(cell) < 1e308:  # type: ignore[operator]
             value = float(cell)
         if not abs(value) < 1e150:  # its square must be finite too
             advice = "Open the workbook and save it, to calculate it." if str(cell).startswith("=") else ""

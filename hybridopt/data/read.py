@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,8 @@ from .options import Options
 from .runs import Run, Runs
 from .tables import NoTimeColumn, Table, read_table
 
-Source = PathLike | pd.DataFrame
-Data = Runs | Run | Source | Sequence[Source]
+Source: TypeAlias = PathLike | pd.DataFrame
+Data: TypeAlias = Runs | Run | Source | Sequence[Source]
 
 
 def read_runs(
@@ -146,7 +146,7 @@ def _by_run(table: Table, default: str) -> Iterator[_Part]:
     groups: dict[str, list[int]] = {}
     for row in rows:
         name = table.runs[row]
-        groups.setdefault(spellings.setdefault(name.casefold(), name), []).append(row)
+        groups.setdefault(spellings.setdefault(name.casefold(), name), []).append(int(row))
     for name in set(table.runs[rows]) - set(groups):
         warn(
             f"{table.place}: run '{name}' is taken to be '{spellings[name.casefold()]}'; only their case differs."

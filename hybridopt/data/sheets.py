@@ -59,7 +59,7 @@ def from_file(
 def _split(text: str, separator: str, strict: bool) -> Rows:
     limits.check(text.count(separator), limits.TABLE_CELLS, "the number of cells", "Split the file.")
     lines = map(str.strip, io.StringIO(text)) if separator == " " else io.StringIO(text)
-    reader, rows = csv.reader(lines, delimiter=separator, skipinitialspace=True), []
+    reader, rows = csv.reader(lines, delimiter=separator, skipinitialspace=True), list[list[Any]]()
     try:
         for row in reader:
             # An open quote swallows the rows after it, which would silently drop their data.

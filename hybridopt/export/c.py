@@ -38,8 +38,8 @@ def write(source: Any, path: Path) -> dict[Path, str | bytes]:
     header += [f"#define {stem.upper()}_{key} {len(entries)}" for key, entries in sizes.items()]
     header += ["", "#ifdef __cplusplus", 'extern "C" {', "#endif", ""]
     code = ["#include <math.h>", ""]
-    for name, values in (("initial", form.initial.values()), ("parameters", form.parameters.values())):
-        numbers = ", ".join("NAN" if value != value else repr(value) for value in values)
+    for name, given in (("initial", form.initial.values()), ("parameters", form.parameters.values())):
+        numbers = ", ".join("NAN" if value != value else repr(value) for value in given)
         header.append(f"extern const double {stem}_{name}[];")
         code.append(f"const double {stem}_{name}[] = {{{numbers or '0.0'}}};")
     for name, (result, what, steps, values) in functions.items():

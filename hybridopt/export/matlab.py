@@ -9,7 +9,13 @@ from ..base.records import require
 from .naming import Names, Printing, described, spelled
 from .symbolic import to_sympy
 
-_RESERVED = ["break", "case", "catch", "classdef", "continue", "do", "else", "elseif", "end", "end_try_catch", "end_unwind_protect", "endclassdef", "endenumeration", "endevents", "endfor", "endfunction", "endif", "endmethods", "endparfor", "endproperties", "endspmd", "endswitch", "endwhile", "endarguments", "for", "function", "global", "if", "otherwise", "parfor", "persistent", "return", "spmd", "switch", "try", "until", "unwind_protect", "unwind_protect_cleanup", "while", "arguments", "exp", "log", "sqrt", "abs", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "min", "max", "pi", "nargin", "isa", "NaN", "x", "u", "p", "y", "dxdt"]
+_RESERVED = """
+    break case catch classdef continue do else elseif end end_try_catch end_unwind_protect endclassdef
+    endenumeration endevents endfor endfunction endif endmethods endparfor endproperties endspmd endswitch
+    endwhile endarguments for function global if otherwise parfor persistent return spmd switch try until
+    unwind_protect unwind_protect_cleanup while arguments exp log sqrt abs sin cos tan atan sinh cosh tanh
+    min max pi nargin isa NaN x u p y dxdt
+""".split()
 
 
 class _Printer(Printing, OctaveCodePrinter):

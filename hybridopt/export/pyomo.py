@@ -11,7 +11,15 @@ from sympy.printing.str import StrPrinter
 from .naming import Names, Printing, described
 from .symbolic import to_sympy
 
-_ATTRIBUTES = ["activate", "active", "add_component", "block_data_objects", "cname", "clear", "clone", "collect_ctypes", "component", "component_data_iterindex", "component_data_objects", "component_map", "component_objects", "compute_statistics", "config", "construct", "contains_component", "create_instance", "ctype", "deactivate", "del_component", "dim", "display", "doc", "find_component", "fix_all_vars", "get_suffix_value", "getname", "id_index_map", "index", "index_set", "is_constructed", "is_indexed", "items", "keys", "load", "local_name", "model", "name", "nconstraints", "nobjectives", "nvariables", "parent_block", "parent_component", "pprint", "preprocess", "reconstruct", "root_block", "set_value", "solutions", "statistics", "to_string", "transfer_attributes_from", "type", "unfix_all_vars", "valid_problem_types", "values", "write"]
+_ATTRIBUTES = """
+    activate active add_component block_data_objects cname clear clone collect_ctypes component
+    component_data_iterindex component_data_objects component_map component_objects compute_statistics
+    config construct contains_component create_instance ctype deactivate del_component dim display doc
+    find_component fix_all_vars get_suffix_value getname id_index_map index index_set is_constructed
+    is_indexed items keys load local_name model name nconstraints nobjectives nvariables parent_block
+    parent_component pprint preprocess reconstruct root_block set_value solutions statistics to_string
+    transfer_attributes_from type unfix_all_vars valid_problem_types values write
+""".split()
 
 
 class _Printer(Printing, StrPrinter):

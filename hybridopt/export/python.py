@@ -14,7 +14,7 @@ from .symbolic import Symbolic, to_sympy
 
 RESERVED = (
     *keyword.kwlist,
-    *["numpy", "x", "u", "p", "abs", "callable", "float", "STATES", "INPUTS", "PARAMETERS", "INITIAL", "OBSERVED"],
+    *"numpy x u p abs callable float STATES INPUTS PARAMETERS INITIAL OBSERVED".split(),
 )
 
 

@@ -17,7 +17,7 @@ from .symbolic import Symbolic, to_sympy
 from .walk import number
 
 OPTIONS = ("run",)
-_RESERVED = ["time", "avogadro", "pi", "exponentiale", "true", "false", "inf", "INF", "infinity", "nan", "NaN", "notanumber"]
+_RESERVED = "time avogadro pi exponentiale true false inf INF infinity nan NaN notanumber".split()
 _NODES = {
     sp.Add: "PLUS",
     sp.Mul: "TIMES",
@@ -49,7 +49,7 @@ def _run(form: Symbolic, run: Any) -> tuple[Grid, dict[sp.Symbol, float]]:
     runs = as_runs(run, predictor.model)
     require(len(runs) == 1, f"SBML holds one run. Choose one of {listed(runs.names)} (--run).")
     experiments = predictor._bind(runs)
-    members = getattr(predictor, "_members", [])
+    members = predictor._members
     starts = [member._start(experiments, False)[0][0] for member in members] or [experiments[0].start]
     carried, grid = list(predictor.model._carried), Grid.of(predictor.model, experiments)
     given = {

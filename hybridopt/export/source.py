@@ -26,7 +26,7 @@ class Source:
             "a learner over past rows is no differential equation, so this format cannot hold it. "
             "Export `fit.base` for the balances, and the fit as onnx for the learner.",
         )
-        fits = getattr(predictor, "_members", [])
+        fits = predictor._members
         systems = [fit._data.system for fit in fits] or [predictor._data]
         values = [_values(system, fit) for system, fit in zip(systems, fits or [None])]
         self.model, self.learned, numbers = systems[0].model, dict(systems[0].learned), values[0]
@@ -38,8 +38,8 @@ class Source:
             self.learned = dict(zip(self.model.learn, (b for s in systems for b in s.learned.values())))
         self.initial = {name: numbers[name] for name in self.model._states}
         self.parameters = {name: numbers[name] for name in self.model.parameters}
-        names = ["t", *self.model._states, *self.model._signals, *self.model.parameters]
-        self.symbols = {name: ca.SX.sym(name) for name in names}
+        free = ["t", *self.model._states, *self.model._signals, *self.model.parameters]
+        self.symbols = {name: ca.SX.sym(name) for name in free}
 
     def equations(self) -> Equations:
         """As one graph, with no name for anything in between."""

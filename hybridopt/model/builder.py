@@ -1,7 +1,7 @@
 """Builds a model in Python, section by section as in the model file."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 
@@ -10,7 +10,7 @@ from ..learners import MLP, Learner
 from .expressions import from_casadi
 from .model import Model
 
-Term = ca.SX | str | float
+Term: TypeAlias = ca.SX | str | float
 
 
 class ModelBuilder:

@@ -191,7 +191,7 @@ def write(node: Node, binding: int = 0) -> str:
 
 
 _CALLS = {
-    getattr(ca, f"OP_{name.upper()}"): name for name in ["exp", "log", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"]
+    getattr(ca, f"OP_{name.upper()}"): name for name in "exp log sqrt sin cos tan atan sinh cosh tanh".split()
 }
 _CALLS |= {ca.OP_FABS: "abs", ca.OP_FMIN: "min", ca.OP_FMAX: "max"}
 _SYMBOLS = {
@@ -224,7 +224,7 @@ def node_of(symbolic: ca.SX, terms: list[Node]) -> Node:
         raise InputError(
             f"'{str(symbolic)[:60]}' uses an operation that a model cannot hold. Use {', '.join(FUNCTIONS)}."
         )
-    symbol, left, right = shorthands.get(operation) or (_SYMBOLS[operation], *terms)
+    symbol, left, right = shorthands.get(operation) or (_SYMBOLS[operation], terms[0], terms[1])
     if left.kind == "chain" and any(symbol in group and left.value[0] in group for group in ("+-", "*/")):
         return Node("chain", left.value + symbol, (*left.terms, right))
     return Node("chain", symbol, (left, right))

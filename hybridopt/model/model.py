@@ -86,9 +86,8 @@ class Model(Record):
         if block is not None and block not in self.learn:
             raise unknown("learned block", block, self.learn)
         if block is None and self._lagged is not None:
-            return replace(
-                self, **{"parallel" if self.parallel else "reference": replace(self._lagged, learner=learner)}
-            )  # type: ignore[arg-type]
+            lagged = replace(self._lagged, learner=learner)
+            return replace(self, parallel=lagged) if self.parallel else replace(self, reference=lagged)
         require(self.learn, f"the model '{self.name}' has no learned block.")
         learn = {
             k: replace(part, learner=learner) if block in (k, None) else part

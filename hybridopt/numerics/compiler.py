@@ -25,7 +25,7 @@ _FLAGS = [
     *("-shared", "-fPIC", f"-DLANES={LANES}"),
     *(f"-D{name}={getattr(ca, name)}" for name in _NAMES),
 ]
-_TUNINGS = (["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], [])
+_TUNINGS: tuple[list[str], ...] = (["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], [])
 
 
 @functools.cache

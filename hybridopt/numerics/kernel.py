@@ -76,7 +76,7 @@ class Kernel:
     def _program(self) -> tuple[Any, Array, Array, int] | None:
         if interpreter().done() and interpreter().result() is None:
             return None
-        f, code, constants = self.function, [], []
+        f, code, constants = self.function, [], list[float]()
         for k in range(f.n_instructions()):
             operation, sources, target = f.instruction_id(k), f.instruction_input(k), f.instruction_output(k)
             if operation == ca.OP_CONST:

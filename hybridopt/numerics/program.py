@@ -173,7 +173,7 @@ class Program:
             "hess_lag": ([x, none, one, g], [self._hessian.sparsity], self._curvature),
             "iteration_callback": ([x, one, g, x, g, none], [one], self._iterated),
         }
-        self._callbacks = {name: _Callback(name, *rest, self._errors) for name, rest in signatures.items()}
+        self._callbacks = {name: _Callback(name, self._errors, *rest) for name, rest in signatures.items()}
         z = ca.MX.sym("z", x)
         cost, constraints = self._callbacks["nlp"](z, ca.MX(0, 1))
         given = {name: callback for name, callback in self._callbacks.items() if name != "nlp"}
@@ -200,7 +200,7 @@ class _Callback(ca.Callback):
     """A NumPy function for CasADi to call. An exception is kept for `Program.solve` to raise."""
 
     def __init__(
-        self, name: str, inputs: list[Any], outputs: list[Any], function: Any, errors: list[BaseException]
+        self, name: str, errors: list[BaseException], inputs: list[Any], outputs: list[Any], function: Any
     ) -> None:
         ca.Callback.__init__(self)
         self._inputs, self._outputs, self._function, self._errors = inputs, outputs, function, errors

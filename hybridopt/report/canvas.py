@@ -32,7 +32,7 @@ def colours(count: int) -> list[Any]:
     ]
 
 
-def key(colour: Any, marker: str = "", line: str = "-") -> Line2D:
+def key(colour: Any, marker: str = "", line: Any = "-") -> Line2D:
     return Line2D([], [], color=colour, marker=marker, linestyle=line, markersize=4)
 
 

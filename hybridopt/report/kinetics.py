@@ -56,7 +56,7 @@ def _over_time(canvas: Canvas, model: Model, table: pd.DataFrame, names: list[st
 
 def _visited(source: Predictor, runs: Runs, points: int) -> Iterator[tuple[Regression, Array, Array]]:
     """Each block of the first member, with its inputs along the runs and each row's run."""
-    fit = getattr(source, "base", None) or source._members[0]  # type: ignore[attr-defined]
+    fit = getattr(source, "base", None) or source._members[0]
     experiments = [fit._at_times(experiment, points or None) for experiment in fit._bind(runs)]
     grid, system = Grid.of(fit.model, experiments, [e.row_times for e in experiments]), fit._data.system
     states = trajectories(system, grid, fit._start(experiments, True)[0])[0]

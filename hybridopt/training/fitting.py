@@ -137,7 +137,7 @@ def _best(procedure: Procedure, starts: int, jobs: int, scheduler: str | None) -
         return (
             (True, np.inf)
             if isinstance(result, Failure)
-            else (not start.converged, result.validation_wsse or start.objective)
+            else (not start.converged, result.validation_wsse or start.objective or 0.0)
         )
 
     best = replace(results[min(range(starts), key=rank)], starts=listing)

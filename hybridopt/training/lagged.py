@@ -213,6 +213,7 @@ class LaggedFit(Predictor):
             if lagged.mode == "one-step"
             else "freely, from the first row"
         )
+        own = f"The learner was fitted to {len(inputs)} rows. It predicts {how}."
         draft = LaggedRecord(
             model=model,
             base=base,
@@ -220,7 +221,7 @@ class LaggedFit(Predictor):
             region=Region.around(inputs.to_numpy(), [(regression.inputs, regression.spread)]),
             noise=Noise(default, default, 0 * default),
             converged=base is None or base.converged,
-            message=f"{base.message if base else ''} The learner was fitted to {len(inputs)} rows. It predicts {how}.".strip(),
+            message=f"{base.message} {own}" if base else own,
             wsse=0.0,
             runs=[experiment.name for experiment in experiments],
         )

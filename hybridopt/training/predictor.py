@@ -205,9 +205,9 @@ class Predictor:
                 isinstance(saved, dict) and saved.get("format") == "hybridopt",
                 "this is not a saved hybridopt fit.",
             )
-            kind = Predictor._kinds.get(str(files.versioned(saved, FORMAT).get("kind")))
+            kind: Any = Predictor._kinds.get(str(files.versioned(saved, FORMAT).get("kind")))
             require(kind, f"kind: expected one of {listed(Predictor._kinds)}. A newer hybridopt may know it.")
-            return kind(kind._record._parse(saved.get("content")))  # type: ignore[union-attr]
+            return kind(kind._record._parse(saved.get("content")))
 
     def __repr__(self) -> str:
         state = "" if self.converged else "NOT CONVERGED. "
@@ -226,6 +226,11 @@ class Predictor:
     @property
     def _unknowns(self) -> int:
         raise NotImplementedError
+
+    @property
+    def _members(self) -> Sequence[Any]:
+        """The fits of the balances that it consists of."""
+        return []
 
     def _noise(self, experiments: Sequence[Experiment] = ()) -> Noise:
         return self._data.noise

@@ -191,4 +191,5 @@ class _Solve:
         if defects.max() < 1e-3:
             return ""
         name = list(task.model._carried)[state]
-        return f": the balance of '{name}' cannot be met in {task.grid.place(left[interval])}. Check its bounds and rates"
+        place = task.grid.place(left[interval])
+        return f": the balance of '{name}' cannot be met in {place}. Check its bounds and rates"

@@ -24,6 +24,7 @@ class Transcription:
     def __init__(self, objective: Objective, space: Space, element: Element | None, exact: bool) -> None:
         self.objective, self.element, self.exact = objective, element, exact
         task, stepper = objective.task, objective.stepper
+        self.kept: Array
         self.grid, self.kept = stepper.split if element else (task.grid, np.arange(len(task.grid)))
         self.variables = Variables()
         self.theta = self.variables.add((task.n_theta,), -np.inf, np.inf, space.scale[: task.n_theta])

@@ -47,7 +47,8 @@ def test_the_options_of_fit_reach_the_api(cli):
         .assign(OD=lambda t: t.OD * 2)
     )
     table.to_csv("od.csv", index=False)
-    options = "--column X=OD*0.5 --method direct,lm(hold='biases') --decay weights=2 --validation r4 --seed 3 --starts 2"
+    options = "--column X=OD*0.5 --method direct,lm(hold='biases') --decay weights=2 "
+    options += "--validation r4 --seed 3 --starts 2"
     assert cli("fit", "hybrid.toml", "od.csv", "--out", "out", *options.split())[0] == 0
     train, stop = ho.read_runs(table, columns={"X": {"column": "OD", "factor": 0.5}}).split("r4")
     methods = [ho.Direct(), ho.LM(hold=["biases"])]

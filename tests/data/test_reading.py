@@ -12,12 +12,33 @@ from hybridopt.base import limits
 
 CELLS = st.sampled_from(
     [
-        *["run", "time", "X", "S", "F", "sample", "X_sd", "F_total", "F_bolus", "date", "variable", "value", "t_h", "time_initial"],
+        *"run time X S F sample X_sd F_total F_bolus date variable value t_h time_initial".split(),
         "X (mg/L)",
         "time (min)",
     ]
     + [
-        *['0', '1', '2.5', '-1', '1,5', '1e999', '1e-320', '<0.1', 'NA', '?', '12:30', '99:99', '2024-01-02', '1/2/24', '31.02.2024', '=', '"', 'a', 'µ', 'h'],
+        *[
+            "0",
+            "1",
+            "2.5",
+            "-1",
+            "1,5",
+            "1e999",
+            "1e-320",
+            "<0.1",
+            "NA",
+            "?",
+            "12:30",
+            "99:99",
+            "2024-01-02",
+            "1/2/24",
+            "31.02.2024",
+            "=",
+            '"',
+            "a",
+            "µ",
+            "h",
+        ],
         "",
         "",
         " ",

@@ -33,9 +33,10 @@ feeds = { F = { composition = { I = "20 + end" } } }
 outflows = { name = { rate = "0.3*F", retain = { X = 0.8 } } }
 gas = { "µ" = { kla = "double", saturation = 1 } }
 parameters = { double = { value = 0.7 }, x = { value = 2.1, estimate = true } }
-define.numpy = "0.01*(min(X, 1) + max(I, 7) + abs(µ - 0.5) + sqrt(X) + log10(X) + atan(X)/cosh(X) + tan(0.1*X)*sinh(0.1) + cos(X) + X^1.3 + 1/3)"
+define.numpy = "0.01*(min(X, 1) + max(I, 7) + abs(µ - 0.5) + sqrt(X) + log10(X) + Inf)"
+define.Inf = "atan(X)/cosh(X) + tan(0.1*X)*sinh(0.1) + cos(X) + X^1.3 + 1/3"
 learn.net = { inputs = ["I", "X*end"], outputs = [{ name = "mu", min = 0 }, { name = "exp", min = 0, max = 0.2 }, "y"] }
-reactions = [{ rate = "mu*X", stoichiometry = { X = 1, I = "-x" } }, { rate = "y + numpy", stoichiometry = { "µ" = 1 } }]
+reactions = [{ rate = "mu*X", stoichiometry = { X = 1, I = "-x" } }, { rate = "y+numpy", stoichiometry = { "µ" = 1 } }]
 observe = { X = { sd = 0.1 }, I = { sd = 0.2 }, OD = { value = "µ*lambda + mu", sd = 0.1 } }
 """)
 RUN = pd.DataFrame(
@@ -119,7 +120,8 @@ def test_sbml_reproduces_a_fed_batch_with_boluses(learner, tmp_path):
 @each_learner
 def test_python_runs_without_hybridopt(learner, tmp_path):
     ho.export(fit_of(learner), tmp_path / "m.py")
-    code = f"import sys; sys.modules['hybridopt'] = sys.modules['casadi'] = None; import m; a = {T}, {X.tolist()}, {U.tolist()}"
+    code = "import sys; sys.modules['hybridopt'] = sys.modules['casadi'] = None; import m; "
+    code += f"a = {T}, {X.tolist()}, {U.tolist()}"
     agrees(
         fit_of(learner),
         *json.loads(

@@ -12,7 +12,7 @@ from hybridopt.model.expressions import evaluate, from_casadi, names_in, parse, 
 VALUES = {"S": 1.5, "I": 0.25, "E": 2.0, "N": 3.0, "gamma": 0.5}
 TOKENS = [
     *VALUES,
-    *["+", "-", "*", "/", "^", "**", "(", ")", ",", ".", "1", "2.5", "1e400", "exp", "min", "lambda", "__import__", "'", "[", "]", "measured", "µ", "²", "٣", ";"],
+    *"+ - * / ^ ** ( ) , . 1 2.5 1e400 exp min lambda __import__ ' [ ] measured µ ² ٣ ;".split(),
     " ",
 ]
 VALID = st.recursive(

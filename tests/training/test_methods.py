@@ -62,7 +62,9 @@ def test_ipopt_trains_a_network_with_and_without_a_warm_start(method):
 def test_an_oscillator_over_many_periods_from_a_poor_guess(method):
     model = ho.Model.from_toml("""
     states = { x = { initial = 2, ode = "a*x - b*x*y" }, y = { initial = 0.5, ode = "b*x*y - c*y" } }
-    parameters = { a = { value = 2, estimate = true }, b = { value = 1, estimate = true }, c = { value = 3, estimate = true } }
+    parameters.a = { value = 2, estimate = true }
+    parameters.b = { value = 1, estimate = true }
+    parameters.c = { value = 3, estimate = true }
     observe = { x = { sd = 0.05 }, y = { sd = 0.05 } }""")
     runs = ho.simulate(model, pd.DataFrame({"time": np.linspace(0, 40, 201)}))  # 14 periods
     fit = ho.fit(model.with_parameters(a=0.5, b=0.3, c=0.6), runs, method=method)
@@ -73,7 +75,9 @@ def test_an_oscillator_over_many_periods_from_a_poor_guess(method):
 @pytest.mark.parametrize("method", ["shooting", "collocation"])
 def test_a_stiff_model_is_fitted(method):
     model = ho.Model.from_toml("""
-    states = { a = { initial = 1, ode = "-k*a" }, b = { initial = 0, ode = "k*a - 1e5*b" }, c = { initial = 0, ode = "1e5*b" } }
+    states.a = { initial = 1, ode = "-k*a" }
+    states.b = { initial = 0, ode = "k*a - 1e5*b" }
+    states.c = { initial = 0, ode = "1e5*b" }
     parameters.k = { value = 0.5, estimate = true }
     observe.c.sd = 0.01""")
     time = np.arange(8.0)
