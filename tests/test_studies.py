@@ -6,7 +6,6 @@ import sys
 
 import pandas as pd
 import pytest
-
 from support import ROOT, shared
 
 PAPERS = ["von_stosch_2011", "grosfils_2005", "pinto_2022", "modified_direct", "lee_wastewater"]

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused at once. docs/limits.md lists them."""
+"""Sizes past which input is refused at once. docs/reference.md lists them."""
 
 from .errors import InputError
 

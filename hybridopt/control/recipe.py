@@ -8,6 +8,7 @@ import pandas as pd
 from ..base.records import Array
 from ..data import units
 from ..data.headers import Header
+from ..data.signals import DENSE
 from ..model.model import Model
 from .schedule import Mesh, Schedule
 
@@ -20,7 +21,8 @@ def recipe_table(schedule: Schedule, decisions: Array) -> pd.DataFrame:
     for name in dict.fromkeys([*problem.controls, *model._signals]):
         i = model._signals.index(name)
         columns[name, ""], slope = grid.rows[:, layout.value.start + i], grid.rows[:, layout.slope.start + i]
-        if slope.any() or (name in model.inputs and model.inputs[name].interpolation == "linear"):
+        ramps = name in model.inputs and model.inputs[name].interpolation == "linear"
+        if slope.any() or ramps or len(grid) > DENSE:  # with slopes, a long table is not condensed as a log
             columns[name, "slope"] = slope
     for name in problem.boluses:
         columns[name, "bolus"] = grid.rows[:, layout.events.start + 1 + list(model.feeds).index(name)]

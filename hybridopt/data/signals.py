@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.records import Array
 
-DENSE = 200  # pieces; a signal with fewer is used as it is
+DENSE = 200  # readings; a signal with fewer is used as it is
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Signal:
         In between, the integral is off by at most `tolerance` times a flow's total or, for other signals,
         times their range and the duration. Working on the integral lets noise average out.
         """
-        if len(self.time) <= DENSE or tolerance == 0:
+        if len(self.time) < 2 or tolerance == 0:
             return self
         time = np.union1d(self.time, anchors[anchors > self.time[0]])
         (value, slope), width = self.at(time), np.diff(time)

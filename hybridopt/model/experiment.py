@@ -9,7 +9,7 @@ from ..base.errors import InputError, listed, located, warn
 from ..base.records import Array, require
 from ..data import units
 from ..data.runs import Run, Runs
-from ..data.signals import Signal, snapped
+from ..data.signals import DENSE, Signal, snapped
 from .lookup import Cells, Lookup
 from .model import Model
 
@@ -264,7 +264,8 @@ class _Binder:
             require(not len(time), f"both '{name}' and '{name}_total' are given. Keep one of them.")
             signal = self._from_totals(name, anchors[0])
         tolerance = LOG_TOLERANCE if model.log_tolerance is None else model.log_tolerance
-        signal = signal.simplified().condensed(anchors, tolerance, name in model._flows)
+        logged = len(signal.time) > DENSE and not len(slopes)  # stated slopes make it a plan, and no log
+        signal = signal.simplified().condensed(anchors, tolerance * logged, name in model._flows)
         if name in model._flows and signal.value.min(initial=0) < -0.02 * abs(signal.value).max(initial=0):
             when = signal.time[signal.value.argmin()]
             what = f"'{name}' is negative" if len(time) else f"the cumulative '{name}_total' falls"
