@@ -11,7 +11,9 @@ from pathlib import Path
 import hybridopt as ho
 from support import ROOT
 
-PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")], key=lambda page: page.name != "tutorial.md")
+PAGES = sorted(
+    [ROOT / "README.md", *(ROOT / "docs").glob("*.md")], key=lambda page: page.name != "tutorial.md"
+)
 # Installing is what CI starts with, and the studies and the cluster have tests of their own.
 ELSEWHERE = re.compile(r"pip install|pytest|python studies/|^dask |--scheduler")
 
@@ -22,7 +24,9 @@ def test_every_snippet_runs(cli, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     names = {}
     for page in PAGES:
-        for language, file, text in re.findall(r"(?ms)^```(\w+)(?: file=(\S+))?\n(.*?)^```", page.read_text()):
+        for language, file, text in re.findall(
+            r"(?ms)^```(\w+)(?: file=(\S+))?\n(.*?)^```", page.read_text()
+        ):
             if file:
                 Path(file).write_text(text)
             if language == "toml":

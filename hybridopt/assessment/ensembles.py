@@ -163,13 +163,14 @@ def ensemble(
     require(isinstance(model, Model), "an ensemble starts from a model. For a fit, pass `fit.model`.")
     require(not model._lagged, "a [parallel] or [reference] model has no ensemble. Use a single fit.")
     require(isinstance(members, int) and 2 <= members <= 1000, "members must be from 2 to 1,000.")
-    base = plan_fit(model, data, method, Options(decay, seed, 1, time_limit, None), validation)
-    n, procedures = len(base.experiments), []
+    base = plan_fit(model, data, method, Options(decay, seed, 1, time_limit, None), validation).sized()
+    n = len(base.experiments)
     bootstrap = n >= _ENOUGH_TO_DRAW if bootstrap is None else bootstrap
     require(n > 1 or not bootstrap, "a bootstrap needs at least two runs.")
-    for own in seeds(seed, members):
-        counts = np.bincount(np.random.default_rng(own).integers(n, size=n), minlength=n) * 1.0
-        procedures.append(replace(base, seed=own, counts=counts if bootstrap else None))
+    procedures = [
+        replace(base.drawn(np.random.default_rng(own)) if bootstrap else base, seed=own)
+        for own in seeds(seed, members)
+    ]
     with Interrupt() as interrupt:
         results = run_jobs(procedures, "Members", jobs, scheduler)
         interrupt.absorb()

@@ -58,13 +58,24 @@ class Procedure:
             interrupt.absorb()
         return record
 
+    def sized(self) -> "Procedure":
+        """With the sizes that the learners leave open chosen, so that all who take it up share one model."""
+        if not any(block.learner._has_open_size for block in self.model.learn.values()):
+            return self
+        task = Task(self.model, self.experiments)
+        return replace(self, model=_sized(task, task.initial_system(np.random.default_rng(0))))
+
+    def drawn(self, rng: np.random.Generator) -> "Procedure":
+        """On a bootstrap sample of the runs."""
+        runs, counts = np.unique(
+            rng.integers(len(self.experiments), size=len(self.experiments)), return_counts=True
+        )
+        return replace(self, experiments=[self.experiments[k] for k in runs], counts=1.0 * counts)
+
     def _prepared(self, monitor: Monitor) -> Training:
         rng = np.random.default_rng(self.seed)
-        task = Task(self.model, self.experiments, self.counts)
+        task = Task(self.sized().model, self.experiments, self.counts)
         system = self.previous or task.initial_system(rng)
-        if (sized := _sized(task, system)) != task.model:
-            task = Task(sized, self.experiments, self.counts)
-            system = task.initial_system(rng)
         if self.scatter:
             system = replace(system, parameters=_scattered(task.model, rng))
         task.check_start(system)
@@ -129,7 +140,6 @@ class Procedure:
         region, envelope = _visited(training, states)
         checked = monitor.validation(training.values) if monitor.validation else np.nan
         objective = training.space().cost(residuals, training.values)
-        counted = task.counts > 0
         return FitRecord(
             system=system,
             converged=outcome.converged,
@@ -137,8 +147,8 @@ class Procedure:
             method=",".join(method.name for method in self.methods),
             wsse=wsse,
             points=task.points,
-            runs=[name for name, kept in zip(task.grid.names, counted) if kept],
-            run_starts=task.starts(training.values)[counted],
+            runs=task.grid.names,
+            run_starts=task.starts(training.values),
             noise=Noise.of(task.model, seen, task.default_sd, excess),
             decay=None if isinstance(training.decay, Mapping) or not task.model.learn else training.decay,
             group_decay=training.decay if isinstance(training.decay, Mapping) else {},
@@ -152,7 +162,7 @@ class Procedure:
 
 
 def _visited(training: Training, states: Array) -> tuple[Region | None, Envelope | None]:
-    """Where the learners' inputs have been, at every step of the runs that count."""
+    """Where the learners' inputs have been, at every step."""
     system, stepper = training.system, training.objective.stepper
     if not system.learned:
         return None, None
@@ -160,7 +170,7 @@ def _visited(training: Training, states: Array) -> tuple[Region | None, Envelope
     inputs, standard = (
         system.graph.evaluate(name, x, fine.points, system.p) for name in ("features", "standardised")
     )
-    kept = np.isfinite(inputs).all(axis=1) & (training.task.counts[fine.run] > 0)
+    kept = np.isfinite(inputs).all(axis=1)
     blocks = [(block.inputs, block._input_spread) for block in system.learned.values()]
     return Region.around(inputs[kept], blocks), Envelope.of(fine.time[kept], fine.run[kept], standard[kept])
 

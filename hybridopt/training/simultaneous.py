@@ -151,9 +151,7 @@ class _Solve:
         }
 
     def _set_damping(self) -> None:
-        self.problem.damping[:, 0] = (
-            self.damping * self.level / self.space.scale[: len(self.problem.theta)] ** 2
-        )
+        self.problem.damping[:, 0] = self.damping * self.level / self.space.scale**2
 
     def _watch(self, iterate: Iterate) -> bool:
         values = iterate.values[self.problem.unknowns]
@@ -165,7 +163,8 @@ class _Solve:
         if self.last is not None:
             before, violation = self.last
             gain = (before - merit) / max(merit, 1e-300)
-            small = abs(gain) <= self.tolerance and iterate.violation < 1e-2
+            blocked = _FEASIBLE < 0.9 * violation < iterate.violation < 1.1 * violation  # by a bound
+            small = abs(gain) <= self.tolerance and iterate.violation < 1e-2 and not blocked
             self.small_steps = self.small_steps + 1 if small else 0
             # Gauss-Newton converges linearly, so IPOPT's own test of the gradient may be out of reach.
             self.settled = self.settled or self.small_steps >= (1 if self.polishing else 3)

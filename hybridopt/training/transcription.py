@@ -34,13 +34,12 @@ class Transcription:
         self.inner = self.variables.add((len(self.grid.left), inner, nx), lower, upper, task.state_scale)
         self.first = self.nodes[self.grid.first[:-1]]
         self.unknowns = task.pack(self.theta, self.first)
-        self.damping = np.zeros((task.n_theta, 1))  # changed between iterations
+        self.damping = np.zeros((len(self.unknowns), 1))  # changed between iterations
         self.space = space
 
     def pieces(self) -> list[Piece]:
-        n = len(self.theta)
-        constants = [self.space.precision[:n, None], self.space.centre[:n, None], self.damping]
-        return [self._dynamics(), self._misfit(), Block(quadratic(), self.theta[:, None], constants)]
+        constants = [self.space.precision[:, None], self.space.centre[:, None], self.damping]
+        return [self._dynamics(), self._misfit(), Block(quadratic(), self.unknowns[:, None], constants)]
 
     def guess(self, values: Array, nodes: Array, follow_model: bool) -> Array:
         """The program's variables for states at the task's nodes. Also fixes what is not free at `values`."""
