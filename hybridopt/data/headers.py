@@ -1,5 +1,6 @@
 """Finds the header among a sheet's rows, and tells what its names mean."""
 
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ _BRACKETED = re.compile(r"(.*?)\s*(?:\((.*)\)|\[(.*)\])")
 _TIME_SUFFIX = re.compile(r"(.+?)(?: in |[_ ,/]+)([A-Za-z]+)")
 
 
+@functools.lru_cache(4096)
 def folded(name: str) -> str:
     return re.sub(r"[\s_.#-]+", "", name).casefold()
 
@@ -125,6 +127,7 @@ def header_width(rows: Rows, time: str | None) -> int:
     return 0 if found is None else sum(cell is not None for cell in rows[found])
 
 
+@functools.lru_cache(4096)
 def companion(name: str, base: str) -> str | None:
     """What column `name` is to the variable `base`: "" (itself), "sd", "initial", ... or None."""
     key, base = folded(name), folded(base)

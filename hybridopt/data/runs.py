@@ -57,14 +57,11 @@ class Run:
         for name, column in columns.items():
             if name in done or name in ("time", "run"):
                 continue
+            base = Header.of(column.column).name
             exact = {s.place for s in self.series if column.column in (s.header.text, s.header.name)}
             for series in self.series:
                 header = series.header
-                role = (
-                    ""
-                    if header.answers_to(column.column)
-                    else companion(header.name, Header.of(column.column).name)
-                )
+                role = "" if header.answers_to(column.column) else companion(header.name, base)
                 other_case = (
                     role == "" and series.place in exact and column.column not in (header.text, header.name)
                 )

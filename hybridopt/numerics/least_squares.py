@@ -94,14 +94,21 @@ class NormalEquations:
         self.gradient = gradient * self.scale
         self.prior = space.precision * self.scale**2
         shared, local = self.scale[:n], self.scale[n:].reshape(groups, l, 1)
-        self.shared = (linear.shared.T @ linear.shared) * np.outer(shared, shared)
+        self._rows = linear.shared * shared
+        self._wide = not groups and len(residual) < 0.9 * n
+        self.shared = np.zeros((0, 0)) if self._wide else self._rows.T @ self._rows
         self.mixed = linear.group_sums(linear.shared, groups) * local * shared
         self.local = linear.group_sums(linear.local, groups) * local * local.transpose(0, 2, 1)
+        self.curvature = np.r_[
+            np.einsum("mn,mn->n", self._rows, self._rows), np.einsum("gii->gi", self.local).ravel()
+        ]
 
     def step(self, damping: float) -> Array | None:
         """The damped step in scaled units, or None if the system is not positive definite."""
         groups, l, n = self.mixed.shape
         diagonal = self.prior + damping
+        if self._wide:
+            return self._step_by_rows(np.sqrt(diagonal))
         matrix, gradient = self.shared.copy(), self.gradient[:n]
         matrix.flat[:: n + 1] += diagonal[:n]
         own = self.gradient[n:].reshape(groups, l, 1)
@@ -117,6 +124,14 @@ class NormalEquations:
                 return None
         local = -inverse @ (own + self.mixed @ shared[:, None]) if groups else own
         return np.concatenate([shared, local.ravel()])
+
+    def _step_by_rows(self, root: Array) -> Array | None:
+        """With fewer residuals than unknowns, Woodbury's identity leaves a system of the residuals' size."""
+        rows, gradient = self._rows / root, self.gradient / root
+        matrix = rows @ rows.T
+        matrix.flat[:: len(matrix) + 1] += 1.0
+        _, solved, failed = lapack.dposv(matrix.T, rows @ gradient, overwrite_a=True)
+        return None if failed else (solved @ rows - gradient) / root
 
 
 class Marquardt:
@@ -148,11 +163,10 @@ class Marquardt:
         space = self.space
         with np.errstate(all="ignore"):
             system = NormalEquations(self.linearise(self.values), space, self.values)
-        curvature = np.concatenate([system.shared.diagonal(), np.einsum("gii->gi", system.local).ravel()])
-        if not np.isfinite(curvature).all():
+        if not np.isfinite(system.curvature).all():
             self.stuck = True
             return
-        size = max(curvature.max(initial=0.0), 1e-12)
+        size = max(system.curvature.max(initial=0.0), 1e-12)
         self.damping = max(self.damping or 1e-2 * size, 1e-15 * size)
         growth = 2.0
         while self.damping < 1e14 * max(size, 1.0):

@@ -17,8 +17,6 @@ from .monitor import Monitor, Outcome
 from .objective import Objective
 from .task import Decay, Task
 
-CHECK_TOLERANCE = 1e-8
-
 
 class Training:
     def __init__(
@@ -69,7 +67,8 @@ class Training:
 
     def simulated(self, system: System | None = None) -> Array:
         """The training runs by the adaptive integrator."""
-        return simulate(system or self.system, self.task.grid, self.task.starts(self.values), CHECK_TOLERANCE)
+        tolerance = min(1e-6 if self.task.model.learn else 1e-8, max(self.accuracy / 300, 1e-10))
+        return simulate(system or self.system, self.task.grid, self.task.starts(self.values), tolerance)
 
     def refine(self) -> bool:
         """Add steps where the present trajectories need them, and say whether any did."""

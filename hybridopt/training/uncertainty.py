@@ -35,7 +35,11 @@ class Posterior(Record):
 
     @property
     def effective_parameters(self) -> float:
-        return float(np.sum((self.factor @ self._root) ** 2))
+        if len(self.factor) >= len(self.scale):
+            return float(np.sum((self.factor @ self._root) ** 2))
+        rows = self.factor / np.sqrt(self.precision + _RIDGE)
+        strength = np.maximum(np.linalg.eigvalsh(rows @ rows.T), 0)
+        return float(np.sum(strength / (1 + strength)))
 
     def variance(self, jacobian: Array) -> Array:
         """Of values with this Jacobian (..., theta). Unlike the sandwich, it counts what decay holds back."""
