@@ -106,7 +106,9 @@ def _solved(trial: Trial, stage: _Stage, sizes: Sizes) -> tuple[Trial, Solution]
     program = Transcription(mesh, element, scheme, sizes, stage.elastic)
     options = {
         "max_iter": 400,
-        "tol": 1e-7,
+        "tol": 1e-6,
+        "mumps_pivot_order": 2,  # AMF
+        "fast_step_computation": "yes",
         "acceptable_tol": 1e-5,
         "acceptable_iter": 5,
         "nlp_scaling_method": "none",

@@ -16,7 +16,6 @@ import numpy as np
 from ..base.records import Array
 from ..learners.regression import compressed, linked
 from ..model.model import Model
-from ..numerics.compiler import interpreter
 from ..numerics.kernel import Kernel, rowwise
 from .equations import Equations, column
 
@@ -43,7 +42,6 @@ def part(vector: ca.SX, where: slice) -> ca.SX:
 
 class Graph:
     def __init__(self, model: Model) -> None:
-        interpreter()
         self.model, self.layout = model, Row(model)
         self.weights: dict[str, slice] = {}  # in theta
         self.offsets: list[int] = []  # of the learned outputs, in p; each one's scale is in `scales`

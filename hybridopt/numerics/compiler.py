@@ -86,3 +86,6 @@ def _processor() -> str:
             return next(line for line in info if line.startswith(("flags", "Features")))
     except (OSError, StopIteration):
         return platform.machine() + platform.node()
+
+
+interpreter()  # the first time on a machine, it compiles while the other modules are imported

@@ -18,7 +18,6 @@ class Kernel:
     """
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
-        interpreter()
         self.function = ca.Function("kernel", list(inputs), list(outputs))
         self._sizes_in = [symbol.nnz() for symbol in inputs]
         self._sizes = [output.nnz() for output in outputs]

@@ -12,7 +12,6 @@ from ..data.read import Data, as_runs
 from ..learners.base import DECAYED, GROUPS
 from ..model.experiment import bind
 from ..model.model import Model
-from ..numerics.compiler import interpreter
 from ..numerics.interrupts import Interrupt
 from ..numerics.parallel import Failure, run_jobs, seeds
 from .checking import warn_of_unmeasured
@@ -93,7 +92,6 @@ def fit(
 def plan_fit(
     source: Model | Fit, data: Data, method: Methods, options: Options, validation: Any
 ) -> Procedure:
-    interpreter()
     require(
         isinstance(source, Model | Fit),
         f"expected a model or a single fit to go on from, but got {source!r:.60}.",
