@@ -45,7 +45,8 @@ def decode(content: bytes, encoding: str | None = None) -> str:
         raise InputError(f"the file is not {encoding} text. Save it as UTF-8.") from None
     if "\0" in text:
         raise InputError("the file is not text. Save it as UTF-8 text, or a table as CSV or .xlsx.")
-    return re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def _encoding_of(content: bytes) -> str:

@@ -3,11 +3,14 @@
 import math
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..base.errors import InputError
+from ..base.records import Array
 
 GAPS = frozenset(
     {"na", "n/a", "n.a.", "n.a", "nan", "nd", "n.d.", "n.d", "n/d", "nm", "n.m.", "null", "none", "<na>"}
@@ -17,6 +20,11 @@ _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 _PLAIN = re.compile(rf"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+){_EXPONENT}")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")  # 1,234: a decimal mark, or thousands?
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,' ])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]+)?")
+_SURELY_DECIMAL = {
+    mark: re.compile(rf"(?m)^(?!{_EITHER.pattern}$)[+-]?(?:[0-9]+[{mark}][0-9]*|[{mark}][0-9]+){_EXPONENT}$")
+    for mark in ".,"
+}
+_MANY_MARKS = re.compile(r"[' ]|[.,][0-9]{3}[.,]")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 
 
@@ -39,6 +47,15 @@ def _bare(text: str) -> str:
     )
 
 
+def _texts(cells: Sequence[Any]) -> list[str]:
+    kinds = set(map(type, cells))
+    return list(cells) if kinds == {str} else [cell for cell in cells if isinstance(cell, str)]
+
+
+def _is_bare(lines: str, marks: str = ".,") -> bool:
+    return lines.isascii() and not lines.encode().translate(None, f"0123456789eE+-\n{marks}".encode())
+
+
 @dataclass(frozen=True)
 class Notation:
     """The marks that a table was seen to use for decimals and for thousands."""
@@ -47,19 +64,38 @@ class Notation:
     thousands: frozenset[str]
 
     @classmethod
-    def of(cls, cells: Iterable[Any], stated: str | None) -> "Notation":
+    def of(cls, columns: Iterable[Sequence[Any]], stated: str | None) -> "Notation":
         if stated:
             return cls(frozenset(stated), frozenset(".,") - {stated})
         decimal, thousands = set[str](), set[str]()
-        for text in {_bare(cell) for cell in cells if isinstance(cell, str)}:
-            if _EITHER.fullmatch(text):
-                continue
-            if _PLAIN.fullmatch(text):
-                decimal.update(mark for mark in ".," if mark in text)
-            elif grouped := _GROUPED.fullmatch(text):
-                thousands.add(grouped[1])
-                decimal.update(grouped[2] or "")
+        for column in columns:
+            lines = "\n".join(_texts(column))
+            if not _is_bare(lines):
+                lines = "\n".join({_bare(cell) for cell in _texts(column) if "\n" not in cell})
+            decimal.update(
+                m for m in ".," if m not in decimal and m in lines and _SURELY_DECIMAL[m].search(lines)
+            )
+            for text in lines.split("\n") if _MANY_MARKS.search(lines) else ():
+                if (grouped := _GROUPED.fullmatch(text)) and not _EITHER.fullmatch(text):
+                    thousands.add(grouped[1])
+                    decimal.update(grouped[2] or "")
         return cls(frozenset(decimal or {"."} - thousands), frozenset(thousands))
+
+    def all_at_once(self, cells: Sequence[Any]) -> Array | None:
+        """What `number` gives for each cell, if they are all plain numbers or blank. A logger has many."""
+        kinds, marks = set(map(type, cells)) - {type(None)}, "".join(self.decimal - self.thousands)
+        if kinds == {str}:
+            lines = "\n".join(filter(None, cells))
+            if not _is_bare(lines, marks):
+                return None
+            cells = [cell and cell.replace(",", ".") for cell in cells] if "," in lines else cells
+        elif not kinds <= {float, int}:
+            return None
+        try:
+            values = np.array(cells, float)
+        except (ValueError, OverflowError):
+            return None
+        return None if (np.abs(values) >= 1e150).any() else values
 
     def number(self, cell: Any) -> float:
         """The cell's value, or NaN for a gap. For `<0.05` it is the limit."""

@@ -1,5 +1,7 @@
 """Gathers the tables of one or several sources into runs."""
 
+import contextlib
+import gc
 import itertools
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -53,7 +55,9 @@ def read_runs(
     require(flat, "no data were given. Name a file or pass a DataFrame.")
     parts: dict[str, list[_Part]] = {}
     labels: list[headers.Header] = []
-    for table, default in _tables(flat, options):
+    with _no_collection():
+        tables = list(_tables(flat, options))
+    for table, default in tables:
         labels += table.headers
         for part in _by_run(table, run_name or default):
             parts.setdefault(part.name.casefold(), []).append(part)
@@ -63,6 +67,18 @@ def read_runs(
                 "column", column.column, dict.fromkeys(label.text for label in labels if label.text)
             )
     return Runs(_merged(group).mapped(given.columns) for group in parts.values())
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """A long log is a great many small lists, which the garbage collector would search again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def as_runs(data: Data, model: Any = None) -> Runs:
@@ -142,16 +158,14 @@ def _by_run(table: Table, default: str) -> Iterator[_Part]:
     if table.runs is None:
         yield _Part(default, table, rows)
         return
-    spellings: dict[str, str] = {}
-    groups: dict[str, list[int]] = {}
-    for row in rows:
-        name = table.runs[row]
-        groups.setdefault(spellings.setdefault(name.casefold(), name), []).append(int(row))
-    for name in set(table.runs[rows]) - set(groups):
-        warn(
-            f"{table.place}: run '{name}' is taken to be '{spellings[name.casefold()]}'; only their case differs."
-        )
-    yield from (_Part(name, table, np.array(group)) for name, group in groups.items())
+    codes, spellings = pd.factorize(table.runs[rows])
+    first: dict[str, int] = {}
+    same = np.array([first.setdefault(name.casefold(), k) for k, name in enumerate(spellings)])
+    for name, taken in zip(spellings, spellings[same]):
+        if name != taken:
+            warn(f"{table.place}: run '{name}' is taken to be '{taken}'; only their case differs.")
+    for k, group in pd.Series(rows).groupby(same[codes]):
+        yield _Part(spellings[k], table, group.to_numpy())
 
 
 def _merged(parts: Sequence[_Part]) -> Run:
@@ -161,10 +175,12 @@ def _merged(parts: Sequence[_Part]) -> Run:
     places = np.split(np.argsort(order), np.cumsum([len(time) for time in times]))
     series = []
     for part, place in zip(parts, places):
-        new_rows = np.full(len(part.table.row_numbers), -1)
-        new_rows[part.rows] = place
-        new_rows[~part.table.timeline.known] = place[0]  # a value without a time is a fault of its column
-        series += [column.moved(new_rows) for column in part.table.series]
+        # A value without a time is a fault of its column, and every run must come upon it.
+        rows = np.r_[part.rows, part.table.untimed]
+        series += [
+            column.taken(rows, np.r_[place, place[:1].repeat(len(rows) - len(place))])
+            for column in part.table.series
+        ]
     return Run(parts[0].name, frozen(np.concatenate(times)[order]), unit, tuple(series))
 
 

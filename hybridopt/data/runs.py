@@ -29,11 +29,13 @@ class Series:
         for array in (self.rows, self.values, self.below_limit):
             array.flags.writeable = False
 
-    def moved(self, new_rows: Array) -> "Series":
-        """The filled cells, with row r now being `new_rows[r]`. Rows that become -1 are dropped."""
-        keep = (new_rows[self.rows] >= 0) & ~np.isnan(self.values)
-        rows = new_rows[self.rows[keep]]
-        return replace(self, rows=rows, values=self.values[keep], below_limit=self.below_limit[keep])
+    def taken(self, cells: Array, rows: Array) -> "Series":
+        """Those of these cells that are filled, as the rows `rows`."""
+        filled = ~np.isnan(self.values[cells])
+        cells = cells[filled]
+        return replace(
+            self, rows=rows[filled], values=self.values[cells], below_limit=self.below_limit[cells]
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,10 +95,9 @@ class Run:
         return pd.DataFrame(table)
 
     def _until(self, time: float) -> "Run":
-        rows = np.where(self.time <= time, np.arange(len(self.time)), -1)
-        return replace(
-            self, time=frozen(self.time[rows >= 0]), series=tuple(s.moved(rows) for s in self.series)
-        )
+        count = np.searchsorted(self.time, time, "right")
+        series = (s.taken(np.flatnonzero(s.rows < count), s.rows[s.rows < count]) for s in self.series)
+        return replace(self, time=self.time[:count], series=tuple(series))
 
 
 class Runs(Sequence[Run]):

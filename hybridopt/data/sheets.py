@@ -60,14 +60,16 @@ def _split(text: str, separator: str, strict: bool) -> Rows:
     limits.check(text.count(separator), limits.TABLE_CELLS, "the number of cells", "Split the file.")
     lines = map(str.strip, io.StringIO(text)) if separator == " " else io.StringIO(text)
     reader, rows = csv.reader(lines, delimiter=separator, skipinitialspace=True), list[list[Any]]()
+    quoted = strict and '"' in text
+    padded = not text.isascii() or any(blank in text for blank in " \t\v\f" if blank != separator)
     try:
         for row in reader:
             # An open quote swallows the rows after it, which would silently drop their data.
-            if strict and any(
+            if quoted and any(
                 "\n" in c and c.count(separator) >= max(len(rows[-1]) - 1, 2) for c in row if rows
             ):
                 raise csv.Error("a quote is not closed")
-            rows.append(_tidy(row))
+            rows.append(_tidy(row) if padded or quoted or "" in row else row)
     except csv.Error as error:
         if strict:
             raise InputError(f"row {len(rows) + 1} cannot be split ({error}). Check its quotes.") from None

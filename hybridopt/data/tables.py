@@ -1,5 +1,6 @@
 """From a sheet's raw cells to named columns of numbers, wide or long."""
 
+import functools
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -29,6 +30,10 @@ class Table:
     timeline: Timeline
     series: list[Series]
 
+    @functools.cached_property
+    def untimed(self) -> Array:
+        return np.flatnonzero(~self.timeline.known)
+
 
 class NoTimeColumn(InputError):
     pass
@@ -41,8 +46,7 @@ def read_table(sheet: Sheet, place: str, options: Options) -> Table:
     if sheet.delimited:
         columns = _aligned(columns, len(headers), numbers)
     run = position(headers, names.RUN, options.source("run"))
-    cells = itertools.chain.from_iterable(column for i, column in enumerate(columns) if i != run)
-    notation = Notation.of(cells, options.decimal)
+    notation = Notation.of((column for i, column in enumerate(columns) if i != run), options.decimal)
     timeline = read_timeline(headers, columns, numbers, notation, options)
     timed = timeline.known
     if not timed.any():
@@ -50,7 +54,10 @@ def read_table(sheet: Sheet, place: str, options: Options) -> Table:
         raise InputError(f"column '{time}' holds no time that can be read. Correct it, or give time_format.")
 
     def series(header: Header, cells: Sequence[Any]) -> Series:
-        values, problem = np.full(len(cells), np.nan), None
+        values, problem = notation.all_at_once(cells), None
+        if values is not None and np.isnan(values[~timed]).all():
+            return Series(header, place, np.arange(len(cells)), values, np.zeros(len(cells), bool))
+        values = np.full(len(cells), np.nan)
         for i, cell in enumerate(cells):
             if cell is None:
                 continue
@@ -84,40 +91,40 @@ def _header_and_body(sheet: Sheet, options: Options) -> tuple[list[Header], Rows
             f"no time column among: {listed(str(cell)[:30] for cell in widest if cell is not None)}. "
             'Call it "time", or name it with columns={"time": NAME} (--column time=NAME).'
         )
-    body = [
-        (number, row)
-        for number, row in enumerate(rows[first + 1 :], first + 2)
-        if any(c is not None for c in row)
-    ]
-    captions = [
-        row for _, row in itertools.takewhile(lambda item: not any(map(names.is_value, item[1])), body)
-    ]
+    body = [i for i in range(first + 1, len(rows)) if rows[i].count(None) < len(rows[i])]
+    captions = list(
+        itertools.takewhile(lambda row: not any(map(names.is_value, row)), (rows[i] for i in body))
+    )
     if options.time_format and len(captions) == len(body):
         captions = []
     units = max(captions, key=_unit_marks, default=[])
     units = units if _unit_marks(units) else []
     headers = [Header.of(cell, unit) for cell, unit in itertools.zip_longest(cells, units[: len(cells)])]
     column = names.time_position(headers, time) or 0
-    kept = []
-    for number, row in body[len(captions) :]:
-        if row in captions or (
-            len(row) > column and str(row[0]).startswith("#") and not names.is_value(row[column])
-        ):
-            continue
-        if len(row) <= column or (isinstance(row[column], str) and not row[column][0].isdigit()):
-            again = [Header.of(cell) for cell in row]
-            if names.time_position(again, time) is not None and not any(map(names.is_value, row)):
-                if [h.text.casefold() for h in again if h.text] != [
-                    h.text.casefold() for h in headers if h.text
-                ]:
-                    raise InputError(
-                        f"row {number} starts a table with other columns. Move it to a file of its own."
-                    )
-                continue
-        kept.append((number, row))
+
+    def is_data(i: int) -> bool:
+        cell = rows[i][column] if column < len(rows[i]) else None
+        worded = cell is None or (isinstance(cell, str) and not cell[0].isdigit())
+        return rows[i] not in captions and not (worded and _is_no_data(i + 1, rows[i], headers, time))
+
+    kept = list(filter(is_data, body[len(captions) :]))
     if not kept:
         raise InputError("there is a header but no data under it.")
-    return headers, [row for _, row in kept], [number for number, _ in kept]
+    return headers, [rows[i] for i in kept], [i + 1 for i in kept]
+
+
+def _is_no_data(number: int, row: list[Any], headers: Sequence[Header], time: str | None) -> bool:
+    """Whether a row without a time is a comment, or the header again."""
+    again = [Header.of(cell) for cell in row]
+    if str(row[0]).startswith("#") and not any(
+        map(names.is_value, row[names.time_position(headers, time) :][:1])
+    ):
+        return True
+    if names.time_position(again, time) is None or any(map(names.is_value, row)):
+        return False
+    if [h.text.casefold() for h in again if h.text] != [h.text.casefold() for h in headers if h.text]:
+        raise InputError(f"row {number} starts a table with other columns. Move it to a file of its own.")
+    return True
 
 
 def _unit_marks(row: Sequence[Any]) -> int:
@@ -184,10 +191,8 @@ def _without_twins(found: list[Series]) -> list[Series]:
 
 def _run_names(cells: Sequence[Any], timed: Array, numbers: Sequence[int]) -> Array:
     """A run's name may stand only on its first row."""
-    runs, name = [], ""
-    for cell, has_time, number in zip(cells, timed, numbers):
-        name = name if cell is None else names.text_of(cell)
-        if has_time and not name:
-            raise InputError(f"row {number} has no run name, and none stands above it. Add one.")
-        runs.append(name)
-    return np.array(runs, dtype=object)
+    spelled, name = {cell: names.text_of(cell) for cell in set(cells) - {None}}, ""
+    runs = np.array([name := spelled.get(cell, name) for cell in cells], dtype=object)
+    for row in np.flatnonzero(timed & (runs == ""))[:1]:
+        raise InputError(f"row {numbers[row]} has no run name, and none stands above it. Add one.")
+    return runs

@@ -91,6 +91,8 @@ def _elapsed(
     header: Header, cells: Sequence[Any], rows: Sequence[int], notation: Notation
 ) -> tuple[Array, str | None]:
     unit = header.unit or (header.name if hours_in(header.name) else None)
+    if (times := notation.all_at_once(cells)) is not None:
+        return times, unit
     times = np.full(len(cells), np.nan)
     for i, cell in enumerate(cells):
         factor = 1.0
