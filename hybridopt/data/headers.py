@@ -24,6 +24,7 @@ STAMP = ("timestamp", "datetime", "dateandtime", "pdattime", "ts", "date", "datu
 CLOCK = ("clock", "clocktime", "timeofday")
 VARIABLE = ("variable", "analyte", "parameter", "measurement", "species", "tag", "name")
 VALUE, SD, UNIT = ("value", "result", "reading"), ("sd", "std", "stdev", "stddev"), ("unit", "units")
+SUMMARY = ("total", "totals", "sum", "summe", "mean", "average", "mittelwert")
 SUFFIXES = ("initial", "total", "bolus", "slope")
 
 _BRACKETED = re.compile(r"(.*?)\s*(?:\((.*)\)|\[(.*)\])")

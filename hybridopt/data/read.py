@@ -165,7 +165,12 @@ def _by_run(table: Table, default: str) -> Iterator[_Part]:
         if name != taken:
             warn(f"{table.place}: run '{name}' is taken to be '{taken}'; only their case differs.")
     for k, group in pd.Series(rows).groupby(same[codes]):
-        yield _Part(spellings[k], table, group.to_numpy())
+        if len(group) == 1 and len(first) > 1 and headers.folded(spellings[k]).rstrip(":") in headers.SUMMARY:
+            warn(
+                f"{table.place}: the row '{spellings[k]}' is taken for a summary of the others, and is not read."
+            )
+        else:
+            yield _Part(spellings[k], table, group.to_numpy())
 
 
 def _merged(parts: Sequence[_Part]) -> Run:

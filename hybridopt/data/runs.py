@@ -7,7 +7,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-from ..base.errors import InputError, listed, unknown
+from ..base.errors import InputError, listed, unknown, warn
 from ..base.records import Array, frozen, require
 from .headers import Header, companion
 from .options import Column
@@ -87,7 +87,10 @@ class Run:
             header = series.header
             twin = "#" in header.text and not series.mapped
             label = (header.text if twin else header.name) + (f" ({header.unit})" if header.unit else "")
-            if np.isfinite(series.values).all():
+            readable = np.isfinite(series.values)
+            if readable.any() and not readable.all():
+                warn(f"a column is left out. {series.problem}")
+            if readable.all():
                 column = table.setdefault(label, np.full(len(self.time), np.nan))
                 if series.below_limit.any():
                     column = table[label] = column.astype(object)

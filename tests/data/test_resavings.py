@@ -85,6 +85,8 @@ TEXTS = {
         index=False
     ),
     "repeated header": lines(HEAD, *ROWS[:4], HEAD, *ROWS[4:]),
+    "total row": lines(HEAD, *ROWS, "Total,36.5,19.5,,42.5,0.12,0.03"),
+    "full-width digits": CLEAN.replace("14.5", "１４.５"),
     "repeated column": TABLE[[*TABLE.columns, "S"]].to_csv(index=False),
     "comment column": TABLE.assign(note="foam, then fine").to_csv(index=False),
     "iso dates": stamped("%Y-%m-%dT%H:%M:%S").to_csv(index=False),
