@@ -123,7 +123,7 @@ def _solved(trial: Trial, stage: _Stage, sizes: Sizes) -> tuple[Trial, Solution]
     solution = Program(program.variables, program.pieces(), options).solve(guess)
     decisions = solution.values[program.decisions]
     for side, bound in ((1, schedule.lower), (-1, schedule.upper)):  # an interior point stops just short
-        decisions = np.where(side * (decisions - bound) < 1e-7 * schedule.scale, bound, decisions)
+        decisions = np.where(side * (decisions - bound) < 1e-6 * schedule.scale, bound, decisions)
     return Trial(mesh, decisions, solution.values[program.nodes]), solution
 
 

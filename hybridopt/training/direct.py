@@ -111,7 +111,7 @@ class ModifiedDirect(Method):
                 :, rates.measured
             ]
             slopes = np.where(weight[..., None] > 0, slopes * weight[..., None], 0)
-            return Linearisation.plain(residuals(values), slopes.reshape(-1, n))
+            return Linearisation.plain(residuals(values), slopes.reshape(weight.size, n))
 
         solver = Marquardt(residuals, linearise, training.space(self.hold).head(n), training.values[:n], 1e-5)
         for _ in range(self.iterations):

@@ -35,6 +35,7 @@ class Options(Record):
             if group not in GROUPS:
                 raise unknown("group of weights", group, GROUPS)
             require(isinstance(value, str) or value >= 0, "decay must not be negative.")
+        require(self.time_limit is None or self.time_limit > 0, "time_limit must be positive.")
         require(self.seed >= 0, "seed must not be negative.")
         require(1 <= self.starts <= 10_000, "starts must be from 1 to 10,000.")
 

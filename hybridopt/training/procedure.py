@@ -89,6 +89,8 @@ class Procedure:
         return training
 
     def _trained(self, training: Training) -> tuple[Outcome, Array]:
+        if not training.space().free.any():
+            return Outcome(True, "The model has nothing to estimate."), training.simulated()
         stages = [stage for method in self.methods for stage in method._stages(training)]
         simulating = [stage for stage in stages if stage._simulates]
         loadings = input_penalty(training) if simulating and self.previous is None else None

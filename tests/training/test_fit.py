@@ -144,6 +144,11 @@ def test_extrapolation_is_flagged_and_named():
     assert (far.X_true_upper - far.X).iloc[3] > 3 * (near.X_true_upper - near.X).iloc[3]
 
 
+def test_a_model_with_nothing_to_estimate_is_only_scored():
+    fit = ho.fit(ho.Model.from_toml(MONOD.to_toml().replace("true", "false")), simulated())
+    assert "nothing to estimate" in fit.message and fit.training_wsse == pytest.approx(1, abs=0.3)
+
+
 def test_starts_are_counted():
     fit = ho.fit(MONOD, simulated(), starts=3, method="lm")
     assert (
