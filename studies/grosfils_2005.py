@@ -34,18 +34,10 @@ def trained(kind: str, nodes: int, decay: float, starts: int) -> tuple[dict, ho.
         {"weights": decay, "output_weights": decay},
     )
     fit = ho.fit(hybrid, train, method="staged", decay=decays, starts=starts)
-    try:
-        cross = fit.wsse(others)
-    except ho.SolveError:
-        cross = np.inf
-    row = {
-        "learner": kind,
-        "nodes": nodes,
-        "decay": decay,
-        "training WSSE": fit.training_wsse,
-        "cross-validation WSSE": cross,
-    }
-    return row | {"converged": fit.converged, "starts at the best": fit.starts["best"].sum()}, fit
+    cross = fit.score(others, by="run")["wsse"]
+    row = {"learner": kind, "nodes": nodes, "decay": decay, "training WSSE": fit.training_wsse}
+    row |= {"cross-validation mean": cross.mean(), "median": cross.median(), "converged": fit.converged}
+    return row | {"starts at the best": fit.starts["best"].sum()}, fit
 
 
 if __name__ == "__main__":

@@ -109,5 +109,6 @@ if __name__ == "__main__":
         ax.plot(rows["round"], rows["delivered"], "o-", label=f"noise seed {seed}")
     ax.axhline(32.69, c="k", ls=":", label="true optimum")
     ax.set(xlabel="round (0: the best of the first four runs)", ylabel="true Pm·V (g)")
+    ax.set_ylim(top=34)
     legend(figure, ax)
     study.figure("closed_loop", figure)
