@@ -38,6 +38,6 @@ def lee_ramirez(seed: int, members: int) -> dict:
 if __name__ == "__main__":
     study = Study(__doc__)
     seeds = range(study.size(5, 1))
-    for job, cases in ((astaxanthin, seeds), (lee_ramirez, [(seed, study.size(10, 2)) for seed in seeds])):
+    for job, cases in ((astaxanthin, seeds), (lee_ramirez, [(seed, study.size(20, 2)) for seed in seeds])):
         rows = study.each(job.__name__, job, cases)
         study.table(job.__name__, [*rows, {**pd.DataFrame(rows).median(), "seed": "median"}])

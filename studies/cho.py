@@ -7,7 +7,7 @@ import hybridopt as ho
 
 if __name__ == "__main__":
     study = Study(__doc__)
-    validation = ho.validate(model("cho"), datasets.cho(), members=study.size(10, None), jobs=study.jobs)
+    validation = ho.validate(model("cho"), datasets.cho(), members=study.size(20, None), jobs=study.jobs)
     study.table("by_run", validation.score("run"))
     study.table("by_variable", validation.score("variable"))
     study.figure("runs", ho.plot(validation))

@@ -93,7 +93,9 @@ def overlay(fits: dict[str, Any], runs: ho.Runs, units: dict[str, str], time: st
     figure, axes = panels(len(runs), len(units))
     for run, row in zip(runs, axes.reshape(len(runs), -1)):
         measured = next(iter(fits.values())).compare(run)
-        predictions = {label: fit.predict(run, times=80, intervals=False, refined=True) for label, fit in fits.items()}
+        predictions = {
+            label: fit.predict(run, times=80, intervals=False, refined=True) for label, fit in fits.items()
+        }
         for ax, (name, unit) in zip(row, units.items()):
             ax.plot(
                 "time", "measured", "ko", ms=3, data=measured[measured.variable == name], label="measured"

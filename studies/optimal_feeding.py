@@ -46,7 +46,7 @@ def learned(seed: int, members: int) -> dict:
     plans = {
         "plain": ho.optimize(fit, replace(task, stay_near_data=False), starts=1),
         "one fit near the data": ho.optimize(fit, task, starts=1),
-        "robust": ho.optimize(ho.ensemble(fit.model, runs, members=members, seed=seed), task),
+        "robust": ho.optimize(ho.ensemble(fit.model, runs, members=members, seed=seed), task, starts=2),
     }
     row = {"seed": seed}
     for name, plan in plans.items():
@@ -97,7 +97,7 @@ if __name__ == "__main__":
     with if_present():
         print("The best training run:", delivered("lee_ramirez", datasets.lee_ramirez()[datasets.DESIGN]))
         rows = study.each(
-            "Lee-Ramirez", learned, [(seed, study.size(10, 2)) for seed in range(study.size(5, 1))]
+            "Lee-Ramirez", learned, [(seed, study.size(20, 2)) for seed in range(study.size(5, 1))]
         )
         study.table("lee_ramirez", [*rows, {**pd.DataFrame(rows).median(), "seed": "median"}])
     loops = study.each("Closed loop", closed_loop, study.size([(0, 6, 5), (1, 6, 5)], [(0, 1, 2)]))

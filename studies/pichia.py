@@ -32,7 +32,7 @@ def selected(runs: ho.Runs, decays: list, folds: int | None, members: int) -> ho
 
 if __name__ == "__main__":
     study = Study(__doc__)
-    runs, members, plain = datasets.pichia(), study.size(10, 2), CANDIDATES["as in the file"]
+    runs, members, plain = datasets.pichia(), study.size(20, 2), CANDIDATES["as in the file"]
     inner = functools.partial(
         selected,
         decays=study.size(["auto", 8, 32, 128, 512], [32]),

@@ -144,7 +144,7 @@ def ensemble(
     model: Model,
     data: Data,
     *,
-    members: int = 10,
+    members: int = 20,
     bootstrap: bool | None = None,
     method: Methods = "shooting",
     decay: float | Mapping[str, float] | Literal["auto"] = "auto",

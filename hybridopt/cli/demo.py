@@ -64,7 +64,7 @@ def demo(
     output.say(f"Fitting an ensemble to {_RUNS} simulated runs of the Lee-Ramirez process.")
     runs = ho.read_runs(out / "runs.csv")
     train, test = runs.split(["unseen"])
-    fit = ho.ensemble(ho.Model.load(out / "model.toml"), train, seed=seed, jobs=jobs)
+    fit = ho.ensemble(ho.Model.load(out / "model.toml"), train, members=10, seed=seed, jobs=jobs)
     write_fit(fit, train, test, runs, out)
 
     output.say("Designing a recipe on that ensemble.")

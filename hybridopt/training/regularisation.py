@@ -32,6 +32,7 @@ def next_decay(task: Task, linear: Linearisation, space: Space, values: Array, d
     noise = residual @ residual / max(freedom, 0.1 * task.points)
     if seen.stated.all():
         noise = max(noise, 1.0)
+    noise *= np.sum(task.counts[seen.run] ** 2) / task.points  # a run that is drawn twice repeats its noise
     rho, weights = _autocorrelation(seen, residual), values[:n][free][decayed]
     chosen = _CAUTION * determined * noise * (1 + rho) / (1 - rho) / (2 * weights @ weights + 1e-12)
     return float(np.clip(np.nan_to_num(chosen, nan=decay), decay / _LARGEST_STEP, decay * _LARGEST_STEP))
