@@ -12,6 +12,7 @@ PAPERS = ["von_stosch_2011", "grosfils_2005", "pinto_2022", "modified_direct", "
 NEEDS = {"accuracy": "astaxanthin", "cho": "cho", "pichia": "pichia", "regularisation": "lee_ramirez"}
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", [*PAPERS, "intervals", "optimal_feeding", *NEEDS])
 def test_quick_mode(name, tmp_path):
     if name in NEEDS:

@@ -14,4 +14,4 @@ def load(path: files.PathLike) -> Any:
     with located(str(path)):
         text = files.decode(files.read_bytes(path, limits.FIT_BYTES))
     saved = text.lstrip().startswith("{") or str(path).lower().endswith(".json")
-    return Predictor.load(path) if saved else Model.load(path)
+    return Predictor._load(path) if saved else Model.load(path)

@@ -82,6 +82,10 @@ class Problem(Record):
         with located(str(path)):
             return cls._parse(files.versioned(files.read_toml(path), FORMAT))
 
+    @classmethod
+    def from_toml(cls, text: str) -> "Problem":
+        return cls._parse(files.versioned(files.parse_toml(text), FORMAT))
+
     def to_toml(self) -> str:
         return files.toml_text(self._plain())
 

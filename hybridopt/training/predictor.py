@@ -190,7 +190,7 @@ class Predictor:
         return json.dumps(head | {"content": self._data._plain()}, allow_nan=False) + "\n"
 
     @classmethod
-    def load(cls, path: files.PathLike) -> Any:
+    def _load(cls, path: files.PathLike) -> Any:
         """Read a saved fit of any kind. Nothing in the file is run as code."""
         with located(str(path)):
             try:

@@ -140,6 +140,11 @@ def test_constraints_hold_for_every_member_and_risk_lowers_the_spread():
     assert careful < 0.7 * bold
 
 
+def test_a_problem_survives_writing():
+    task = replace(GROW, horizon=(6, 9), stay_near_data=False, boluses={"F": {"time": [1], "min": 0, "max": 1}})
+    assert ho.Problem.from_toml(task.to_toml()) == task
+
+
 def test_a_recipe_is_written_in_the_unit_that_the_model_reads():
     model = replace(VESSEL, columns={"F": {"column": "F", "factor": 1e-3}})
     plan = solve(model, maximize="V", horizon=1, intervals=1, controls={"F": (0, 0.5)})
