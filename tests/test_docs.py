@@ -8,8 +8,9 @@ import sys
 import tomllib
 from pathlib import Path
 
-import hybridopt as ho
 from support import ROOT
+
+import hybridopt as ho
 
 PAGES = sorted(
     [ROOT / "README.md", *(ROOT / "docs").glob("*.md")], key=lambda page: page.name != "tutorial.md"

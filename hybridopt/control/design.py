@@ -12,9 +12,10 @@ from ..base.files import PathLike
 from ..base.records import Array, Record, require
 from ..dynamics.grid import Grid
 from ..model.model import Model
-from ..numerics.parallel import Failure, run_jobs
+from ..numerics.parallel import Failure, one_thread, run_jobs
 from ..training.mechanistic import as_predictor
 from ..training.predictor import Predictor
+from ..training.uncertainty import Z95
 from .goals import Goals
 from .plan import Plan, constraint_table, extrapolation_table, objective_interval
 from .problem import Problem
@@ -82,7 +83,7 @@ def optimize(
     if not any(isinstance(result, Found) for result in results):
         telling = max(results, key=lambda failure: failure.reason.startswith("no recipe"))
         raise (InputError if telling.bad_input else SolveError)(telling.reason)
-    plan = _plan(predictor, schedule, results)
+    plan = _plan(predictor, schedule, method, results)
     _caution(predictor, plan)
     return plan
 
@@ -152,8 +153,22 @@ def _check_start(schedule: Schedule, guess: Array) -> None:
             )
 
 
-def _plan(source: Predictor, schedule: Schedule, results: Sequence[Any]) -> Plan:
-    best = min((result for result in results if isinstance(result, Found)), key=lambda found: found.cost)
+def _cautious(schedule: Schedule, method: str, found: Found) -> Found:
+    """Once it is known how unsure the objective is, solve again, drawn that much toward the training runs."""
+    problem = schedule.problem
+    if not (schedule.model.learn and problem.stay_near_data and problem.risk):
+        return found
+    interval = objective_interval(Trial.of(Mesh(schedule, found.times), found.decisions))
+    if interval is None:
+        return found
+    schedule.doubt = problem.risk * (interval[1] - interval[0]) / (2 * Z95)
+    with one_thread():
+        return Search(schedule, method, found.decisions, "near")()
+
+
+def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[Any]) -> Plan:
+    leader = min((result for result in results if isinstance(result, Found)), key=lambda found: found.cost)
+    best = _cautious(schedule, method, leader)
     trial, recipe = (
         Trial.of(Mesh(schedule, best.times), best.decisions),
         recipe_table(schedule, best.decisions),
@@ -166,7 +181,7 @@ def _plan(source: Predictor, schedule: Schedule, results: Sequence[Any]) -> Plan
     starts = [
         (np.nan, False, result.reason)
         if isinstance(result, Failure)
-        else (result.objective, result.cost - best.cost <= 1e-3 * abs(best.cost) + 1e-12, "solved")
+        else (result.objective, result.cost - leader.cost <= 1e-3 * abs(leader.cost) + 1e-12, "solved")
         for result in results
     ]
     return Plan(

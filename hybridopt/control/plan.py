@@ -26,8 +26,8 @@ class Plan:
     trajectory:     the prediction for the recipe, on a fine grid
     constraints:    each one's worst `violation` (negative: room to spare), its time, and whether it is `met`
     extrapolations: the stretches of time in which a learner's input leaves the region of the training runs
-    held_back:      whether the limit to the training runs is what stops the recipe from going further
-    starts:         what each start reached, or why it failed
+    held_back:      whether staying near the training runs stops the recipe from going further
+    starts:         what each start reached before the last, cautious solve, or why it failed
     """
 
     problem: Problem
@@ -63,7 +63,7 @@ class Plan:
             text += f" The recipe extrapolates: {listed(places, 3)}."
         elif self._source.model.learn:
             text += " The recipe stays in the region of the training runs."
-        return text + " It presses on the edge of the data: a larger margin would explore." * self.held_back
+        return text + " Staying near the data holds it back; a larger margin would explore." * self.held_back
 
     def save(self, path: files.PathLike) -> None:
         """Write the recipe as CSV."""

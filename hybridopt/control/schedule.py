@@ -23,6 +23,7 @@ class Schedule:
     def __init__(self, goals: Goals, problem: Problem, time: float, state: Mapping[str, float]) -> None:
         self.goals, self.problem, self.model, self.time = goals, problem, goals.model, time
         self.layout = Row(self.model)
+        self.doubt = 0.0  # what it costs to be one sd from the training runs' mean throughout
         earliest, latest = problem._horizon
         require(0 <= time < latest, f"the time to plan from must be from 0 to below {latest:g}.")
         self._check_names(state)

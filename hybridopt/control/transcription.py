@@ -217,21 +217,29 @@ class Transcription:
             return []
         count, times = max(len(region.labels) for region, _ in known), self.mesh.times @ [1.0, self.sizes.end]
         share, extra = np.diff(times) / np.ptp(times) / len(known), []
+        doubt = self.schedule.doubt / self.sizes.objective
         for region, envelope in known:
             table, unit = np.zeros((count, inputs + 2)), _REGION_STEP * region.width[:, None]
             table[: len(unit)] = np.c_[(region.directions, *region.limits(problem.margin))] / unit
-            limits = envelope.limits(times[1:] * (1 - 1e-9), problem.margin)
-            extra.append(np.c_[(share, *limits, np.tile(table.ravel(), (len(share), 1)))])
+            limits = envelope.at(times[1:] * (1 - 1e-9), problem.margin)
+            extra.append(np.c_[share, share * doubt, limits, np.tile(table.ravel(), (len(share), 1))])
 
         def build(own: ca.SX, row: ca.SX, more: ca.SX) -> dict[str, Any]:
-            weight, low, high, table = ca.vertsplit(more, [0, 1, 1 + inputs, 1 + 2 * inputs, more.numel()])
+            weights, low, high, mean, sd, table = ca.vertsplit(
+                more, [0, *range(2, 3 + 4 * inputs, inputs), more.numel()]
+            )
+            standardised = self._at("standardised", own, row, 1)
             matrix = ca.reshape(table, inputs + 2, count).T
             excess = ca.vertcat(
                 _beyond(matrix[:, :inputs] @ self._at("features", own, row, 1), matrix[:, -2], matrix[:, -1]),
-                _beyond(self._at("standardised", own, row, 1), low, high) / _ENVELOPE_STEP,
+                _beyond(standardised, low, high) / _ENVELOPE_STEP,
             )
             # Cubic where it sets in, for a smooth Hessian, and only linear far out.
-            return {"cost": weight * ca.sum1(excess**3 / (1 + 0.1 * excess**2))}
+            outside = ca.sum1(excess**3 / (1 + 0.1 * excess**2))
+            # A regression's error grows with the distance from its data's centre, well before their edge.
+            return {
+                "cost": weights[0] * outside + weights[1] * ca.sumsqr((standardised - mean) / sd) / inputs
+            }
 
         return [
             self._block(("region", count), build, self.nodes[:, 1:], np.arange(len(share)), np.array(extra))

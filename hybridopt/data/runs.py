@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.errors import InputError, listed, unknown, warn
-from ..base.records import Array, frozen, require
+from ..base.records import Array, require
 from .headers import Header, companion
 from .options import Column
 

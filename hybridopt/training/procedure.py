@@ -17,6 +17,7 @@ from ..model.model import Model
 from ..numerics.interrupts import Interrupt
 from ..numerics.parallel import one_thread
 from .direct import rate_tables
+from .envelope import Envelope
 from .lm import LM
 from .loadings import input_penalty
 from .method import Method
@@ -24,7 +25,7 @@ from .monitor import Monitor, Outcome
 from .objective import Objective
 from .predictor import Noise
 from .rates import Rates
-from .region import Envelope, Region
+from .region import Region
 from .result import FitRecord, Start
 from .state import Training
 from .task import Decay, Task

@@ -8,7 +8,6 @@ import numpy as np
 from ..base.records import Array, Record, require
 
 MARGIN = 0.05  # of the region's width in each direction
-_ENVELOPE_TIMES, _OPEN = 41, 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,44 +71,3 @@ class Region(Record):
             if points.any():
                 found[label] = found.get(label, False) | points
         return found
-
-
-@dataclass(frozen=True, eq=False)
-class Envelope(Record):
-    """The lowest and highest value (times, inputs) that any training run gave each standardised input.
-
-    A value may be familiar late in a run and still be new early in one, where the data show little of it.
-    """
-
-    time: Array
-    low: Array
-    high: Array
-
-    def _check(self) -> None:
-        matching = (
-            self.low.ndim == 2 and self.low.shape == self.high.shape and self.time.shape == self.low.shape[:1]
-        )
-        require(matching, "the arrays do not match in size.")
-
-    @classmethod
-    def of(cls, time: Array, run: Array, inputs: Array) -> "Envelope":
-        fine = np.linspace(time.min(), time.max(), 2 * _ENVELOPE_TIMES - 1)
-        low, high = np.full((2, len(fine), inputs.shape[1]), [[[_OPEN]], [[-_OPEN]]])
-        for own in np.split(np.arange(len(run)), 1 + np.flatnonzero(np.diff(run))):
-            values = np.array(
-                [np.interp(fine, time[own], column, np.nan, np.nan) for column in inputs[own].T]
-            ).T
-            low, high = np.fmin(low, values), np.fmax(high, values)
-        near = np.clip(np.arange(0, len(fine), 2) + np.array([[-1], [0], [1]]), 0, len(fine) - 1)
-        low, high = low[near].min(axis=0), high[near].max(axis=0)
-        return cls(fine[::2], np.minimum(low, high), np.maximum(low, high))
-
-    def limits(self, times: Array, margin: float) -> tuple[Array, Array]:
-        """Where no run was under way, there are none."""
-        real = np.abs(self.low) < _OPEN
-        width = np.max(self.high, 0, where=real, initial=0) - np.min(self.low, 0, where=real, initial=0)
-        low, high = (
-            np.array([np.interp(times, self.time, column, edge, edge) for column in side.T]).T
-            for side, edge in ((self.low, -_OPEN), (self.high, _OPEN))
-        )
-        return low - margin * np.maximum(width, 1), high + margin * np.maximum(width, 1)

@@ -17,8 +17,9 @@ from ..dynamics.system import System
 from ..learners import Regression
 from ..model.experiment import Experiment
 from ..model.model import Model
+from .envelope import Envelope
 from .predictor import Forecast, Noise, Predictor
-from .region import Envelope, Region
+from .region import Region
 from .uncertainty import Z95, Posterior
 
 

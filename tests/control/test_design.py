@@ -141,7 +141,9 @@ def test_constraints_hold_for_every_member_and_risk_lowers_the_spread():
 
 
 def test_a_problem_survives_writing():
-    task = replace(GROW, horizon=(6, 9), stay_near_data=False, boluses={"F": {"time": [1], "min": 0, "max": 1}})
+    task = replace(
+        GROW, horizon=(6, 9), stay_near_data=False, boluses={"F": {"time": [1], "min": 0, "max": 1}}
+    )
     assert ho.Problem.from_toml(task.to_toml()) == task
 
 
