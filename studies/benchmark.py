@@ -20,7 +20,7 @@ from peers.with_scipy import misfit
 import hybridopt as ho
 
 SMALL, LARGE = [5, 5, 5], [32, 32]
-LIMIT = 60.0  # seconds for a fit; the tutorial formulation gets ten times that
+LIMIT = 40.0  # seconds for a fit; the tutorial formulation gets five times that
 
 
 def measured(repeats: int, *case: object) -> dict:
@@ -86,7 +86,7 @@ def training(study: Study, folder: str, hidden: list[int]) -> None:
             folder,
             hidden,
             *rest,
-            *((0, 10 * limit) if "tutorial" in name else (repeats if "JAX" in name else 1, limit)),
+            *((0, 5 * limit) if "tutorial" in name else (repeats if "JAX" in name else 1, limit)),
         )
     task = Task(f"{folder}/task{len(hidden)}.npz", 0)
     for name, case in cases.items():

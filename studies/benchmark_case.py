@@ -40,6 +40,7 @@ def ours(
     model = ho.Model.load(MODELS / "lee_ramirez_hybrid.toml").with_learner(ho.MLP(hidden))
     runs = ho.read_runs(f"{folder}/runs.csv")
     times, fit = timed(lambda: ho.fit(model, runs, method=method, target=target, time_limit=limit), repeats)
+    times["iterating"] = fit.history["seconds"].iloc[-1]  # without the check by CVODES and the covariance
     return times | {"weights": fit.learned["kinetics"].weights.tolist() if fit.converged else None}
 
 

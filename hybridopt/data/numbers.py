@@ -26,7 +26,7 @@ _SURELY_DECIMAL = {
 }
 _MANY_MARKS = re.compile(r"[' ]|[.,][0-9]{3}[.,]")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_TYPOGRAPHY |= str.maketrans("０１２３４５６７８９．－", "0123456789.-")
+_TYPOGRAPHY |= dict(zip(map(ord, "０１２３４５６７８９．－"), "0123456789.-"))
 
 
 def is_gap(cell: Any) -> bool:
