@@ -86,6 +86,7 @@ class Graph:
         after = equations.after_events(sample, dict(zip(model.feeds, boluses)))
         self.jumped = column([*after.values(), constants])
         self.observed = column(equations.observed().values())
+        self.observed_and_x = column([self.observed, self.x])
         self.features = column(equations.features[name] for name in model.learn)
         self.standardised = column(standard[name] for name in model.learn)
         reported = {name: equations.values[name] for name in model._states} | equations.observed()

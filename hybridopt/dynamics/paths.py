@@ -3,6 +3,7 @@
 CasADi differentiates one step. The chain rule over steps is applied here, to those blocks.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import casadi as ca
@@ -54,12 +55,19 @@ class Paths:
         kernel = self._kernel("step")
         return [kernel.scan(start[batch.paths], batch.rows, p)[0] for batch in self._batches]
 
-    def sensitivities(self, start: Array, p: Array) -> tuple[Array, Array]:
-        """The states, and their Jacobians (nodes, states, states + theta) for the path's start and theta."""
+    def sensitivities(
+        self, start: Array, p: Array, through: Callable[[Array], Array] | None = None
+    ) -> tuple[Array, Array]:
+        """The states, and their Jacobians (nodes, states, states + theta) for the path's start and theta.
+
+        `through(states)` gives a matrix for each node that its Jacobian is multiplied by, while in the cache.
+        """
         nx, kernel, trace = start.shape[1], self._kernel("jacobian"), self.trace(start, p)
         width = nx + self.graph.theta.numel()
-        result = np.empty((self.size, nx, width))
-        result[self.begin] = np.eye(nx, width)
+        at_nodes = self.gathered(start, trace)
+        left = through(at_nodes) if through else None
+        result = np.empty((self.size, nx if left is None else left.shape[1], width))
+        result[self.begin] = np.eye(nx, width) if left is None else left[self.begin] @ np.eye(nx, width)
         for (paths, rows, ends), states in zip(self._batches, trace):
             total, chunk = None, max(1, _CHUNK // (len(paths) * nx * width))
             for first in range(0, len(rows), chunk):
@@ -72,11 +80,10 @@ class Paths:
                         total = block[:, :, :nx] @ total
                         total[:, :, nx:] += block[:, :, nx:]
                     reached = nodes >= 0
-                    if reached.all():
-                        result[nodes] = total
-                    else:
-                        result[nodes[reached]] = total[reached]
-        return self.gathered(start, trace), result
+                    if reached.any():
+                        nodes, found = (nodes, total) if reached.all() else (nodes[reached], total[reached])
+                        result[nodes] = found if left is None else left[nodes] @ found
+        return at_nodes, result
 
     def gradient(self, trace: list[Array], p: Array, seeds: Array) -> tuple[Array, Array]:
         """By reverse mode, the gradient of Σ seeds·states over the nodes, for each path's start and theta."""

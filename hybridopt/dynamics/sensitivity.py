@@ -6,18 +6,25 @@ from ..base.records import Array
 from .stepper import Stepper
 
 
-def value_jacobian(stepper: Stepper, name: str, states: Array, of_states: Array, p: Array) -> Array:
-    """The Jacobian (nodes, values, states + theta) of the graph's expression `name`, from the states' one."""
+def value_jacobian(stepper: Stepper, name: str, start: Array, p: Array, states: Array | None = None) -> Array:
+    """The Jacobian (nodes, values, states + theta) of the graph's expression `name`, along runs from `start`.
+
+    The expression is linearised at `states` if given, else where the steps lead.
+    """
     graph, points = stepper.graph, stepper.grid.points
-    jacobian = graph.jacobian(name, "x", states, points, p) @ of_states
+    reached, jacobian = stepper.runs.sensitivities(
+        start, p, lambda x: graph.jacobian(name, "x", x if states is None else states, points, p)
+    )
     if graph.depends(name, "theta").any():
-        jacobian[:, :, states.shape[1] :] += graph.jacobian(name, "theta", states, points, p)
+        jacobian[:, :, start.shape[1] :] += graph.jacobian(
+            name, "theta", reached if states is None else states, points, p
+        )
     return jacobian
 
 
 def along(stepper: Stepper, name: str, states: Array, p: Array, scale: Array) -> Array:
     """`value_jacobian` along a simulated trajectory, with steps refined to follow it."""
-    stepper = stepper.refined(states, p, scale)
     with np.errstate(all="ignore"):
-        of_states = stepper.runs.sensitivities(states[stepper.grid.first[:-1]], p)[1]
-        return value_jacobian(stepper, name, states, of_states, p)
+        return value_jacobian(
+            stepper.refined(states, p, scale), name, states[stepper.grid.first[:-1]], p, states
+        )

@@ -94,14 +94,16 @@ class NormalEquations:
         self.gradient = gradient * self.scale
         self.prior = space.precision * self.scale**2
         shared, local = self.scale[:n], self.scale[n:].reshape(groups, l, 1)
-        self._rows = linear.shared * shared
         self._wide = not groups and len(residual) < 0.9 * n
-        self.shared = np.zeros((0, 0)) if self._wide else self._rows.T @ self._rows
+        if self._wide:
+            self._rows = linear.shared * shared
+            diagonal = np.einsum("mn,mn->n", self._rows, self._rows)
+        else:
+            self.shared = (linear.shared.T @ linear.shared) * np.outer(shared, shared)
+            diagonal = self.shared.diagonal()
         self.mixed = linear.group_sums(linear.shared, groups) * local * shared
         self.local = linear.group_sums(linear.local, groups) * local * local.transpose(0, 2, 1)
-        self.curvature = np.r_[
-            np.einsum("mn,mn->n", self._rows, self._rows), np.einsum("gii->gi", self.local).ravel()
-        ]
+        self.curvature = np.r_[diagonal, np.einsum("gii->gi", self.local).ravel()]
 
     def step(self, damping: float) -> Array | None:
         """The damped step in scaled units, or None if the system is not positive definite."""

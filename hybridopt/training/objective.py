@@ -46,15 +46,14 @@ class Objective:
 
     def linearise(self, values: Array, bounds: bool = True) -> Linearisation:
         task, p, nx = self.task, self.p(values), self.task.start.shape[1]
-        states, of_states = self.stepper.runs.sensitivities(task.starts(values), p)
-        of_observed = value_jacobian(self.stepper, "observed", states, of_states, p)
-        jacobian = task.observations.weights @ of_observed.reshape(-1, of_observed.shape[2])
+        node, state, violation = self._violations(self.states(values))
+        name, ny = "observed_and_x" if bounds and len(node) else "observed", len(task.model.observe)
+        of_values = value_jacobian(self.stepper, name, task.starts(values), p)
+        jacobian = task.observations.weights @ of_values[:, :ny].reshape(-1, of_values.shape[2])
         residual, run = self.misfit(values), task.observations.run
-        node, state, violation = self._violations(states)
-        if bounds and len(node):
-            jacobian = np.vstack(
-                [jacobian, of_states[node, state] / (_BOUND_SD * task.state_scale[state, None])]
-            )
+        if name != "observed":
+            penalties = of_values[node, ny + state] / (_BOUND_SD * task.state_scale[state, None])
+            jacobian = np.vstack([jacobian, penalties])
             residual, run = np.r_[residual, violation], np.r_[run, task.grid.run[node]]
         return Linearisation(residual, jacobian[:, nx:], jacobian[:, task.local], run)
 
