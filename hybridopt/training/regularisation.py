@@ -2,7 +2,7 @@
 
 The rule takes each residual for independent noise. Residuals that follow each other along a run carry less
 news than that, so the noise variance is inflated by their autocorrelation. And the rule aims at the runs in
-hand, while predictions are for other runs; `_CAUTION` makes up for that (see docs/uncertainty.md).
+hand, while predictions are for other runs; `_CAUTION` makes up for that (see docs/accuracy.md).
 """
 
 import numpy as np
