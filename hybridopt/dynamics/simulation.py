@@ -68,10 +68,7 @@ class _Integrator(contextlib.redirect_stderr):
 
     def step(self, x: Array, row: Array, end: Array) -> bool:
         """Write the states at the interval's end into `end`, and say whether that worked."""
-        row, end[:] = (
-            np.ascontiguousarray(row),
-            np.nan,
-        )  # a buffer tells of no failure, and just writes nothing
+        row, end[:] = np.ascontiguousarray(row), np.nan
         self._buffer.set_arg(0, x.data)
         self._buffer.set_arg(1, row.data)
         self._buffer.set_res(0, end.data)
@@ -83,7 +80,11 @@ class _Integrator(contextlib.redirect_stderr):
 
 
 def _interval(graph: Graph, tolerance: float) -> ca.Function:
-    """One interval, in scaled states and with its width mapped to 1."""
+    """One interval, in scaled states and with its width mapped to 1.
+
+    When its step underflows, CVODES reports success without having reached the end. So time is one of the
+    states, and the result is NaN unless that has reached 1.
+    """
     scaled, scale, fraction = (
         ca.SX.sym("scaled", graph.x.numel()),
         ca.SX.sym("scale", graph.x.numel()),
@@ -91,17 +92,20 @@ def _interval(graph: Graph, tolerance: float) -> ca.Function:
     )
     slope = graph.function("derivative")(scaled * scale, graph.advanced(graph.row, fraction), graph.p)
     ode = {
-        "x": scaled,
-        "t": fraction,
+        "x": ca.vertcat(scaled, fraction),
         "p": ca.vertcat(graph.row, graph.p, scale),
-        "ode": graph.row[Row.width] * slope / scale,
+        "ode": ca.vertcat(graph.row[Row.width] * slope / scale, 1),
     }
     options = {"reltol": tolerance, "abstol": tolerance * 1e-2, "max_num_steps": 50_000}
     quiet = {"disable_internal_warnings": True, "show_eval_warnings": False}
     cvodes = ca.integrator("cvodes", "cvodes", ode, 0.0, 1.0, options | quiet)
     x, row, p, size = (ca.MX.sym("argument", symbol.numel()) for symbol in (*graph.arguments, scale))
-    end = cvodes(x0=graph.function("jumped")(x, row, p) / size, p=ca.vertcat(row, p, size))["xf"]
-    return ca.Function("advance", [x, row, p, size], [end * size])
+    end = cvodes(x0=ca.vertcat(graph.function("jumped")(x, row, p) / size, 0), p=ca.vertcat(row, p, size))[
+        "xf"
+    ]
+    return ca.Function(
+        "advance", [x, row, p, size], [end[:-1] * size * ca.if_else(ca.fabs(end[-1] - 1) < 1e-6, 1, np.nan)]
+    )
 
 
 def not_finite(graph: Graph, x: Array, row: Array, p: Array) -> str | None:

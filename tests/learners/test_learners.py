@@ -2,6 +2,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from sklearn.cross_decomposition import PLSRegression
+from sklearn.model_selection import cross_val_score
 
 import hybridopt as ho
 
@@ -26,11 +27,16 @@ def test_pls_agrees_with_scikit_learn(latent):
     assert ours.explained_variance(X, Y)["targets"].sum() == pytest.approx(theirs.score(X, Y))
 
 
-def test_cross_validation_finds_the_number_of_latent_variables():
+def test_cross_validation_chooses_the_latent_variables_that_scikit_learn_would():
     rng = np.random.default_rng(1)
     hidden = rng.normal(size=(100, 2))
     x, y = (hidden @ rng.normal(size=(2, n)) + rng.normal(0, sd, (100, n)) for n, sd in ((8, 0.01), (3, 0.2)))
-    assert ho.PLS().fit(x, y).learner.latent == 2
+    scores = [
+        cross_val_score(PLSRegression(k), x, y / y.std(0), scoring="neg_mean_squared_error")
+        for k in range(1, 9)
+    ]
+    errors = -np.mean(scores, axis=1)
+    assert ho.PLS().fit(x, y).learner.latent == 1 + np.argmax(errors <= 1.05 * errors.min())
 
 
 def test_contributions_point_at_the_input_that_matters():
