@@ -129,8 +129,8 @@ def _pooled(forecasts: Sequence[Forecast]) -> Forecast:
     for forecast in forecasts:
         for label, outside in forecast.outside.items():
             votes[label] = votes.get(label, 0) + outside
-    # Most members must see a point as new, though each may blame another input.
-    most = sum(np.any(list(f.outside.values()), axis=0) for f in forecasts) > len(forecasts) / 2
+    # Three in four must see a point as new, since a bootstrap hides each run from a third of the members.
+    most = sum(np.any(list(f.outside.values()), axis=0) for f in forecasts) > 0.75 * len(forecasts)
     leading = np.max(list(votes.values()), axis=0) if votes else 0
     blamed = {label: most & (count == leading) for label, count in votes.items()}
     return Forecast(forecasts[0].names, values.mean(axis=0), variance, blamed)
