@@ -1,5 +1,6 @@
 """Several fits of one model, from other starting weights and resampled runs, that predict together."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
@@ -18,6 +19,7 @@ from ..numerics.parallel import Failure, run_jobs, seeds
 from ..training.fitting import Options, plan_fit, successes
 from ..training.method import Methods
 from ..training.predictor import Forecast, Noise, Predictor
+from ..training.procedure import Procedure
 from ..training.result import Fit, FitRecord, parameter_table
 
 _ENOUGH_TO_DRAW = 6  # runs; a draw from fewer leaves a member too little to learn from
@@ -80,9 +82,19 @@ class Ensemble(Predictor):
     def _forecast(
         self, experiments: Sequence[Experiment], grid: Grid, refined: bool, uncertain: bool
     ) -> Forecast:
+        whole = [_attempt(member, experiments, grid, refined, uncertain) for member in self.members]
+        return self._combined(whole, experiments, grid, refined, uncertain)
+
+    def _combined(
+        self,
+        whole: Sequence[Any],
+        experiments: Sequence[Experiment],
+        grid: Grid,
+        refined: bool,
+        uncertain: bool,
+    ) -> Forecast:
         """Run by run, so that what one run does to a member cannot change the prediction of another."""
         members, parts = self.members, []
-        whole = [_attempt(member, experiments, grid, refined, uncertain) for member in members]
         for run, experiment in enumerate(experiments):
             found = [
                 _attempt(member, [experiment], grid.only(run), refined, uncertain)
@@ -99,6 +111,14 @@ def _attempt(member: Fit, *arguments: Any) -> Forecast | SolveError:
         return member._forecast(*arguments)
     except SolveError as error:
         return error
+
+
+def _trained(
+    procedure: Procedure, experiments: Sequence[Experiment]
+) -> tuple[FitRecord, Forecast | SolveError]:
+    """A member, and its forecast of all the runs, which takes too long to leave to the parent process."""
+    record = procedure()
+    return record, _attempt(Fit(record), experiments, Grid.of(procedure.model, experiments), True, False)
 
 
 def _sound(model: Model, found: Sequence[Forecast | SolveError], run: str) -> list[Forecast]:
@@ -172,10 +192,12 @@ def ensemble(
         for own in seeds(seed, members)
     ]
     with Interrupt() as interrupt:
-        results = run_jobs(procedures, "Members", jobs, scheduler)
+        work = [functools.partial(_trained, procedure, base.experiments) for procedure in procedures]
+        results = run_jobs(work, "Members", jobs, scheduler)
         interrupt.absorb()
         interrupted = interrupt.requested
-    kept, left_out = _sorted_out(results)
+    forecasts = dict(result for result in results if not isinstance(result, Failure))
+    kept, left_out = _sorted_out([result if isinstance(result, Failure) else result[0] for result in results])
     message = f"{len(kept)} of {members} members are used."
     converged = kept[0].converged and 2 * len(kept) >= members and not interrupted
     if not kept[0].converged:
@@ -184,7 +206,9 @@ def ensemble(
     draft = EnsembleRecord(
         members=kept, left_out=left_out, converged=converged, message=message, wsse=0.0, runs=runs
     )
-    compared = Ensemble(draft)._compare(base.experiments, False, True)
+    whole, grid = Ensemble(draft), Grid.of(base.model, base.experiments)
+    forecast = whole._combined([forecasts[record] for record in kept], base.experiments, grid, True, False)
+    compared = whole._comparison(base.experiments, grid, forecast)
     wsse = np.mean(((compared["predicted"] - compared["measured"]) / compared["sd"]) ** 2)
     if left_out or not converged:
         warn(" ".join([message, *left_out[:3]]))

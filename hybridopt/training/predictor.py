@@ -241,8 +241,11 @@ class Predictor:
         return bind(self.model, as_runs(data, self.model))
 
     def _compare(self, experiments: Sequence[Experiment], intervals: bool, refined: bool) -> pd.DataFrame:
-        grid, names = Grid.of(self.model, experiments), np.array(list(self.model.observe), object)
-        forecast = self._forecast(experiments, grid, refined, intervals)
+        grid = Grid.of(self.model, experiments)
+        return self._comparison(experiments, grid, self._forecast(experiments, grid, refined, intervals))
+
+    def _comparison(self, experiments: Sequence[Experiment], grid: Grid, forecast: Forecast) -> pd.DataFrame:
+        names = np.array(list(self.model.observe), object)
         seen = Observations.of(self.model, experiments, grid, self._noise(experiments).default)
         columns = np.array([forecast.names.index(name) for name in names], int)[seen.variable]
         predicted = forecast.values[seen.node, columns]
