@@ -74,6 +74,9 @@ class Equations:
                 terms[name] = carried / values[model.volume.name]
         return terms
 
+    def derivatives(self) -> ca.SX:
+        return column(self.conversion().values()) + column(self.transport().values())
+
     def after_events(self, sample: ca.SX, boluses: Mapping[str, ca.SX]) -> dict[str, ca.SX]:
         """The states once a sample has been withdrawn and then the boluses have been added."""
         model, values = self.model, self.values

@@ -72,6 +72,19 @@ class Grid:
         """The nodes at which an interval starts."""
         return np.delete(np.arange(len(self)), self.first[1:] - 1)
 
+    @property
+    def middle(self) -> Array:
+        """The rows as they stand halfway through their intervals."""
+        rows, half = self.rows.copy(), self.width / 2
+        rows[:, Row.time] += half
+        rows[:, self.layout.value] += half[:, None] * rows[:, self.layout.slope]
+        return rows
+
+    @property
+    def quadrature(self) -> Array:
+        """Each node's weight in a time integral, by the trapezoidal rule."""
+        return (self.width + np.r_[0.0, self.width[:-1]]) / 2
+
     def span(self, run: int) -> slice:
         return slice(self.first[run], self.first[run + 1])
 

@@ -20,7 +20,7 @@ def to_casadi(source: Any) -> ca.Function:
     names = {"t": ["t"], "x": model._states, "u": model._signals}
     inputs = [column(found.symbols[name] for name in group) for group in names.values()]
     outputs = [
-        column(equations.conversion().values()) + column(equations.transport().values()),
+        equations.derivatives(),
         column(equations.observed().values()),
     ]
     parameters = column(found.symbols[name] for name in found.parameters)

@@ -90,7 +90,7 @@ class Symbolic:
     def _jacobian(self) -> tuple[list[Step], list[sp.Expr]]:
         """Of the derivatives with respect to the states, row by row."""
         equations, symbols = self._source.equations(), self._source.symbols
-        derivative = column(equations.conversion().values()) + column(equations.transport().values())
+        derivative = equations.derivatives()
         matrix = ca.densify(ca.jacobian(derivative, column(symbols[name] for name in self._model._states)))
         return to_expressions(ca.vertsplit(ca.vec(matrix.T)), self._numbered("w"))
 

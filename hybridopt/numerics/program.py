@@ -30,7 +30,6 @@ _OPTIONS = {
     "ipopt.min_refinement_steps": 0,
 }
 SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
-STOPPED = "User_Requested_Stop"
 
 
 class _SolverBlas(threadpoolctl.OpenBLASController):

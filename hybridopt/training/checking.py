@@ -88,10 +88,7 @@ def _check_volume(model: Model, lookup: Lookup, experiment: Experiment) -> None:
     graph, grid, i = graph_of(model), Grid.of(model, [experiment]), len(model._states) - 1
     if graph.depends("transport", "x")[i].any() or graph.depends("transport", "p")[i].any():
         return
-    middle = grid.rows.copy()
-    middle[:, grid.layout.time] += grid.width / 2
-    middle[:, grid.layout.value] += grid.width[:, None] / 2 * middle[:, grid.layout.slope]
-    flow = graph.evaluate("transport", experiment.start, middle, np.ones(graph.p.numel()))[:, i]
+    flow = graph.evaluate("transport", experiment.start, grid.middle, np.ones(graph.p.numel()))[:, i]
     sample, boluses = np.hsplit(grid.rows[:, grid.layout.events], [1])
     added = flow * grid.width + boluses.sum(axis=1) - sample[:, 0]
     volume = experiment.start[i] + np.cumsum(added) - added

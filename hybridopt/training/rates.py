@@ -8,7 +8,6 @@ import pandas as pd
 from ..base.errors import InputError, listed
 from ..base.records import Array, require
 from ..data.read import Data, as_runs
-from ..dynamics.graph import Row
 from ..dynamics.stepper import Stepper
 from ..model.experiment import bind
 from ..model.model import Model
@@ -50,7 +49,7 @@ class Rates:
         known[:, self.measured] = sketch[:, self.measured]
         self.states = np.tile(known, (repeats + 1, 1, 1))
         self.volumetric = np.zeros((repeats + 1, len(grid), len(self.measured)))
-        self.weight = (grid.width + np.r_[0.0, grid.width[:-1]]) / 2  # of the time integral
+        self.weight = grid.quadrature
         for k, state in enumerate(self.measured):
             keep, gain, flow_keep = self._transport(known, state)
             for run, span in enumerate(map(grid.span, range(len(grid.names)))):
@@ -113,11 +112,8 @@ class Rates:
             return (at[1] - at[0]) / unit, at[0]
 
         jump_keep, jump_gain = line("jumped", states, grid.rows)
-        middle = grid.rows.copy()
-        middle[:, Row.time] += grid.width / 2
-        middle[:, grid.layout.value] += grid.width[:, None] / 2 * middle[:, grid.layout.slope]
         halfway = (graph.evaluate("jumped", states, grid.rows, p) + np.roll(states, -1, axis=0)) / 2
-        dilution, supply = line("transport", halfway, middle)
+        dilution, supply = line("transport", halfway, grid.middle)
         half = dilution * grid.width / 2  # the midpoint rule, which is exact for a steady feed
         flow_keep = (1 + half) / (1 - half)
         return flow_keep * jump_keep, flow_keep * jump_gain + supply * grid.width / (1 - half), flow_keep

@@ -88,7 +88,7 @@ class Sketch:
 
     def _reach(self, p: Array) -> Array:
         graph, grid = self.graph, self.grid
-        weight = (grid.width + np.r_[0.0, grid.width[:-1]]) / 2 / len(grid.names)
+        weight = grid.quadrature / len(grid.names)
         with np.errstate(all="ignore"):
             effect = np.einsum(
                 "n,nxz->xz",
