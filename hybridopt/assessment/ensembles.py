@@ -181,7 +181,9 @@ def ensemble(
     out, with a warning.
     """
     require(isinstance(model, Model), "an ensemble starts from a model. For a fit, pass `fit.model`.")
-    require(not model._lagged, "a [parallel] or [reference] model has no ensemble. Use a single fit.")
+    require(
+        not model.variables.lagged, "a [parallel] or [reference] model has no ensemble. Use a single fit."
+    )
     require(isinstance(members, int) and 2 <= members <= 1000, "members must be from 2 to 1,000.")
     base = plan_fit(model, data, method, Options(decay, seed, 1, time_limit, None), validation).sized()
     n = len(base.experiments)

@@ -18,6 +18,7 @@ from .errors import InputError, located, unknown
 Array = np.ndarray
 Expression = Annotated[str, "expression"]  # a number is accepted in its place
 Value = TypeVar("Value")
+Kind = TypeVar("Kind", bound="Record")
 
 
 class FrozenMap(Mapping[str, Value]):
@@ -105,7 +106,13 @@ def require(condition: object, message: str) -> None:
         raise InputError(message)
 
 
+def parse(kind: type[Kind], data: Any) -> Kind:
+    """A checked record of this kind, from dicts and lists."""
+    return kind._parse(data)
+
+
 def plain(value: Any) -> Any:
+    """A record, or anything in one, as dicts and lists."""
     if isinstance(value, Record):
         return value._plain()
     if isinstance(value, Mapping):

@@ -114,7 +114,7 @@ def write_fit(result: Any, train: Any, test: Any, runs: Any, out: Path) -> None:
     finally:
         output.save(results)
     output.show(result)
-    if result.model._estimated:
+    if result.model.variables.estimated:
         output.show((getattr(result, "base", None) or result).parameters().reset_index())
     if test and not failures and len(result.compare(test)):
         output.show("Test runs:")

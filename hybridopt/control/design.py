@@ -93,8 +93,10 @@ def _state(model: Model, options: _Options, previous: Plan | None) -> dict[str, 
     if options.time and previous is not None:
         with quietly():
             row = previous._source.predict(previous.recipe, times=[options.time], intervals=False).iloc[0]
-        state = {name: np.clip(row[name], *entry.bounds) for name, entry in model._states.items()} | state
-    missing = [name for name in model._states if name not in state]
+        state = {
+            name: np.clip(row[name], *entry.bounds) for name, entry in model.variables.states.items()
+        } | state
+    missing = [name for name in model.variables.states if name not in state]
     require(not options.time or not missing, f"state: give {listed(missing)} too, or pass the previous plan.")
     return state
 
@@ -125,7 +127,9 @@ def _guesses(schedule: Schedule, count: int, seed: int) -> list[Array]:
             along = np.linspace(0, 1, len(positions))
             levels = [0.05, 0.3, 1.0] if k == 0 else [0.5, 0.5] if k == 1 else rng.uniform(0.05, 1.0, 4)
             shape = np.interp(along, np.linspace(0, 1, len(levels)), levels)
-            share[positions] = shape * (0.4 if k == 1 else 0.7) if name in schedule.model._flows else shape
+            share[positions] = (
+                shape * (0.4 if k == 1 else 0.7) if name in schedule.model.variables.flows else shape
+            )
         guesses.append(schedule.lower + share * (schedule.upper - schedule.lower))
     return guesses
 

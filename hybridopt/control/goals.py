@@ -41,13 +41,18 @@ class Goals:
 
     def __init__(self, source: Predictor, problem: Problem) -> None:
         self.original = model = source.model
-        require(not model._lagged, "a lagged learner has no equations in time to optimise. Use `fit.base`.")
-        require(not model._measured, "the model reads measured(), and a design has no measurements yet.")
+        require(
+            not model.variables.lagged,
+            "a lagged learner has no equations in time to optimise. Use `fit.base`.",
+        )
+        require(
+            not model.variables.measured, "the model reads measured(), and a design has no measurements yet."
+        )
         self._integrals: dict[str, str] = {}
         self._aliases = {k: o.value for k, o in model.observe.items() if o.value not in (None, k)}
-        self._known = [*model._declared(), *self._aliases, "t", "pi"]
+        self._known = [*model.variables.declared, *self._aliases, "t", "pi"]
         with located("maximize" if problem.maximize else "minimize"):
-            texts = [self._rewritten(problem._objective)]
+            texts = [self._rewritten(problem.objective)]
         self.limits: list[Limit] = []
         for key in ("subject_to", "at_end"):
             for text in getattr(problem, key):
@@ -66,11 +71,11 @@ class Goals:
 
     def padded(self, values: Array) -> Array:
         """Values for the user's states, with zeros for the integrals."""
-        named = dict(zip(self.original._carried, values))
-        return np.array([named.get(name, 0.0) for name in self.model._carried])
+        named = dict(zip(self.original.variables.integrated, values))
+        return np.array([named.get(name, 0.0) for name in self.model.variables.integrated])
 
     def _member(self, system: System, fit: Fit | None) -> Member:
-        carried = self.original._carried.values()
+        carried = self.original.variables.integrated.values()
         start = np.array([np.nan if entry.initial is None else entry.initial for entry in carried])
         if fit is not None:
             learned = np.isnan(start) | [entry.estimate_initial for entry in carried]

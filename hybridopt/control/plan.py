@@ -47,9 +47,7 @@ class Plan:
     @property
     def message(self) -> str:
         """The outcome in plain words."""
-        text = (
-            f"The predicted {self.problem._objective} is {self.objective:.6g} at time {self.final_time:.5g}"
-        )
+        text = f"The predicted {self.problem.objective} is {self.objective:.6g} at time {self.final_time:.5g}"
         text += (
             f" (95 % interval {self.interval[0]:.4g} to {self.interval[1]:.4g})." if self.interval else "."
         )

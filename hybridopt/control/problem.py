@@ -93,18 +93,21 @@ class Problem(Record):
         files.write(path, self.to_toml())
 
     @property
-    def _objective(self) -> str:
+    def objective(self) -> str:
         return self.maximize or self.minimize or ""
 
     @property
-    def _horizon(self) -> tuple[float, float]:
+    def horizon_range(self) -> tuple[float, float]:
         return self.horizon if isinstance(self.horizon, tuple) else (self.horizon, self.horizon)
 
     def _check(self) -> None:
         require((self.maximize is None) != (self.minimize is None), "give either maximize or minimize.")
         with located("maximize" if self.minimize is None else "minimize"):
-            parse(self._objective)
-        require(0 < self._horizon[0] <= self._horizon[1], "horizon: give a positive time, or [min, max].")
+            parse(self.objective)
+        require(
+            0 < self.horizon_range[0] <= self.horizon_range[1],
+            "horizon: give a positive time, or [min, max].",
+        )
         require(self.intervals >= 1, "intervals must be at least 1.")
         limits.check(self.intervals, limits.CONTROL_INTERVALS, "intervals", "Use fewer.")
         require(self.risk >= 0 and self.margin >= 0, "risk and margin must not be negative.")
@@ -118,7 +121,7 @@ class Problem(Record):
             require(False, f"'{name}' is under both controls and inputs. Keep one.")
         ranges = [entry for entry in self.initial.values() if isinstance(entry, Range)]
         require(
-            self.controls or self.boluses or ranges or self._horizon[0] < self._horizon[1],
+            self.controls or self.boluses or ranges or self.horizon_range[0] < self.horizon_range[1],
             "there is nothing to decide. Add [controls], [boluses], a range in [initial] or of the horizon.",
         )
 

@@ -24,10 +24,10 @@ class Schedule:
         self.goals, self.problem, self.model, self.time = goals, problem, goals.model, time
         self.layout = Row(self.model)
         self.doubt = 0.0  # what it costs to be one sd from the training runs' mean throughout
-        earliest, latest = problem._horizon
+        earliest, latest = problem.horizon_range
         require(0 <= time < latest, f"the time to plan from must be from 0 to below {latest:g}.")
         self._check_names(state)
-        self.profiles = {name: self._profile(name) for name in self.model._signals}
+        self.profiles = {name: self._profile(name) for name in self.model.variables.signals}
         given = [*(s.time for s in self.profiles.values()), *(b.time for b in problem.boluses.values())]
         fixed = np.unique(np.concatenate([*given, problem.samples.time if problem.samples else [], []]))
         fixed = fixed[(fixed > time) & (fixed < latest)]
@@ -56,7 +56,7 @@ class Schedule:
         }
         self.stated = {**(problem.initial if time == 0 else {}), **state}
         self.free_starts = {
-            list(self.model._carried).index(name): int(self._add(1, entry)[0])
+            list(self.model.variables.integrated).index(name): int(self._add(1, entry)[0])
             for name, entry in self.stated.items()
             if isinstance(entry, Range)
         }
@@ -72,7 +72,7 @@ class Schedule:
     def starts(self, decisions: Array) -> Array:
         """(members, states)."""
         start = np.array([member.start for member in self.goals.members])
-        for i, name in enumerate(self.model._carried):
+        for i, name in enumerate(self.model.variables.integrated):
             if name in self.stated:
                 start[:, i] = decisions[self.free_starts[i]] if i in self.free_starts else self.stated[name]
         return start
@@ -109,11 +109,11 @@ class Schedule:
     def _check_names(self, state: Mapping[str, float]) -> None:
         problem, model = self.problem, self.goals.original
         for key, names, kind, known in (
-            ("controls", problem.controls, "feed or input", model._signals),
-            ("inputs", problem.inputs, "feed or input", model._signals),
+            ("controls", problem.controls, "feed or input", model.variables.signals),
+            ("inputs", problem.inputs, "feed or input", model.variables.signals),
             ("boluses", problem.boluses, "feed", model.feeds),
-            ("initial", problem.initial, "state", model._carried),
-            ("state", state, "state", model._carried),
+            ("initial", problem.initial, "state", model.variables.integrated),
+            ("state", state, "state", model.variables.integrated),
         ):
             for name in [name for name in names if name not in known][:1]:
                 raise InputError(f"{key}: {unknown(kind, name, known)}")
@@ -121,14 +121,19 @@ class Schedule:
 
     def _check_values(self) -> None:
         for name, control in self.problem.controls.items():
-            require(name not in self.model._flows or control.min >= 0, f"controls: {name}: min is negative.")
+            require(
+                name not in self.model.variables.flows or control.min >= 0,
+                f"controls: {name}: min is negative.",
+            )
         for name, when in self.boluses:
             require(when < self.lower[0], f"boluses: {name}: time {when:g} is not before the final time.")
         for decisions in (self.lower, self.upper):
-            for (name, entry), value in zip(self.model._carried.items(), self.starts(decisions)[0]):
+            for (name, entry), value in zip(
+                self.model.variables.integrated.items(), self.starts(decisions)[0]
+            ):
                 with located(f"{'state' if self.time else 'initial'}: {name}"):
                     require(np.isfinite(value), "it has no start value. Add one to [initial].")
-                    entry._check_within("the value", value)
+                    entry.check_within("the value", value)
                     require(entry is not self.model.volume or value > 0, "the volume must be positive.")
 
 
@@ -213,7 +218,7 @@ def row_of(schedule: Schedule, decisions: list, constants: list) -> list:
     start, stop, first, last = (a + b * end for a, b in zip(pairs[::2], pairs[1::2]))
     row[Row.time], row[Row.width] = start, stop - start
     for name, control in schedule.problem.controls.items():
-        i, value = model._signals.index(name), rest.pop(0)
+        i, value = model.variables.signals.index(name), rest.pop(0)
         if control.shape == "linear":
             slope = row[layout.slope.start + i] = (rest.pop(0) - value) / (last - first)
             value = value + slope * (start - first)

@@ -84,7 +84,7 @@ class Search:
         """Feeds are turned down until the guess can be simulated and, if that helps, meets the constraints."""
         schedule, trials = self.schedule, []
         feeds: list[Any] = [
-            *(v for k, v in schedule.values.items() if k in schedule.model._flows),
+            *(v for k, v in schedule.values.items() if k in schedule.model.variables.flows),
             [*schedule.boluses.values()],
         ]
         turned = np.isin(np.arange(len(self.guess)), np.concatenate(feeds)) * (self.guess - schedule.lower)

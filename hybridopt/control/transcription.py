@@ -49,7 +49,7 @@ class Transcription:
         self.decisions = variables.add(schedule.lower.shape, schedule.lower, schedule.upper, schedule.scale)
         self._limits, (lower, upper) = self._bounds()
         nx, inner = len(sizes.states), len(element.fractions) - 1
-        knee = _KNEE * np.array([entry.min == 0 for entry in self.graph.model._carried.values()])
+        knee = _KNEE * np.array([entry.min == 0 for entry in self.graph.model.variables.integrated.values()])
         self.nodes = variables.add((len(members), len(mesh) + 1, nx), lower, upper, sizes.states, knee)
         self.inner = variables.add((len(members), len(mesh), inner, nx), lower, upper, sizes.states, knee)
         first = self.nodes[:, 0]
@@ -80,7 +80,7 @@ class Transcription:
     def _bounds(self) -> tuple[list[tuple[Limit, float]], Array]:
         """The limits that need constraints, and the states' bounds, which take in those like `S <= 60`."""
         graph, others = self.graph, []
-        bounds = np.array([entry.bounds for entry in graph.model._carried.values()]).T
+        bounds = np.array([entry.bounds for entry in graph.model.variables.integrated.values()]).T
         for limit, size in zip(self.schedule.goals.limits, self.sizes.limits):
             sides = graph.observed[limit.column], graph.observed[limit.column + 1]
             simple = [

@@ -104,7 +104,7 @@ class Trial:
             excess = self.observed[..., limit.column] - self.observed[..., limit.column + 1]
             excess = np.abs(excess) if limit.equal else excess
             note(limit.text, excess[0, :, -1:] if limit.at_end else excess, size)
-        for i, (name, entry) in enumerate(goals.model._carried.items() if bounds else ()):
+        for i, (name, entry) in enumerate(goals.model.variables.integrated.items() if bounds else ()):
             values = self.states[..., i]
             for sign, word, bound in ((-1, ">=", entry.min), (1, "<=", entry.max)):
                 if bound is not None:

@@ -97,7 +97,7 @@ class Run:
                 column[series.rows] = [f"<{v}" if b else v for v, b in zip(series.values, series.below_limit)]
         return pd.DataFrame(table)
 
-    def _until(self, time: float) -> "Run":
+    def until(self, time: float) -> "Run":
         count = np.searchsorted(self.time, time, "right")
         series = (s.taken(np.flatnonzero(s.rows < count), s.rows[s.rows < count]) for s in self.series)
         return replace(self, time=self.time[:count], series=tuple(series))
@@ -150,7 +150,7 @@ class Runs(Sequence[Run]):
         if at is None:
             return Runs(run for run in self if run.name not in held._runs), held
         require(not held, "split by run names or by time, not by both.")
-        before = Runs(run._until(at) for run in self if run.time[0] <= at)
+        before = Runs(run.until(at) for run in self if run.time[0] <= at)
         after = Runs(replace(run, scored_after=at) for run in self if run.time[-1] > at)
         if not before or not after:
             raise InputError(f"time {at:g} leaves no rows on one side. Choose a time within the runs.")

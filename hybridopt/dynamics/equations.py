@@ -30,9 +30,9 @@ class Equations:
         self.model, self.values = model, dict(symbols)
         self.features: dict[str, ca.SX] = {}
         block_of = {output.name: name for name, block in model.learn.items() for output in block.outputs}
-        for name in model._order:
-            if name in model._formulas:
-                self.values[name] = named(name, self(model._formulas[name]))
+        for name in model.variables.order:
+            if name in model.variables.formulas:
+                self.values[name] = named(name, self(model.variables.formulas[name]))
             elif block_of[name] not in self.features:
                 block = model.learn[block_of[name]]
                 inputs = self.features[block_of[name]] = column(map(self, block.inputs))
@@ -53,7 +53,7 @@ class Equations:
     def conversion(self) -> dict[str, ca.SX]:
         """Each state's derivative apart from flows: reactions, gas exchange and written-out equations."""
         model = self.model
-        terms = {name: ca.SX(0) for name in model._states}
+        terms = {name: ca.SX(0) for name in model.variables.states}
         for reaction in model.reactions:
             rate = self(reaction.rate)
             for name, coefficient in reaction.stoichiometry.items():
@@ -64,7 +64,7 @@ class Equations:
     def transport(self) -> dict[str, ca.SX]:
         """Each state's derivative through feeds and outflows."""
         model, values = self.model, self.values
-        terms = {name: ca.SX(0) for name in model._states}
+        terms = {name: ca.SX(0) for name in model.variables.states}
         if model.volume:
             inflow = sum((values[name] for name in model.feeds), ca.SX(0))
             terms[model.volume.name] = inflow - sum((values[name] for name in model.outflows), ca.SX(0))
@@ -80,7 +80,7 @@ class Equations:
     def after_events(self, sample: ca.SX, boluses: Mapping[str, ca.SX]) -> dict[str, ca.SX]:
         """The states once a sample has been withdrawn and then the boluses have been added."""
         model, values = self.model, self.values
-        after = {name: values[name] for name in model._states}
+        after = {name: values[name] for name in model.variables.states}
         if model.volume:
             added = sum(boluses.values(), ca.SX(0))
             volume = after[model.volume.name] = values[model.volume.name] - sample + added

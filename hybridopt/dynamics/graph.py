@@ -26,7 +26,7 @@ class Row:
     time, width = 0, 1
 
     def __init__(self, model: Model) -> None:
-        n = len(model._signals)
+        n = len(model.variables.signals)
         self.size = 3 + 2 * n + len(model.feeds)
         self.value, self.slope, self.events = (
             slice(2, 2 + n),
@@ -46,9 +46,9 @@ class Graph:
         self.weights: dict[str, slice] = {}  # in theta
         self.offsets: list[int] = []  # of the learned outputs, in p; each one's scale is in `scales`
         self.scales: list[int] = []
-        size = len(model._estimated)
+        size = len(model.variables.estimated)
         for name, block in model.learn.items():
-            self.weights[name] = slice(size, size := size + block.learner._size(*block.shape))
+            self.weights[name] = slice(size, size := size + block.learner.size(*block.shape))
         self.theta, scaling = ca.SX.sym("theta", size), {}
         for name, block in model.learn.items():
             n_in, n_out = block.shape
@@ -56,7 +56,7 @@ class Graph:
             self.offsets += range(size + 3 * n_in, size := size + 3 * n_in + n_out)
             self.scales += range(size, size := size + n_out)
         self.scaling = column(vector for vectors in scaling.values() for vector in vectors)
-        self.x, self.row = ca.SX.sym("x", len(model._carried)), ca.SX.sym("row", self.layout.size)
+        self.x, self.row = ca.SX.sym("x", len(model.variables.integrated)), ca.SX.sym("row", self.layout.size)
         self.p = column([self.theta, self.scaling])
         self.arguments = [self.x, self.row, self.p]
 
@@ -64,21 +64,23 @@ class Graph:
 
         def learned(name: str, inputs: ca.SX) -> ca.SX:
             block, (knee, centre, spread, offset, scale) = model.learn[name], scaling[name]
-            bent = model._compressed(name)
+            bent = model.variables.compressed(name)
             inputs = column(
                 compressed(inputs[i], knee[i]) if bent[i] else inputs[i] for i in range(len(bent))
             )
             standard[name] = (inputs - centre) / spread
-            raw = block.learner._apply(standard[name], self.theta[self.weights[name]], len(block.outputs))
+            raw = block.learner.apply(standard[name], self.theta[self.weights[name]], len(block.outputs))
             return offset + scale * linked(raw, [output.link for output in block.outputs])
 
         symbols = {name: ca.SX(parameter.value) for name, parameter in model.parameters.items()}
-        symbols |= {name: self.theta[i] for i, name in enumerate(model._estimated)}
-        symbols |= {name: self.x[i] for i, name in enumerate(model._carried)}
-        symbols |= {name: self.row[self.layout.value.start + i] for i, name in enumerate(model._signals)}
+        symbols |= {name: self.theta[i] for i, name in enumerate(model.variables.estimated)}
+        symbols |= {name: self.x[i] for i, name in enumerate(model.variables.integrated)}
+        symbols |= {
+            name: self.row[self.layout.value.start + i] for i, name in enumerate(model.variables.signals)
+        }
         self.equations = equations = Equations(model, symbols | {"t": self.row[Row.time]}, learned)
 
-        constants = part(self.x, slice(len(model._states), len(model._carried)))
+        constants = part(self.x, slice(len(model.variables.states), len(model.variables.integrated)))
         self.conversion = column([*equations.conversion().values(), 0 * constants])
         self.transport = column([*equations.transport().values(), 0 * constants])
         self.derivative = self.conversion + self.transport
@@ -89,8 +91,8 @@ class Graph:
         self.observed_and_x = column([self.observed, self.x])
         self.features = column(equations.features[name] for name in model.learn)
         self.standardised = column(standard[name] for name in model.learn)
-        reported = {name: equations.values[name] for name in model._states} | equations.observed()
-        reported |= {name: equations.values[name] for name in model._outputs}
+        reported = {name: equations.values[name] for name in model.variables.states} | equations.observed()
+        reported |= {name: equations.values[name] for name in model.variables.outputs}
         self.reported_names, self.reported = list(reported), column(reported.values())
         self._made: dict[Any, Any] = {}
 

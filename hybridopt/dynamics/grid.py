@@ -44,7 +44,7 @@ class Grid:
                 during
             ]
             point = row.copy()
-            for i in map(model._signals.index, model._measured):
+            for i in map(model.variables.signals.index, model.variables.measured):
                 point[:, layout.value.start + i] = experiment.signals[i].at(time, from_left=True)[0]
             rows.append(row)
             points.append(point)

@@ -19,7 +19,7 @@ TOLERANCE = 1e-10
 def simulate(system: System, grid: Grid, start: Array, tolerance: float = TOLERANCE) -> Array:
     """The states (nodes, states) from each run's start values. A failure names its variable, run and time."""
     model, states = system.model, np.empty((len(grid), start.shape[1]))
-    volume = list(model._states).index(model.volume.name) if model.volume else None
+    volume = list(model.variables.states).index(model.volume.name) if model.volume else None
     states[grid.first[:-1]] = start
     with _Integrator(system, start, tolerance) as integrator:
         for node in grid.left:
@@ -111,14 +111,16 @@ def _interval(graph: Graph, tolerance: float) -> ca.Function:
 def not_finite(graph: Graph, x: Array, row: Array, p: Array) -> str | None:
     """Words for the first of the model's values that is not a finite number at this point, if any."""
     model, equations = graph.model, graph.equations
-    named = {f"'{name}'": equations.values[name] for name in model._order}
+    named = {f"'{name}'": equations.values[name] for name in model.variables.order}
     named |= {f"the rate '{reaction.rate}'": equations(reaction.rate) for reaction in model.reactions}
-    named |= {f"the derivative of '{name}'": graph.derivative[i] for i, name in enumerate(model._states)}
+    named |= {
+        f"the derivative of '{name}'": graph.derivative[i] for i, name in enumerate(model.variables.states)
+    }
     named |= {f"the observed '{name}'": value for name, value in equations.observed().items()}
     values = ca.Function("named", graph.arguments, [ca.vertcat(*named.values())])(x, row, p).full().ravel()
     for label, value in zip(named, values):
         if not np.isfinite(value):
-            state = ", ".join(f"{name} = {number:.4g}" for name, number in zip(model._states, x))
+            state = ", ".join(f"{name} = {number:.4g}" for name, number in zip(model.variables.states, x))
             return f"{label} is {value} where {state}. Look for a division by zero, or a root or log of a negative."
     return None
 
@@ -137,5 +139,5 @@ def _cause(graph: Graph, x: Array, row: Array, p: Array, scale: Array) -> str:
         x, remaining = x + step * slope, remaining - step
         row[Row.time] += step
         row[layout.value] += step * row[layout.slope]
-    name = list(graph.model._carried)[int(np.argmax(np.abs(slope) / scale))]
+    name = list(graph.model.variables.integrated)[int(np.argmax(np.abs(slope) / scale))]
     return f"'{name}' runs away or changes too abruptly near time {row[Row.time]:.6g}. Check its rates and their signs."

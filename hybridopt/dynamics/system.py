@@ -21,14 +21,19 @@ class System(Record):
 
     def _check(self) -> None:
         model = self.model
-        require(self.parameters.shape == (len(model._estimated),), "parameters do not match the model.")
-        require(self.state_scale.shape == (len(model._carried),), "state_scale does not match the model.")
+        require(
+            self.parameters.shape == (len(model.variables.estimated),), "parameters do not match the model."
+        )
+        require(
+            self.state_scale.shape == (len(model.variables.integrated),),
+            "state_scale does not match the model.",
+        )
         blocks = [(name, block.learner, block.shape) for name, block in model.learn.items()]
         held = [(name, r.learner, (len(r.inputs), len(r.outputs))) for name, r in self.learned.items()]
         require(held == blocks, "the weights do not match the model's learned blocks.")
         for name, block in self.learned.items():
             require(
-                list(block.knee > 0) == model._compressed(name),
+                list(block.knee > 0) == model.variables.compressed(name),
                 f"learned: {name}: knee does not match the model.",
             )
 
@@ -36,11 +41,13 @@ class System(Record):
     def of(cls, model: Model) -> "System":
         """A mechanistic model at its stated parameter values."""
         require(
-            not model.learn and not model._lagged,
+            not model.learn and not model.variables.lagged,
             f"the model '{model.name}' has learned parts with no weights yet. Fit it, and use the fit.",
         )
         return cls(
-            model, np.array([p.value for p in model._estimated.values()]), np.zeros(len(model._carried))
+            model,
+            np.array([p.value for p in model.variables.estimated.values()]),
+            np.zeros(len(model.variables.integrated)),
         )
 
     @property
@@ -68,7 +75,7 @@ class System(Record):
 
     def smoothed(self) -> "System":
         """The same system with smooth stand-ins for learners that IPOPT cannot handle."""
-        learned = {name: replace(b, learner=b.learner._smoothed()) for name, b in self.learned.items()}
+        learned = {name: replace(b, learner=b.learner.smoothed()) for name, b in self.learned.items()}
         model = self.model
         for name, block in learned.items():
             if block.learner != model.learn[name].learner:

@@ -17,7 +17,7 @@ def to_casadi(source: Any) -> ca.Function:
     """
     found = Source(source)
     model, equations = found.model, found.equations()
-    names = {"t": ["t"], "x": model._states, "u": model._signals}
+    names = {"t": ["t"], "x": model.variables.states, "u": model.variables.signals}
     inputs = [column(found.symbols[name] for name in group) for group in names.values()]
     outputs = [
         equations.derivatives(),

@@ -55,7 +55,7 @@ def write(source: Any, path: Path) -> dict[Path, str | bytes]:
     form = to_sympy(source)
     model, names = form._model, Names(form, ())
     learned = [symbol for symbols in form.learned.values() for symbol in symbols]
-    inner = [symbol for symbol in learned if symbol.name not in model._outputs]
+    inner = [symbol for symbol in learned if symbol.name not in model.variables.outputs]
     printer = _Printer(names, {symbol: names.fresh(f"z_{k}") for k, symbol in enumerate(inner, 1)})
     show, body = printer._print, [rf"\section*{{{_text(model.name)}}}"]
 
@@ -65,7 +65,7 @@ def write(source: Any, path: Path) -> dict[Path, str | bytes]:
                 [rf"\subsection*{{{title}}}", text, r"\begin{align*}", " \\\\\n".join(lines), r"\end{align*}"]
             )
 
-    units = [(s, model._unit(s.name)) for s in [*form.states, *form.inputs, *form.parameters]]
+    units = [(s, model.variables.unit(s.name)) for s in [*form.states, *form.inputs, *form.parameters]]
     stated = [f"${show(s)}$ in {_text(unit)}" for s, unit in [(form.time, model.time_unit), *units] if unit]
     section(
         "Balances",

@@ -78,7 +78,7 @@ def described(form: Symbolic, names: Names) -> list[str]:
     model, groups = form._model, {"x": form.states, "u": form.inputs, "p": list(form.parameters)}
 
     def entry(name: str, shown: str) -> str:
-        return comment(shown + (f" ({model._unit(name)})" if model._unit(name) else ""))
+        return comment(shown + (f" ({model.variables.unit(name)})" if model.variables.unit(name) else ""))
 
     lines = [f"The model {comment(model.name)}, exported by hybridopt.", ""]
     lines += [f"t: time{comment(f' ({model.time_unit})') if model.time_unit else ''}"]

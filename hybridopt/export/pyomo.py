@@ -54,7 +54,7 @@ def write(source: Any, path: Path) -> dict[Path, str | bytes]:
     ]
     body += [f"m.{names(symbol)} = pyo.Var(m.t, initialize=0.0)" for symbol in form.inputs]
     slopes = {state: names.fresh(f"d{names(state)}_dt") for state in form.states}
-    for (state, value), entry in zip(form.initial.items(), form._model._states.values()):
+    for (state, value), entry in zip(form.initial.items(), form._model.variables.states.values()):
         guess = value if value == value else 1.0
         body += [
             f"m.{names(state)} = pyo.Var(m.t, initialize={guess!r}, bounds={(entry.min, entry.max)!r})",

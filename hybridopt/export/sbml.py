@@ -51,7 +51,7 @@ def _run(form: Symbolic, run: Any) -> tuple[Grid, dict[sp.Symbol, float]]:
     experiments = predictor._bind(runs)
     members = predictor._members
     starts = [member._start(experiments, False)[0][0] for member in members] or [experiments[0].start]
-    carried, grid = list(predictor.model._carried), Grid.of(predictor.model, experiments)
+    carried, grid = list(predictor.model.variables.integrated), Grid.of(predictor.model, experiments)
     given = {
         sp.Symbol(new): float(starts[k][carried.index(name)])
         for new, (k, name) in form._source.origin.items()
@@ -191,7 +191,7 @@ class _Document:
 
     def _named(self, element: Any, symbol: sp.Symbol) -> Any:
         element.setId(self.names(symbol))
-        unit = self.form._model._unit(symbol.name)
+        unit = self.form._model.variables.unit(symbol.name)
         self._describe(element, symbol.name, unit and f"in {unit}")
         return element
 

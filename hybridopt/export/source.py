@@ -22,7 +22,7 @@ class Source:
     def __init__(self, source: Any) -> None:
         self.predictor = predictor = as_predictor(source)
         require(
-            not predictor.model._lagged,
+            not predictor.model.variables.lagged,
             "a learner over past rows is no differential equation, so this format cannot hold it. "
             "Export `fit.base` for the balances, and the fit as onnx for the learner.",
         )
@@ -36,9 +36,9 @@ class Source:
             self.origin = {own[name]: (k, name) for k, own in enumerate(names) for name in values[k]}
             numbers = {new: values[k][name] for new, (k, name) in self.origin.items()}
             self.learned = dict(zip(self.model.learn, (b for s in systems for b in s.learned.values())))
-        self.initial = {name: numbers[name] for name in self.model._states}
+        self.initial = {name: numbers[name] for name in self.model.variables.states}
         self.parameters = {name: numbers[name] for name in self.model.parameters}
-        free = ["t", *self.model._states, *self.model._signals, *self.model.parameters]
+        free = ["t", *self.model.variables.states, *self.model.variables.signals, *self.model.parameters]
         self.symbols = {name: ca.SX.sym(name) for name in free}
 
     def equations(self) -> Equations:
@@ -49,28 +49,36 @@ class Source:
 def _values(system: System, fit: Any) -> dict[str, float]:
     model = system.model
     values = {
-        name: np.nan if entry.initial is None else entry.initial for name, entry in model._carried.items()
+        name: np.nan if entry.initial is None else entry.initial
+        for name, entry in model.variables.integrated.items()
     }
-    for name, entry in model._carried.items() if fit else ():
+    for name, entry in model.variables.integrated.items() if fit else ():
         if entry.initial is None or entry.estimate_initial:
             values[name] = float(fit.start_values[name].mean())
     stated = {name: parameter.value for name, parameter in model.parameters.items()}
-    return stated | values | dict(zip(model._estimated, map(float, system.parameters)))
+    return stated | values | dict(zip(model.variables.estimated, map(float, system.parameters)))
 
 
 def _stacked(model: Model, count: int) -> tuple[Model, list[dict[str, str]]]:
     """An ensemble as one model: the members share the vessel and its flows, and the mean is observed."""
     fixed = [name for name, p in model.parameters.items() if not (p.estimate or p.per_run)]
-    shared = {*fixed, *model.inputs, *model._flows, *([model.volume.name] if model.volume else []), "t", "pi"}
-    for name in model._order:
+    shared = {
+        *fixed,
+        *model.inputs,
+        *model.variables.flows,
+        *([model.volume.name] if model.volume else []),
+        "t",
+        "pi",
+    }
+    for name in model.variables.order:
         if name in model.define and shared.issuperset(expressions.names_in(model.define[name])):
             shared.add(name)
-    for name, flow in model._flows.items():
+    for name, flow in model.variables.flows.items():
         require(
             shared.issuperset(expressions.names_in(flow.rate or "0")),
             f"the rate of '{name}' differs between the members, so they cannot share a vessel. Export one member.",
         )
-    declared, mark = model._declared(), "_m"
+    declared, mark = model.variables.declared, "_m"
     while any(mark in name and name.rpartition(mark)[2].isdigit() for name in [*declared, *model.observe]):
         mark += "m"
     names = [
@@ -100,7 +108,11 @@ def _stacked(model: Model, count: int) -> tuple[Model, list[dict[str, str]]]:
 
     def mean(name: str, entry: Any) -> Any:
         total = " + ".join(text(entry.value or name, own) for own in names)
-        return entry if name in shared else replace(entry, value=f"({total})/{count}", unit=model._unit(name))
+        return (
+            entry
+            if name in shared
+            else replace(entry, value=f"({total})/{count}", unit=model.variables.unit(name))
+        )
 
     stacked = replace(
         model,

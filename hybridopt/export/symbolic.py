@@ -25,10 +25,10 @@ class Symbolic:
 
     def __init__(self, source: Source) -> None:
         self._source, self._model = source, source.model
-        self._taken = {*source.symbols, *source.model._declared(), *source.model.observe}
+        self._taken = {*source.symbols, *source.model.variables.declared, *source.model.observe}
         self.time = sp.Symbol("t")
         self.states = [sp.Symbol(name) for name in source.initial]
-        self.inputs = [sp.Symbol(name) for name in self._model._signals]
+        self.inputs = [sp.Symbol(name) for name in self._model.variables.signals]
         self.initial = dict(zip(self.states, source.initial.values()))
         self.parameters = {sp.Symbol(name): value for name, value in source.parameters.items()}
         self.definitions: dict[sp.Symbol, sp.Expr] = {}
@@ -91,7 +91,9 @@ class Symbolic:
         """Of the derivatives with respect to the states, row by row."""
         equations, symbols = self._source.equations(), self._source.symbols
         derivative = equations.derivatives()
-        matrix = ca.densify(ca.jacobian(derivative, column(symbols[name] for name in self._model._states)))
+        matrix = ca.densify(
+            ca.jacobian(derivative, column(symbols[name] for name in self._model.variables.states))
+        )
         return to_expressions(ca.vertsplit(ca.vec(matrix.T)), self._numbered("w"))
 
 

@@ -40,7 +40,7 @@ class Learner(Record):
     """Settings only: weights live in a `Regression` or a `Fit`."""
 
     type: ClassVar[str]
-    _likes_logarithms: ClassVar[bool] = True  # whether concentrations reach it on a log-like scale
+    logarithmic_inputs: ClassVar[bool] = True  # whether concentrations reach it on a log-like scale
     _types: ClassVar[dict[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -73,70 +73,70 @@ class Learner(Record):
 
     # What each learner defines.
 
-    def _parts(self, n_in: int, n_out: int) -> list[Part]:
+    def parts(self, n_in: int, n_out: int) -> list[Part]:
         raise NotImplementedError
 
-    def _expression(self, x: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
+    def expression(self, x: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
         raise NotImplementedError
 
-    def _initial(self, x: Array, n_out: int, rng: np.random.Generator) -> dict[str, Array]:
+    def initial_weights(self, x: Array, n_out: int, rng: np.random.Generator) -> dict[str, Array]:
         """Starting weights for inputs like the rows of `x`, with outputs near zero. Parts left out are 0."""
         raise NotImplementedError
 
     # What a learner may override.
 
     @property
-    def _has_open_size(self) -> bool:
+    def has_open_size(self) -> bool:
         return False
 
-    def _sized(self, x: Array, y: Array | None, n_out: int) -> Self:
+    def sized(self, x: Array, y: Array | None, n_out: int) -> Self:
         """The learner with every size that was left open chosen from the data."""
         return self
 
-    def _smoothed(self) -> Self:
+    def smoothed(self) -> Self:
         """A twice differentiable stand-in with the same weights."""
         return self
 
-    def _input_penalty(self, w: Mapping[str, ca.SX], gram: Array) -> ca.SX | None:
+    def input_penalty(self, w: Mapping[str, ca.SX], gram: Array) -> ca.SX | None:
         """Residuals that tie the input loadings to the inputs, whose Gram matrix is given."""
         return None
 
-    def _normalised(self, w: dict[str, Array]) -> dict[str, Array]:
+    def normalised(self, w: dict[str, Array]) -> dict[str, Array]:
         """The same function, with the weights in their conventional form."""
         return w
 
-    def _train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
-        start = self._pack(self._initial(x, y.shape[1], rng), x.shape[1], y.shape[1])
+    def train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
+        start = self.pack(self.initial_weights(x, y.shape[1], rng), x.shape[1], y.shape[1])
         return self._least_squares(x, y, start, decay)
 
     # Shared machinery.
 
-    def _size(self, n_in: int, n_out: int) -> int:
-        size = sum(part.rows * part.columns for part in self._parts(n_in, n_out))
+    def size(self, n_in: int, n_out: int) -> int:
+        size = sum(part.rows * part.columns for part in self.parts(n_in, n_out))
         limits.check(size, limits.WEIGHTS, "the number of weights", "Use a smaller learner.")
         return size
 
-    def _groups(self, n_in: int, n_out: int) -> Array:
-        parts = self._parts(n_in, n_out)
+    def groups(self, n_in: int, n_out: int) -> Array:
+        parts = self.parts(n_in, n_out)
         return np.repeat([part.group for part in parts], [part.rows * part.columns for part in parts])
 
-    def _pack(self, w: Mapping[str, Array], n_in: int, n_out: int) -> Array:
-        parts = self._parts(n_in, n_out)
+    def pack(self, w: Mapping[str, Array], n_in: int, n_out: int) -> Array:
+        parts = self.parts(n_in, n_out)
         return np.concatenate([np.ravel(w.get(p.name, np.zeros(p.rows * p.columns))) for p in parts])
 
-    def _unpack(self, weights: Any, n_in: int, n_out: int) -> dict[str, Any]:
+    def unpack(self, weights: Any, n_in: int, n_out: int) -> dict[str, Any]:
         """The named matrices of a NumPy or CasADi vector, which holds them row by row."""
         matrices, start = {}, 0
-        for name, rows, columns, _ in self._parts(n_in, n_out):
+        for name, rows, columns, _ in self.parts(n_in, n_out):
             flat, start = weights[start : start + rows * columns], start + rows * columns
             numeric = isinstance(flat, np.ndarray)
             matrices[name] = flat.reshape(rows, columns) if numeric else ca.reshape(flat, columns, rows).T
         return matrices
 
-    def _apply(self, x: ca.SX, weights: ca.SX, n_out: int) -> ca.SX:
-        return self._expression(x, self._unpack(weights, x.numel(), n_out))
+    def apply(self, x: ca.SX, weights: ca.SX, n_out: int) -> ca.SX:
+        return self.expression(x, self.unpack(weights, x.numel(), n_out))
 
-    def _evaluate(self, x: Array, weights: Array, n_out: int) -> Array:
+    def evaluate(self, x: Array, weights: Array, n_out: int) -> Array:
         return _kernel(self, x.shape[1], n_out, False)(x, weights)[0]
 
     def _least_squares(
@@ -145,10 +145,10 @@ class Learner(Record):
         """Minimise the squared error from `start`. With no decay given, MacKay's evidence rule sets it."""
         n_in, n_out = x.shape[1], y.shape[1]
         limits.check(len(start), limits.DENSE_UNKNOWNS, "the number of weights", "Use a smaller learner.")
-        decayed = np.isin(self._groups(n_in, n_out), DECAYED) & free
+        decayed = np.isin(self.groups(n_in, n_out), DECAYED) & free
 
         def residuals(w: Array) -> Array:
-            return (self._evaluate(x, w, n_out) - y).ravel()
+            return (self.evaluate(x, w, n_out) - y).ravel()
 
         def linearise(w: Array) -> Linearisation:
             jacobian = _kernel(self, n_in, n_out, True)(x, w)[0].reshape(y.size, -1)
@@ -168,8 +168,8 @@ class Learner(Record):
 
 @functools.lru_cache(64)
 def _kernel(learner: Learner, n_in: int, n_out: int, jacobian: bool) -> Kernel:
-    x, w = ca.SX.sym("x", n_in), ca.SX.sym("w", learner._size(n_in, n_out))
-    y = learner._apply(x, w, n_out)
+    x, w = ca.SX.sym("x", n_in), ca.SX.sym("w", learner.size(n_in, n_out))
+    y = learner.apply(x, w, n_out)
     return Kernel([x, w], [rowwise(ca.jacobian(y, w) if jacobian else y)])
 
 

@@ -33,19 +33,19 @@ class MLP(Learner):
         require(all(size >= 1 for size in self.hidden), "hidden: each layer needs at least one node.")
         require(len(self.hidden) <= 100, "hidden: use at most 100 layers.")
 
-    def _parts(self, n_in: int, n_out: int) -> list[Part]:
+    def parts(self, n_in: int, n_out: int) -> list[Part]:
         sizes, parts = [n_in, *self.hidden], []
         for layer, (before, after) in enumerate(zip(sizes, self.hidden), 1):
             parts += [Part(f"W{layer}", after, before, "weights"), Part(f"b{layer}", after, 1, "biases")]
         return [*parts, Part("W", n_out, sizes[-1], "output_weights"), Part("b", n_out, 1, "output_biases")]
 
-    def _expression(self, x: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
+    def expression(self, x: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
         activation = _ACTIVATIONS[self.activation][0]
         for layer in range(1, len(self.hidden) + 1):
             x = activation(w[f"W{layer}"] @ x + w[f"b{layer}"])
         return w["W"] @ x + w["b"]
 
-    def _initial(self, x: Array, n_out: int, rng: np.random.Generator) -> dict[str, Array]:
+    def initial_weights(self, x: Array, n_out: int, rng: np.random.Generator) -> dict[str, Array]:
         sizes, gain, w = [x.shape[1], *self.hidden], _ACTIVATIONS[self.activation][1], {}
         for layer, (before, after) in enumerate(zip(sizes, self.hidden), 1):
             w[f"W{layer}"] = normal(rng, after, before, gain * (0.7 if layer == 1 else 1.0))
@@ -53,5 +53,5 @@ class MLP(Learner):
             w[f"b{layer}"] = rng.normal(0.3 if "relu" in self.activation else 0.0, 0.2, after)
         return w | {"W": normal(rng, n_out, sizes[-1], 0.03)}
 
-    def _smoothed(self) -> Self:
+    def smoothed(self) -> Self:
         return dataclasses.replace(self, activation="smooth_relu") if self.activation == "relu" else self

@@ -23,14 +23,14 @@ class NPLS(NNPLS):
     type: ClassVar[str] = "npls"
     nodes: int = 1
 
-    def _parts(self, n_in: int, n_out: int) -> list[Part]:
-        return [part for part in super()._parts(n_in, n_out) if part.name != "p"]
+    def parts(self, n_in: int, n_out: int) -> list[Part]:
+        return [part for part in super().parts(n_in, n_out) if part.name != "p"]
 
     def _loadings(self, w: Mapping[str, ca.SX]) -> tuple[ca.SX, ca.SX, ca.SX]:
         inputs = unit_rows(w["w"])
         return inputs, inputs, unit_rows(w["q"])
 
-    def _input_penalty(self, w: Mapping[str, ca.SX], gram: Array) -> ca.SX:
+    def input_penalty(self, w: Mapping[str, ca.SX], gram: Array) -> ca.SX:
         """The terms of E2 (Eq. 10). Regressing the inputs L on t = L·w (Eq. 8) needs only LᵀL."""
         loadings, terms = unit_rows(w["w"]), []
         remaining = ca.SX(gram + 1e-6 * np.eye(len(gram)))
@@ -42,9 +42,9 @@ class NPLS(NNPLS):
             remaining = deflation @ remaining @ deflation
         return ca.vertcat(*terms) / np.sqrt(loadings.numel())
 
-    def _train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
+    def train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
         """NIPALS's weights are orthonormal, so they make good input loadings to hold."""
         n_in, n_out, nipals = x.shape[1], y.shape[1], NNPLS(self.latent, self.nodes)
-        start = self._pack(nipals._unpack(nipals._train(x, y, decay, rng), n_in, n_out), n_in, n_out)
-        weights = self._least_squares(x, y, start, decay, self._groups(n_in, n_out) != "input_loadings")
-        return self._pack(self._normalised(self._unpack(weights, n_in, n_out)), n_in, n_out)
+        start = self.pack(nipals.unpack(nipals.train(x, y, decay, rng), n_in, n_out), n_in, n_out)
+        weights = self._least_squares(x, y, start, decay, self.groups(n_in, n_out) != "input_loadings")
+        return self.pack(self.normalised(self.unpack(weights, n_in, n_out)), n_in, n_out)

@@ -22,13 +22,13 @@ class PLS(Learner):
     """Linear PLS. Without `latent`, five-fold cross-validation chooses the number of latent variables."""
 
     type: ClassVar[str] = "pls"
-    _likes_logarithms: ClassVar[bool] = False  # its loadings are to be read as they stand
+    logarithmic_inputs: ClassVar[bool] = False  # its loadings are to be read as they stand
     latent: int | None = None
 
     def _check(self) -> None:
         require(self.latent is None or self.latent >= 1, "latent must be at least 1.")
 
-    def _parts(self, n_in: int, n_out: int) -> list[Part]:
+    def parts(self, n_in: int, n_out: int) -> list[Part]:
         latent = self.latent or n_in
         require(latent <= n_in, f"latent is {latent}, but there are only {n_in} inputs. Lower it.")
         return [
@@ -39,7 +39,7 @@ class PLS(Learner):
             Part("b", n_out, 1, "output_biases"),
         ]
 
-    def _expression(self, x: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
+    def expression(self, x: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
         return self._loadings(w)[2].T @ self._scores(x, w)[1] + w["b"]
 
     def _loadings(self, w: Mapping[str, ca.SX]) -> tuple[ca.SX, ca.SX, ca.SX]:
@@ -55,7 +55,7 @@ class PLS(Learner):
         t = ca.vertcat(*scores)
         return t, self._inner(t, w)
 
-    def _initial(self, x: Array, n_out: int, rng: np.random.Generator) -> dict[str, Array]:
+    def initial_weights(self, x: Array, n_out: int, rng: np.random.Generator) -> dict[str, Array]:
         latent = self.latent or x.shape[1]
         axes = np.linalg.eigh(x.T @ x)[1].T[::-1][:latent]
         axes = np.linalg.qr((axes + normal(rng, latent, x.shape[1], 0.2)).T)[0].T
@@ -64,16 +64,16 @@ class PLS(Learner):
             part.name: rng.normal(0, 0.03 if part.group == "output_weights" else 0.5, (latent, part.columns))
             for part in self._inner_parts(latent)
         }
-        return self._normalised({"w": axes, "p": axes, "q": q, **inner})
+        return self.normalised({"w": axes, "p": axes, "q": q, **inner})
 
-    def _normalised(self, w: dict[str, Array]) -> dict[str, Array]:
+    def normalised(self, w: dict[str, Array]) -> dict[str, Array]:
         return w | {name: w[name] / np.linalg.norm(w[name], axis=1, keepdims=True) for name in "wq"}
 
     @property
-    def _has_open_size(self) -> bool:
+    def has_open_size(self) -> bool:
         return self.latent is None
 
-    def _sized(self, x: Array, y: Array | None, n_out: int) -> Self:
+    def sized(self, x: Array, y: Array | None, n_out: int) -> Self:
         if self.latent is not None:
             return self
         most, folds = min(x.shape[1], 12), min(5, len(x))
@@ -84,17 +84,17 @@ class PLS(Learner):
             np.arange(len(x)), folds
         ):  # contiguous, since neighbours in time are alike
             seen_x, seen_y = np.delete(x, rows, axis=0), np.delete(y, rows, axis=0)
-            weights = learner._train(
+            weights = learner.train(
                 seen_x - seen_x.mean(0), seen_y - seen_y.mean(0), None, np.random.default_rng(0)
             )
-            u = learner._score_table(x[rows] - seen_x.mean(0), weights, n_out)[1]
-            added = u[:, :, None] * learner._unpack(weights, x.shape[1], n_out)["q"]
+            u = learner.score_table(x[rows] - seen_x.mean(0), weights, n_out)[1]
+            added = u[:, :, None] * learner.unpack(weights, x.shape[1], n_out)["q"]
             errors += np.sum((added.cumsum(axis=1) - (y[rows] - seen_y.mean(0))[:, None]) ** 2, axis=(0, 2))
         return dataclasses.replace(
             self, latent=1 + int(np.argmax(errors <= 1.05 * errors.min()))
         )  # else, chance
 
-    def _train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
+    def train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
         found, negligible = [], 1e-20 * np.sum(x**2)
         for _ in range(self.latent or x.shape[1]):
             # NIPALS's inner loop is a power iteration toward this singular pair.
@@ -107,12 +107,12 @@ class PLS(Learner):
             x, y = x - np.outer(t, p), y - np.outer(u, q)
             found.append({"w": w, "p": p, "q": q, **inner})
         stacked = {name: np.array([latent[name] for latent in found]) for name in found[0]}
-        return self._pack(stacked, x.shape[1], y.shape[1])
+        return self.pack(stacked, x.shape[1], y.shape[1])
 
-    def _score_table(self, x: Array, weights: Array, n_out: int) -> tuple[Array, Array]:
+    def score_table(self, x: Array, weights: Array, n_out: int) -> tuple[Array, Array]:
         """t and inner(t) for each row of standardised inputs."""
         symbol = ca.SX.sym("x", x.shape[1])
-        scores = self._scores(symbol, self._unpack(ca.SX(weights), x.shape[1], n_out))
+        scores = self._scores(symbol, self.unpack(ca.SX(weights), x.shape[1], n_out))
         t, u = ca.Function("scores", [symbol], list(scores)).map(len(x))(x.T)
         return t.full().T, u.full().T
 
@@ -173,10 +173,10 @@ class NNPLS(PLS):
     def _fit_inner(self, t: Array, u: Array, decay: float | None, rng: Any) -> tuple[dict[str, Any], Array]:
         network, spread = MLP(hidden=[self.nodes]), t.std() or 1.0
         x = t[:, None] / spread
-        weights = network._train(x, u[:, None], decay, rng)
-        w = {name: matrix.ravel() for name, matrix in network._unpack(weights, 1, 1).items()}
+        weights = network.train(x, u[:, None], decay, rng)
+        w = {name: matrix.ravel() for name, matrix in network.unpack(weights, 1, 1).items()}
         inner = {"w1": w["W1"] / spread, "b1": w["b1"], "w2": w["W"], "b2": w["b"]}
-        return inner, network._evaluate(x, weights, 1)[:, 0]
+        return inner, network.evaluate(x, weights, 1)[:, 0]
 
 
 def unit_rows(matrix: ca.SX) -> ca.SX:

@@ -33,7 +33,7 @@ class RBF(Learner):
         require(self.width is None or self.width > 0, "width must be positive.")
         require(self.goal is None or self.centres == "greedy", 'goal needs centres = "greedy".')
 
-    def _parts(self, n_in: int, n_out: int) -> list[Part]:
+    def parts(self, n_in: int, n_out: int) -> list[Part]:
         return [
             Part("centres", self.nodes, n_in, "centres"),
             Part("log_widths", self.nodes, 1, "widths"),
@@ -41,14 +41,14 @@ class RBF(Learner):
             Part("b", n_out, 1, "output_biases"),
         ]
 
-    def _expression(self, x: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
+    def expression(self, x: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
         exponent = ca.sum2((w["centres"] - ca.repmat(x.T, self.nodes, 1)) ** 2) * ca.exp(-2 * w["log_widths"])
         if not self.normalized:
             return w["W"] @ ca.exp(-exponent) + w["b"]
         basis = ca.exp(ca.mmin(exponent) - exponent)  # the shift cancels, and avoids 0/0 far from the centres
         return w["W"] @ basis / ca.sum1(basis) + w["b"]
 
-    def _initial(self, x: Array, n_out: int, rng: np.random.Generator) -> dict[str, Array]:
+    def initial_weights(self, x: Array, n_out: int, rng: np.random.Generator) -> dict[str, Array]:
         """With no errors to go by, greedy centres start as clusters too."""
         from scipy.cluster.vq import kmeans
 
@@ -59,20 +59,24 @@ class RBF(Learner):
         return self._placed(centres) | {"W": normal(rng, n_out, self.nodes, 0.03)}
 
     @property
-    def _has_open_size(self) -> bool:
+    def has_open_size(self) -> bool:
         return self.goal is not None
 
-    def _sized(self, x: Array, y: Array | None, n_out: int) -> Self:
+    def sized(self, x: Array, y: Array | None, n_out: int) -> Self:
         if self.goal is None or y is None:
             return self
         return dataclasses.replace(self, nodes=len(self._grown(x, y)), goal=None)
 
-    def _train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
+    def train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
         """The basis is placed first, which leaves a linear problem."""
         n_in, n_out = x.shape[1], y.shape[1]
-        w = self._placed(self._grown(x, y)) if self.centres == "greedy" else self._initial(x, n_out, rng)
-        linear = np.isin(self._groups(n_in, n_out), ("output_weights", "output_biases"))
-        return self._least_squares(x, y, self._pack(w, n_in, n_out), decay, free=linear)
+        w = (
+            self._placed(self._grown(x, y))
+            if self.centres == "greedy"
+            else self.initial_weights(x, n_out, rng)
+        )
+        linear = np.isin(self.groups(n_in, n_out), ("output_weights", "output_biases"))
+        return self._least_squares(x, y, self.pack(w, n_in, n_out), decay, free=linear)
 
     def _placed(self, centres: Array) -> dict[str, Array]:
         distances = np.linalg.norm(centres[:, None] - centres, axis=2)

@@ -54,7 +54,7 @@ class Regression(Record):
     def _check(self) -> None:
         n_in, n_out = len(self.inputs), len(self.outputs)
         sizes = {"knee": n_in, "centre": n_in, "spread": n_in, "offset": n_out, "scale": n_out}
-        for name, size in (sizes | {"weights": self.learner._size(n_in, n_out)}).items():
+        for name, size in (sizes | {"weights": self.learner.size(n_in, n_out)}).items():
             require(getattr(self, name).shape == (size,), f"{name}: expected {size} numbers.")
         require(len(self.links) == n_out and self.spread.all(), "links or spread do not fit the learner.")
 
@@ -69,9 +69,9 @@ class Regression(Record):
         )
         (centre, spread), (offset, scale) = _moments(x.to_numpy()), _moments(y.to_numpy())
         standard_x, standard_y = (x.to_numpy() - centre) / spread, (y.to_numpy() - offset) / scale
-        learner = learner._sized(standard_x, standard_y, y.shape[1])
-        learner._size(x.shape[1], y.shape[1])
-        weights = learner._train(standard_x, standard_y, decay, np.random.default_rng(seed))
+        learner = learner.sized(standard_x, standard_y, y.shape[1])
+        learner.size(x.shape[1], y.shape[1])
+        weights = learner.train(standard_x, standard_y, decay, np.random.default_rng(seed))
         return cls(
             learner,
             list(x),
@@ -87,25 +87,25 @@ class Regression(Record):
 
     def predict(self, inputs: Any) -> pd.DataFrame:
         """The outputs for each row of inputs."""
-        values = self._at(self._columns(inputs, self.inputs))
+        values = self.at(self._columns(inputs, self.inputs))
         return pd.DataFrame(values, columns=list(self.outputs), index=_index(inputs))
 
     def expression(self, inputs: ca.SX) -> ca.SX:
         """The outputs as a CasADi expression of a column of inputs."""
         bent = ca.vertcat(*(compressed(inputs[i], k) if k else inputs[i] for i, k in enumerate(self.knee)))
         standard = (bent - self.centre) / self.spread
-        raw = self.learner._apply(standard, ca.SX(self.weights), len(self.outputs))
+        raw = self.learner.apply(standard, ca.SX(self.weights), len(self.outputs))
         return linked(raw, self.links) * self.scale + self.offset
 
     @property
     def matrices(self) -> dict[str, Array]:
         """The weights by name, as they act on standardised values."""
-        return self.learner._unpack(self.weights, len(self.inputs), len(self.outputs))
+        return self.learner.unpack(self.weights, len(self.inputs), len(self.outputs))
 
     def loadings(self) -> pd.DataFrame:
         """PLS only: by latent variable, each input's weight `w` and loading `p`, and each output's `q`."""
         self._pls()
-        w = self.learner._normalised(self.matrices)
+        w = self.learner.normalised(self.matrices)
         named = {
             "w": (w["w"], self.inputs),
             "p": (w.get("p", w["w"]), self.inputs),
@@ -116,7 +116,7 @@ class Regression(Record):
 
     def scores(self, inputs: Any) -> pd.DataFrame:
         """PLS only: each row's input scores t1, t2, ... and output scores u1, u2, ..."""
-        t, u = self._pls()._score_table(self._standard(inputs), self.weights, len(self.outputs))
+        t, u = self._pls().score_table(self._standard(inputs), self.weights, len(self.outputs))
         names = [f"{kind}{a + 1}" for kind in "tu" for a in range(t.shape[1])]
         return pd.DataFrame(np.c_[t, u], columns=names, index=_index(inputs))
 
@@ -142,20 +142,20 @@ class Regression(Record):
         shares = effects / np.maximum(effects.sum(axis=1, keepdims=True), 1e-300)
         return pd.DataFrame(shares.T, list(self.inputs), list(self.outputs))
 
-    def _at(self, x: Array) -> Array:
-        standard = self.learner._evaluate(self._standardised(x), self.weights, len(self.outputs))
+    def at(self, x: Array) -> Array:
+        standard = self.learner.evaluate(self.standardised(x), self.weights, len(self.outputs))
         if set(self.links) != {"linear"}:
             standard = linked(ca.DM(standard.T), self.links).full().T
         return self.offset + self.scale * standard
 
     def _standard(self, inputs: Any) -> Array:
-        return self._standardised(self._columns(inputs, self.inputs))
+        return self.standardised(self._columns(inputs, self.inputs))
 
-    def _standardised(self, x: Array) -> Array:
+    def standardised(self, x: Array) -> Array:
         return (compressed_table(x, self.knee) - self.centre) / self.spread
 
     @property
-    def _input_spread(self) -> Array:
+    def input_spread(self) -> Array:
         """The spread in the inputs' own units."""
         return self.spread * np.cosh(self.centre / np.where(self.knee > 0, self.knee, np.inf))
 

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import casadi as ca
 
-from ..base.records import require
+from ..base.records import parse, require
 from ..learners import MLP, Learner
 from .expressions import from_casadi
 from .model import Model
@@ -92,7 +92,7 @@ class ModelBuilder:
         self._add("columns", name, {"column": column, **keys})
 
     def build(self) -> Model:
-        return Model._parse(self._content)
+        return parse(Model, self._content)
 
     def _set(self, section: str, entry: Any) -> None:
         require(section not in self._content, f"the model has a {section} already.")

@@ -58,7 +58,7 @@ class Experiment:
 
 def bind(model: Model, runs: Runs) -> list[Experiment]:
     lookups = [Lookup(model, run) for run in runs]
-    for name in [name for name in model._flows if name in model._signals]:
+    for name in [name for name in model.variables.flows if name in model.variables.signals]:
         if not any(lookup.has(name, role) for lookup in lookups for role in ("", "total", "bolus")):
             raise InputError(
                 f"{_no_column(name, runs[0])} If there was no such flow, add the column with a 0."
@@ -105,7 +105,7 @@ class _Binder:
         rows = times[times > self.scored_after + 1e-9 * np.ptp(self.time)]
         require(rows.size, f"it has no row from its start, time {start_time:g}, on. Check the times.")
         anchors = np.unique(np.r_[start_time, history.time, event_time, rows[-1]])
-        signals = [self._signal(name, history, anchors) for name in model._signals]
+        signals = [self._signal(name, history, anchors) for name in model.variables.signals]
         used = self.lookup.used
         ignored = [s.header.text for s in self.lookup.run.series if s.header.text not in used]
         return Experiment(
@@ -151,7 +151,7 @@ class _Binder:
     def _start(self, history: Measurements) -> tuple[float, Array, Array]:
         known: dict[str, tuple[float, str]] = {}
         needed: dict[str, Cells] = {}
-        for name, state in self.model._carried.items():
+        for name, state in self.model.variables.integrated.items():
             value = self._single(name, "initial")
             if value is None and name in self.model.parameters:
                 value = self._single(name, "")
@@ -175,14 +175,14 @@ class _Binder:
                     f"'{name}_initial', give it an initial in the model, or map its column (--column {name}=COLUMN)."
                 )
             value = np.where(below, values / 2, values)[first].mean()
-            known[name] = float(np.clip(value, *self.model._carried[name].bounds)), "first row"
-        for name, state in self.model._carried.items():
+            known[name] = float(np.clip(value, *self.model.variables.integrated[name].bounds)), "first row"
+        for name, state in self.model.variables.integrated.items():
             value, (low, high) = known[name][0], state.bounds
             if not low <= value <= high or (state is self.model.volume and value <= 0):
                 raise InputError(
                     f"'{name}' starts at {value:g} at time {time:g}, outside its bounds. Correct one of them."
                 )
-        ordered = [known[name] for name in self.model._carried]
+        ordered = [known[name] for name in self.model.variables.integrated]
         return (
             float(time),
             np.array([value for value, _ in ordered]),
@@ -193,9 +193,12 @@ class _Binder:
         self, history: Measurements, start_time: float, start: Array, origin: Array
     ) -> None:
         for index, name in enumerate(self.model.observe):
-            if name not in self.model._states or not (history.variable == index).any():
+            if name not in self.model.variables.states or not (history.variable == index).any():
                 continue
-            own, state = history.where(history.variable == index), list(self.model._states).index(name)
+            own, state = (
+                history.where(history.variable == index),
+                list(self.model.variables.states).index(name),
+            )
             waited = (own.time[0] - start_time) / max(own.time[-1] - start_time, 1e-300)
             # Beside the noise, allow for what may have happened by the time of the measurement.
             allowed = np.nan_to_num(4 * own.sd[0], nan=0.1 * np.ptp(own.value)) + 10 * waited * np.ptp(
@@ -246,8 +249,8 @@ class _Binder:
 
     def _signal(self, name: str, history: Measurements, anchors: Array) -> Signal:
         model = self.model
-        if name in model._measured:
-            return self._held_measurement(model._measured[name], history, anchors[0])
+        if name in model.variables.measured:
+            return self._held_measurement(model.variables.measured[name], history, anchors[0])
         time, values = self._latest(name, "")
         slope = np.zeros(len(time))
         if name in model.inputs:
@@ -265,8 +268,10 @@ class _Binder:
             signal = self._from_totals(name, anchors[0])
         tolerance = LOG_TOLERANCE if model.log_tolerance is None else model.log_tolerance
         logged = len(signal.time) > DENSE and not len(slopes)  # stated slopes make it a plan, and no log
-        signal = signal.simplified().condensed(anchors, tolerance * logged, name in model._flows)
-        if name in model._flows and signal.value.min(initial=0) < -0.02 * abs(signal.value).max(initial=0):
+        signal = signal.simplified().condensed(anchors, tolerance * logged, name in model.variables.flows)
+        if name in model.variables.flows and signal.value.min(initial=0) < -0.02 * abs(signal.value).max(
+            initial=0
+        ):
             when = signal.time[signal.value.argmin()]
             what = f"'{name}' is negative" if len(time) else f"the cumulative '{name}_total' falls"
             warn(
@@ -286,7 +291,7 @@ class _Binder:
         signal = Signal(time, np.bincount(group, own.value) / np.bincount(group), np.zeros(len(time)), np.nan)
         if len(time) and time[0] == start_time:
             return replace(signal, before=signal.value[0])
-        state = self.model._states.get(name)
+        state = self.model.variables.states.get(name)
         before = self._single(name, "initial") if state else None
         before = state.initial if before is None and state else before
         require(before is not None, f"measured({name}) needs a measurement of '{name}' at the start. Add it.")

@@ -25,9 +25,9 @@ class Cells(NamedTuple):
 def column_roles(model: Model) -> tuple[tuple[str, str], ...]:
     """Every (variable, role) that the model can read, with "" as the role of the variable's own column."""
     roles = [(name, role) for name in model.observe for role in ("", "sd")]
-    roles += [(name, role) for name in model._carried for role in ("", "initial")]
-    roles += [(name, role) for name in model._signals for role in ("", "slope")]
-    roles += [(name, "total") for name in model._flows if name in model._signals]
+    roles += [(name, role) for name in model.variables.integrated for role in ("", "initial")]
+    roles += [(name, role) for name in model.variables.signals for role in ("", "slope")]
+    roles += [(name, "total") for name in model.variables.flows if name in model.variables.signals]
     roles += [(name, "bolus") for name in model.feeds]
     return tuple(dict.fromkeys([*roles, ("time", "initial"), *([("sample", "")] if model.volume else [])]))
 
@@ -87,9 +87,9 @@ class Lookup:
             )
         if unit is None or role == "slope":
             return series.values
-        wanted = model.time_unit if name == "time" else model._unit(name)
+        wanted = model.time_unit if name == "time" else model.variables.unit(name)
         with located(f"{series.place}: column '{series.header.text}'"):
-            if model.volume and (name in model._flows or name == "sample"):
+            if model.volume and (name in model.variables.flows or name == "sample"):
                 if not model.volume.unit or not (model.time_unit or role or name == "sample"):
                     raise InputError(
                         f"it is in {unit}, but the model states no unit to convert it to. "

@@ -22,7 +22,7 @@ class Bounded(Record):
     def _check(self) -> None:
         require(self.bounds[0] < self.bounds[1], "min must be below max.")
 
-    def _check_within(self, key: str, value: float | None) -> None:
+    def check_within(self, key: str, value: float | None) -> None:
         require(
             value is None or self.bounds[0] <= value <= self.bounds[1], f"{key} must lie within min and max."
         )
@@ -36,7 +36,7 @@ class Species(Bounded):
 
     def _check(self) -> None:
         super()._check()
-        self._check_within("initial", self.initial)
+        self.check_within("initial", self.initial)
         require(
             not self.estimate_initial or self.initial is not None,
             "estimate_initial needs a guess in initial.",
@@ -92,7 +92,7 @@ class Parameter(Bounded):
 
     def _check(self) -> None:
         super()._check()
-        self._check_within("value", self.value)
+        self.check_within("value", self.value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,7 +123,7 @@ class Learned(Record):
     def _check(self) -> None:
         require(self.inputs and self.outputs, "a learned block needs at least one input and one output.")
         require(len(set(self.inputs)) == len(self.inputs), "inputs: one is listed twice.")
-        self.learner._size(*self.shape)
+        self.learner.size(*self.shape)
 
     @property
     def shape(self) -> tuple[int, int]:

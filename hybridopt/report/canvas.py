@@ -21,7 +21,7 @@ def plain(text: object) -> str:
 
 
 def titled(model: Model, name: str) -> str:
-    unit = model.time_unit if name == "time" else model._unit(name)
+    unit = model.time_unit if name == "time" else model.variables.unit(name)
     return plain(f"{name} ({unit})" if unit else name)
 
 

@@ -21,13 +21,13 @@ from .canvas import INK, Canvas, colours, key, plain, titled
 def draw_rates(canvas: Canvas, source: Predictor, runs: Runs) -> None:
     model = source.model
     require(model.learn, "this model has no learned rates.")
-    _over_time(canvas, model, source.predict(runs, times=40, intervals=False), list(model._outputs))
+    _over_time(canvas, model, source.predict(runs, times=40, intervals=False), list(model.variables.outputs))
 
 
 def draw_estimated_rates(canvas: Canvas, model: Model, runs: Runs) -> None:
     table = estimate_rates(model, runs)
-    names = [f"{name}_rate" for name in model._states if f"{name}_rate" in table]
-    _over_time(canvas, model, table, [*names, *model._outputs])
+    names = [f"{name}_rate" for name in model.variables.states if f"{name}_rate" in table]
+    _over_time(canvas, model, table, [*names, *model.variables.outputs])
 
 
 def _over_time(canvas: Canvas, model: Model, table: pd.DataFrame, names: list[str]) -> None:
@@ -42,8 +42,8 @@ def _over_time(canvas: Canvas, model: Model, table: pd.DataFrame, names: list[st
                     rows["time"], rows[name] - sd, rows[name] + sd, color=colour, alpha=0.15, lw=0
                 )
         unit = (
-            model._unit(name.removesuffix("_rate"))
-            if name not in model._outputs and model.time_unit
+            model.variables.unit(name.removesuffix("_rate"))
+            if name not in model.variables.outputs and model.time_unit
             else None
         )
         ax.set(
@@ -80,7 +80,7 @@ def draw_kinetics(canvas: Canvas, source: Predictor, runs: Runs) -> None:
         canvas.grid(len(pairs) // columns, columns, share_rows=True) if whole else canvas.panels(len(pairs))
     )
     for ax, (block, x, run, i, o) in zip(axes, pairs):
-        ax.scatter(x[:, i], block._at(x)[:, o], s=4, c=shades[run], lw=0)
+        ax.scatter(x[:, i], block.at(x)[:, o], s=4, c=shades[run], lw=0)
         ax.set(
             xlabel=titled(model, block.inputs[i]),
             ylabel=titled(model, block.outputs[o]) if i == 0 or not whole else "",

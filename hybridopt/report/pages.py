@@ -152,12 +152,12 @@ def _learned(page: Page, source: Predictor, parts: dict[str, Runs]) -> None:
 
 def _parameters(page: Page, source: Any) -> None:
     source = getattr(source, "base", None) or source
-    if source.model._estimated:
+    if source.model.variables.estimated:
         page.heading("Parameters")
         page.text("With 95 % intervals. A parameter that is not determined could be far from its value here.")
         page.table(source.parameters().reset_index())
     if isinstance(source, Fit):
-        if len(source.model._estimated) > 1:
+        if len(source.model.variables.estimated) > 1:
             page.table(source.correlation().reset_index(names=" "), "Correlations")
         if len(source.starts) > 1:
             page.table(source.starts, "Starts")
@@ -168,7 +168,10 @@ def _parameters(page: Page, source: Any) -> None:
 
 def _equations(page: Page, model: Model) -> None:
     page.heading("Equations")
-    symbols = {name: ca.SX.sym(name) for name in ["t", *model._states, *model._signals, *model.parameters]}
+    symbols = {
+        name: ca.SX.sym(name)
+        for name in ["t", *model.variables.states, *model.variables.signals, *model.parameters]
+    }
     equations = Equations(
         model,
         symbols,
@@ -176,8 +179,10 @@ def _equations(page: Page, model: Model) -> None:
         lambda name, _: ca.SX.sym(name),
     )
     conversion, transport = equations.conversion(), equations.transport()
-    lines = [f"d{name}/dt = {from_casadi(conversion[name] + transport[name])}" for name in model._states]
-    lines += [f"{name} = {text}" for name, text in model._formulas.items()]
+    lines = [
+        f"d{name}/dt = {from_casadi(conversion[name] + transport[name])}" for name in model.variables.states
+    ]
+    lines += [f"{name} = {text}" for name, text in model.variables.formulas.items()]
     for block in model.learn.values():
         lines.append(
             f"{', '.join(o.name for o in block.outputs)} = {block.learner.type}({', '.join(block.inputs)})"

@@ -81,7 +81,7 @@ def _draw_model(canvas: Canvas, subject: Model | Predictor, data: Data | None, k
     require(data is not None, "this plot needs runs. Pass them as the second argument.")
     model = subject if isinstance(subject, Model) else subject.model
     runs = as_runs(data, model)  # type: ignore[arg-type]
-    if kind == "data" or (kind == "runs" and subject is model and (model.learn or model._lagged)):
+    if kind == "data" or (kind == "runs" and subject is model and (model.learn or model.variables.lagged)):
         return trajectories.draw_data(canvas, model, runs)
     if kind == "estimated-rates":
         return kinetics.draw_estimated_rates(canvas, model, runs)

@@ -22,7 +22,10 @@ SIDE_BY_SIDE = 6  # runs; more are laid over each other
 
 def draw_data(canvas: Canvas, model: Model, runs: Runs) -> None:
     """The measurements and signals as the model reads them."""
-    experiments, signals = bind(model, runs), [name for name in model._signals if name not in model._measured]
+    experiments, signals = (
+        bind(model, runs),
+        [name for name in model.variables.signals if name not in model.variables.measured],
+    )
     grid, names = Grid.of(model, experiments), [*model.observe, *signals]
     events = ["sample", *(f"{feed}_bolus" for feed in model.feeds)]
     given = np.flatnonzero(grid.rows[:, grid.layout.events].any(axis=0))
@@ -50,7 +53,7 @@ def draw_data(canvas: Canvas, model: Model, runs: Runs) -> None:
 
 def draw_runs(canvas: Canvas, sources: Sequence[Predictor], runs: Runs) -> None:
     """Each run against the prediction of its own source."""
-    model, names = sources[0].model, list(sources[0].model.observe) or list(sources[0].model._states)
+    model, names = sources[0].model, list(sources[0].model.observe) or list(sources[0].model.variables.states)
     apart = len(runs) <= SIDE_BY_SIDE
     wide = apart and len(runs) > 1
     axes = canvas.grid(len(names), len(runs), share_rows=True) if wide else canvas.panels(len(names))
@@ -89,10 +92,10 @@ def draw_plan(canvas: Canvas, plan: Plan) -> None:
         plan.problem.controls,
         plan.problem.boluses,
     )
-    names = [*controls, *(f"{feed}_bolus" for feed in boluses), *model._states]
+    names = [*controls, *(f"{feed}_bolus" for feed in boluses), *model.variables.states]
     axes, flagged = dict(zip(names, canvas.panels(len(names)))), False
     for name in controls:
-        _signal(axes[name], grid, grid.rows, model._signals.index(name), TEST, width=1.6)
+        _signal(axes[name], grid, grid.rows, model.variables.signals.index(name), TEST, width=1.6)
     for feed in boluses:
         _stems(
             axes[f"{feed}_bolus"],
@@ -100,7 +103,7 @@ def draw_plan(canvas: Canvas, plan: Plan) -> None:
             grid.rows[:, grid.layout.events][:, 1 + list(model.feeds).index(feed)],
             TEST,
         )
-    for name in model._states:
+    for name in model.variables.states:
         true_only = plan.trajectory.drop(columns=[f"{name}_lower", f"{name}_upper"], errors="ignore")
         flagged |= _prediction(axes[name], true_only, name, TRAINING, flags=True)
     for name, ax in axes.items():

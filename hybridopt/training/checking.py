@@ -85,7 +85,7 @@ def _check_volume(model: Model, lookup: Lookup, experiment: Experiment) -> None:
     """Against the volumes in the table, where the flows are known without a simulation."""
     if not model.volume:
         return
-    graph, grid, i = graph_of(model), Grid.of(model, [experiment]), len(model._states) - 1
+    graph, grid, i = graph_of(model), Grid.of(model, [experiment]), len(model.variables.states) - 1
     if graph.depends("transport", "x")[i].any() or graph.depends("transport", "p")[i].any():
         return
     flow = graph.evaluate("transport", experiment.start, grid.middle, np.ones(graph.p.numel()))[:, i]

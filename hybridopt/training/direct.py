@@ -37,13 +37,13 @@ class Direct(Method):
         decay = training.decay if not training.tuning and isinstance(training.decay, float) else None
         for name, (x, y) in rate_tables(Rates(task, 20, training.rng), system).items():
             learner, mean = system.learned[name].learner, y.mean(axis=0)
-            weights = learner._train(x, y - mean, decay and decay / task.points, training.rng)
-            mean = np.mean(y - learner._evaluate(x, weights, y.shape[1]), axis=0)
-            weights[learner._groups(x.shape[1], y.shape[1]) == "output_biases"] += mean
+            weights = learner.train(x, y - mean, decay and decay / task.points, training.rng)
+            mean = np.mean(y - learner.evaluate(x, weights, y.shape[1]), axis=0)
+            weights[learner.groups(x.shape[1], y.shape[1]) == "output_biases"] += mean
             values[task.graph.weights[name]] = weights
         training.values = training.initial = values
         training.nodes, training.trained = None, True
-        held = " Mechanistic parameters keep their starting values." if task.model._estimated else ""
+        held = " Mechanistic parameters keep their starting values." if task.model.variables.estimated else ""
         return Outcome(True, f"The learners were fitted to specific rates estimated from splines.{held}")
 
 
@@ -58,7 +58,7 @@ def rate_tables(rates: Rates, system: System) -> dict[str, tuple[Array, Array]]:
     for name, block in system.learned.items():
         x, inputs = np.hsplit(inputs, [len(block.inputs)])
         y, outputs = np.hsplit(outputs, [len(block.outputs)])
-        tables[name] = block._standardised(x[used]), _unlinked(y[used], block)
+        tables[name] = block.standardised(x[used]), _unlinked(y[used], block)
     return tables
 
 

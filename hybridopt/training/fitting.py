@@ -68,7 +68,7 @@ def fit(
     """
     options = Options(decay, seed, starts, time_limit, target)
     procedure = plan_fit(model, data, method, options, validation)
-    if procedure.model._lagged:
+    if procedure.model.variables.lagged:
         require(
             not isinstance(options.decay, Mapping), "a lagged learner takes one decay, not one per group."
         )
@@ -162,7 +162,7 @@ def _size(record: FitRecord) -> float:
     return sum(
         float(
             np.sum(
-                block.weights[np.isin(block.learner._groups(len(block.inputs), len(block.outputs)), DECAYED)]
+                block.weights[np.isin(block.learner.groups(len(block.inputs), len(block.outputs)), DECAYED)]
                 ** 2
             )
         )
@@ -171,7 +171,7 @@ def _size(record: FitRecord) -> float:
 
 
 def _name_undetermined(result: Fit) -> None:
-    if result.model._estimated and result._data.posterior and result.converged:
+    if result.model.variables.estimated and result._data.posterior and result.converged:
         table = result.parameters()
         if names := list(table.index[~table["determined"]]):
             warn(f"the data do not determine {listed(names)}. Fix a value, or add runs that depend on it.")
@@ -181,7 +181,7 @@ def _name_moved_starts(result: Fit, procedure: Procedure) -> None:
     """A new run starts from its first row as it stands, so kinetics that need other starts will miss it."""
     refined, variance = result._start(procedure.experiments, True)
     moved = np.abs(refined - [experiment.start for experiment in procedure.experiments])
-    for i, name in enumerate(result.model._carried):
+    for i, name in enumerate(result.model.variables.integrated):
         entry, run = result.model.observe.get(name), int(moved[:, i].argmax())
         unstated = entry and not (entry.sd or entry.relative_sd)
         if unstated and moved[run, i] ** 2 > 4 * variance[run, i] > 0:

@@ -42,7 +42,7 @@ class LaggedRecord(Record):
 
     def _check(self) -> None:
         require(
-            self.model._lagged and bool(self.base) == bool(self.model.parallel),
+            self.model.variables.lagged and bool(self.base) == bool(self.model.parallel),
             "base does not match the model.",
         )
         shape = len(_feature_names(self.model)), len(self.model.observe)
@@ -54,8 +54,8 @@ class LaggedRecord(Record):
 
 
 def _settings(model: Model) -> Lagged:
-    assert model._lagged is not None
-    return model._lagged
+    assert model.variables.lagged is not None
+    return model.variables.lagged
 
 
 def _feature_names(model: Model) -> list[str]:
@@ -75,7 +75,7 @@ class _Rows:
             limits.check(count, limits.GRID_STEPS, "the number of resampled rows", "Use a longer step.")
             self.time = self.time[0] + step * np.arange(count + 1)
         self.signals = {
-            name: signal.at(self.time)[0] for name, signal in zip(model._signals, experiment.signals)
+            name: signal.at(self.time)[0] for name, signal in zip(model.variables.signals, experiment.signals)
         }
         self.base, self.residual = np.zeros((len(self.time), len(model.observe))), self.history.value
         if base is not None:
@@ -139,7 +139,7 @@ class _Rows:
             if row:
                 inputs[row] = self.features(row, known)
                 with np.errstate(all="ignore"):
-                    known[row] = predicted[row] = regression._at(inputs[row][None])[0]
+                    known[row] = predicted[row] = regression.at(inputs[row][None])[0]
             elif self.model.reference:
                 known[0] = regression.offset
             if row == 0 or self.lagged.mode == "one-step":

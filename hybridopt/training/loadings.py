@@ -19,11 +19,11 @@ def input_penalty(training: Training) -> tuple[Penalty, list[str]] | None:
     inputs = task.sketch.features
     for name, block in training.system.learned.items():
         x, inputs = np.hsplit(inputs, [len(block.inputs)])
-        x = block._standardised(x)
-        weights = block.learner._unpack(
+        x = block.standardised(x)
+        weights = block.learner.unpack(
             graph.theta[graph.weights[name]], len(block.inputs), len(block.outputs)
         )
-        term = block.learner._input_penalty(weights, x.T @ x / len(x))
+        term = block.learner.input_penalty(weights, x.T @ x / len(x))
         if term is not None:
             terms[name] = term
     if not terms:

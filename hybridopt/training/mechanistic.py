@@ -70,7 +70,10 @@ def simulate(source: Model | Predictor, design: Data, *, noise: float = 1.0, see
         # A prediction has one row per time; the design may have several (replicates), or earlier ones.
         index = np.unique(run.time, return_inverse=True)[1] - (len(np.unique(run.time)) - len(rows))
         filled = np.flatnonzero(index >= 0)
-        draws = rng.normal(size=(len(filled), len(model.observe))) @ np.linalg.cholesky(model._correlation).T
+        draws = (
+            rng.normal(size=(len(filled), len(model.observe)))
+            @ np.linalg.cholesky(model.variables.correlation).T
+        )
         added = {}
         for (name, entry), draw in zip(model.observe.items(), draws.T):
             true = rows[name].to_numpy()[index[filled]]

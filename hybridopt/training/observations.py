@@ -60,7 +60,9 @@ class Observations:
         if any(observation.correlation for observation in model.observe.values()) and size:
             # The values of one sample share a covariance (Grosfils et al. 2005, Eq. 8).
             samples = np.split(variable, 1 + np.flatnonzero((np.diff(node) != 0) | (np.diff(replicate) != 0)))
-            factors = [np.linalg.inv(np.linalg.cholesky(model._correlation[np.ix_(v, v)])) for v in samples]
+            factors = [
+                np.linalg.inv(np.linalg.cholesky(model.variables.correlation[np.ix_(v, v)])) for v in samples
+            ]
             whiten = sparse.csr_array(sparse.block_diag(factors) @ whiten)
         pick = sparse.csr_array(
             (np.ones(size), (np.arange(size), node * ny + variable)), shape=(size, len(grid) * ny)

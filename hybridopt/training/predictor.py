@@ -116,8 +116,10 @@ class Predictor:
     @property
     def mode(self) -> str:
         """ "one-step" if a prediction uses the measurements before it, "free" if only the first row."""
-        lagged = self.model._lagged
-        return "one-step" if self.model._measured or (lagged and lagged.mode == "one-step") else "free"
+        lagged = self.model.variables.lagged
+        return (
+            "one-step" if self.model.variables.measured or (lagged and lagged.mode == "one-step") else "free"
+        )
 
     def predict(
         self,
@@ -148,7 +150,7 @@ class Predictor:
                 for name, sd in spreads.items():
                     table.setdefault(f"{name}{suffix}_lower", table[name] - Z95 * sd[nodes])
                     table.setdefault(f"{name}{suffix}_upper", table[name] + Z95 * sd[nodes])
-        if self.model.learn or self.model._lagged:
+        if self.model.learn or self.model.variables.lagged:
             table.setdefault(
                 "extrapolates", np.any([np.zeros(len(grid), bool), *forecast.outside.values()], axis=0)[nodes]
             )
@@ -303,7 +305,7 @@ class Predictor:
                 warn(
                     f"{label} leaves the region seen in training, first in {grid.place(where[0])} (runs: {runs})."
                 )
-        for name, state in self.model._states.items():
+        for name, state in self.model.variables.states.items():
             values = forecast.values[:, forecast.names.index(name)]
             excess = np.abs(values - np.clip(values, *state.bounds))
             if excess.max() > 0.01 * np.abs(values).max():

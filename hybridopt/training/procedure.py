@@ -61,7 +61,7 @@ class Procedure:
 
     def sized(self) -> "Procedure":
         """With the sizes that the learners leave open chosen, so that all who take it up share one model."""
-        if not any(block.learner._has_open_size for block in self.model.learn.values()):
+        if not any(block.learner.has_open_size for block in self.model.learn.values()):
             return self
         task = Task(self.model, self.experiments)
         return replace(self, model=_sized(task, task.initial_system(np.random.default_rng(0))))
@@ -174,7 +174,7 @@ def _visited(training: Training, states: Array) -> tuple[Region | None, Envelope
         system.graph.evaluate(name, x, fine.points, system.p) for name in ("features", "standardised")
     )
     kept = np.isfinite(inputs).all(axis=1)
-    blocks = [(block.inputs, block._input_spread) for block in system.learned.values()]
+    blocks = [(block.inputs, block.input_spread) for block in system.learned.values()]
     return Region.around(inputs[kept], blocks), Envelope.of(fine.time[kept], fine.run[kept], standard[kept])
 
 
@@ -211,13 +211,13 @@ def _sized(task: Task, system: System) -> Model:
     """The model with the sizes that its learners left open chosen, on estimated rates where there are any."""
     model, tables = task.model, None
     for name, block in task.model.learn.items():
-        if block.learner._has_open_size:
+        if block.learner.has_open_size:
             try:
                 tables = tables or rate_tables(Rates(task, 20, np.random.default_rng(0)), system)
                 x, y = tables[name]
-                learner = block.learner._sized(x - x.mean(axis=0), y - y.mean(axis=0), block.shape[1])
+                learner = block.learner.sized(x - x.mean(axis=0), y - y.mean(axis=0), block.shape[1])
             except InputError:
-                learner = block.learner._sized(np.zeros((0, block.shape[0])), None, block.shape[1])
+                learner = block.learner.sized(np.zeros((0, block.shape[0])), None, block.shape[1])
             model = model.with_learner(learner, name)
     return model
 
@@ -225,7 +225,7 @@ def _sized(task: Task, system: System) -> Model:
 def _scattered(model: Model, rng: np.random.Generator) -> Array:
     """Within a factor of ten of each guess, and within its bounds."""
     values = []
-    for parameter in model._estimated.values():
+    for parameter in model.variables.estimated.values():
         low, high = parameter.bounds
         if parameter.value:
             ends = np.clip([parameter.value / 10, parameter.value * 10], low, high)

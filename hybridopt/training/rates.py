@@ -23,12 +23,15 @@ def estimate_rates(model: Model, data: Data, *, repeats: int = 100, seed: int = 
     """
     require(repeats >= 2, "repeats must be at least 2.")
     rates = Rates(Task(model, bind(model, as_runs(data, model))), repeats, np.random.default_rng(seed))
-    names, grid = list(model._carried), rates.grid
+    names, grid = list(model.variables.integrated), rates.grid
     table: dict[str, Any] = {"run": np.array(grid.names, object)[grid.run], "time": grid.time}
     draws = {names[i]: rates.states[:, :, i] for i in rates.measured}
     draws |= {f"{names[i]}_rate": rates.volumetric[:, :, k] for k, i in enumerate(rates.measured)}
     draws |= dict(
-        zip(model._outputs, np.array([rates.specific(d) for d in range(repeats + 1)]).transpose(2, 0, 1))
+        zip(
+            model.variables.outputs,
+            np.array([rates.specific(d) for d in range(repeats + 1)]).transpose(2, 0, 1),
+        )
     )
     for name, values in draws.items():
         table[name], table[f"{name}_sd"] = values[0], values[1:].std(axis=0, ddof=1)
@@ -62,7 +65,7 @@ class Rates:
                         np.r_[0.01 * sd.min(), sd],
                     )
                 if len(np.unique(node)) < 3:
-                    name = list(task.model._carried)[state]
+                    name = list(task.model.variables.integrated)[state]
                     raise InputError(
                         f"run '{grid.names[run]}' has '{name}' at fewer than three times, too few for a rate."
                     )
@@ -121,7 +124,7 @@ class Rates:
 
 def _measured_states(task: Task) -> Array:
     """The states whose rates can be estimated. Every other state that the rates read must be known."""
-    graph, names = task.graph, np.array(list(task.model._carried))
+    graph, names = task.graph, np.array(list(task.model.variables.integrated))
     reads = graph.depends("derivative", "x") | graph.depends("jumped", "x")
     open_ended = graph.depends("derivative", "theta").any(axis=1)
     for _ in names:
@@ -140,7 +143,7 @@ def _measured_states(task: Task) -> Array:
         not missing.any(),
         f"estimating rates needs the state {listed(names[missing])}, which is not measured. {remedy}",
     )
-    outputs = listed(np.array(list(task.model._outputs))[hidden])
+    outputs = listed(np.array(list(task.model.variables.outputs))[hidden])
     require(
         not hidden.any(),
         f"the output {outputs} acts on no measured state, so it has no estimated rate. {remedy}",

@@ -58,7 +58,7 @@ class FitRecord(Record):
         model = self.system.model
         inputs = sum(len(block.inputs) for block in model.learn.values())
         require(
-            self.run_starts.shape == (len(self.runs), len(model._carried)),
+            self.run_starts.shape == (len(self.runs), len(model.variables.integrated)),
             "run_starts do not match the model.",
         )
         require(self.noise.default.shape == (len(model.observe),), "noise does not match the model.")
@@ -91,7 +91,8 @@ def parameter_table(
     model: Model, names: list[str], value: Array, sd: Array, determined: Array
 ) -> pd.DataFrame:
     bounds = [
-        model._estimated[name].bounds if name in model._estimated else (-np.inf, np.inf) for name in names
+        model.variables.estimated[name].bounds if name in model.variables.estimated else (-np.inf, np.inf)
+        for name in names
     ]
     low, high = np.reshape(bounds, (len(names), 2)).T
     with np.errstate(all="ignore"):
@@ -145,7 +146,9 @@ class Fit(Predictor):
     def start_values(self) -> pd.DataFrame:
         """Each training run's start values and per-run parameters, as training left them."""
         return pd.DataFrame(
-            self._data.run_starts, pd.Index(self._data.runs, name="run"), list(self.model._carried)
+            self._data.run_starts,
+            pd.Index(self._data.runs, name="run"),
+            list(self.model.variables.integrated),
         )
 
     def parameters(self, *, weights: bool = False) -> pd.DataFrame:
@@ -176,9 +179,9 @@ class Fit(Predictor):
         return covariance / np.outer(sd, sd)
 
     def _names(self, weights: bool) -> list[str]:
-        names = list(self.model._estimated)
+        names = list(self.model.variables.estimated)
         for name, block in self.model.learn.items() if weights else ():
-            for part in block.learner._parts(*block.shape):
+            for part in block.learner.parts(*block.shape):
                 names += [
                     f"{name}.{part.name}[{i + 1},{j + 1}]" for i, j in np.ndindex(part.rows, part.columns)
                 ]
@@ -186,7 +189,7 @@ class Fit(Predictor):
 
     @property
     def _unknowns(self) -> int:
-        per_run = sum(entry.estimate_initial for entry in self.model._carried.values())
+        per_run = sum(entry.estimate_initial for entry in self.model.variables.integrated.values())
         return len(self._data.system.theta) + per_run * len(self._data.runs)
 
     @property
@@ -214,7 +217,7 @@ class Fit(Predictor):
 
     def _variance(self, jacobian: Array, start_variance: Array) -> Array:
         """Of values with this Jacobian (..., states + theta) for the start values and theta."""
-        nx, posterior = len(self.model._carried), self._data.posterior
+        nx, posterior = len(self.model.variables.integrated), self._data.posterior
         variance = np.sum(jacobian[..., :nx] ** 2 * start_variance, axis=-1)
         return variance + posterior.variance(jacobian[..., nx:]) if posterior else variance
 
@@ -225,7 +228,7 @@ class Fit(Predictor):
         variance = np.zeros(start.shape)
         for run, experiment in enumerate(experiments):
             own = data.run_starts[data.runs.index(experiment.name)] if experiment.name in data.runs else None
-            for i, (name, origin) in enumerate(zip(self.model._carried, experiment.origin)):
+            for i, (name, origin) in enumerate(zip(self.model.variables.integrated, experiment.origin)):
                 if own is not None and (origin == "estimated" or (origin == "first row" and refined)):
                     start[run, i] = own[i]
                 elif origin == "estimated":

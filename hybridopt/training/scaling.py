@@ -31,7 +31,7 @@ class Sketch:
 
     def __init__(self, graph: Graph, grid: Grid, observations: Observations, start: Array) -> None:
         self.graph, self.grid, model = graph, grid, graph.model
-        resting = np.array([_resting(output) for output in model._outputs.values()])
+        resting = np.array([_resting(output) for output in model.variables.outputs.values()])
         self.p = self.with_outputs(resting)
         states = Stepper(graph, grid, grid.steps_for(30)).runs.states(start, self.p)
         limit = 1e4 * max(np.abs(start).max(), np.abs(observations.value).max(initial=0), 1.0)
@@ -50,8 +50,8 @@ class Sketch:
         """The graph's `p` with the learned outputs set to given values: (outputs,) or (points, outputs)."""
         graph = self.graph
         p = np.ones((*outputs.shape[:-1], graph.p.numel()))
-        p[..., : len(graph.model._estimated)] = [
-            parameter.value for parameter in graph.model._estimated.values()
+        p[..., : len(graph.model.variables.estimated)] = [
+            parameter.value for parameter in graph.model.variables.estimated.values()
         ]
         p[..., graph.offsets], p[..., graph.scales] = outputs, 0.0
         return p
@@ -59,7 +59,7 @@ class Sketch:
     def input_scaling(self) -> tuple[Array, Array, Array]:
         """Each learner input's knee, centre and spread."""
         model, size = self.graph.model, np.abs(self.features).mean(axis=0)
-        bent = [flag for name in model.learn for flag in model._compressed(name)]
+        bent = [flag for name in model.learn for flag in model.variables.compressed(name)]
         knee = np.where(bent, np.where(size > 0, _KNEE * size, 1.0), 0.0)
         inputs = compressed_table(self.features, knee)
         centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
@@ -70,7 +70,7 @@ class Sketch:
 
     def output_scaling(self) -> tuple[Array, Array]:
         """An output's scale is the constant rate that would move the states it acts on through their range."""
-        outputs = list(self.graph.model._outputs.values())
+        outputs = list(self.graph.model.variables.outputs.values())
         scale = self._reach(self.p)
         scale = np.where(
             np.isfinite(scale), scale, self._reach(self.with_outputs(self.p[self.graph.offsets] + 1))
@@ -128,7 +128,7 @@ class Sketch:
                     )
             if state < len(self.graph.model.species) and mean[known].mean() > 0:
                 states[:, state] = np.maximum(states[:, state], 0)  # noise, which a rate law may not survive
-        lower, upper = np.array([entry.bounds for entry in self.graph.model._carried.values()]).T
+        lower, upper = np.array([entry.bounds for entry in self.graph.model.variables.integrated.values()]).T
         return np.clip(states, lower, upper)
 
 

@@ -189,6 +189,6 @@ class _Solve:
         interval, state = np.unravel_index(defects.argmax(), defects.shape)
         if defects.max() < 1e-3:
             return ""
-        name = list(task.model._carried)[state]
+        name = list(task.model.variables.integrated)[state]
         place = task.grid.place(left[interval])
         return f": the balance of '{name}' cannot be met in {place}. Check its bounds and rates"

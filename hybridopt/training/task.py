@@ -51,22 +51,22 @@ class Task:
         self.start = np.array([experiment.start for experiment in experiments])
         self.sketch = Sketch(self.graph, self.grid, self.observations, self.start)
         self.state_scale = self.sketch.state_scale
-        self.state_bounds = np.array([entry.bounds for entry in model._carried.values()]).T
+        self.state_bounds = np.array([entry.bounds for entry in model.variables.integrated.values()]).T
         origin, measured = np.array([experiment.origin for experiment in experiments]), self.sketch.measured
         seen = np.zeros((len(self.grid), self.start.shape[1]), bool)
         seen[measured.node, measured.state] = True
         self.open_start = (origin == "estimated") | ((origin == "first row") & seen[self.grid.first[:-1]])
         self.local = np.flatnonzero(self.open_start.any(axis=0))
         self.n_theta = self.graph.theta.numel()
-        blocks = [block.learner._groups(*block.shape) for block in model.learn.values()]
+        blocks = [block.learner.groups(*block.shape) for block in model.learn.values()]
         starts = ["parameters" if name in model.parameters else "initial" for name in self._local_names()]
         self.groups = np.concatenate(
-            [["parameters"] * len(model._estimated), *blocks, starts * len(experiments)]
+            [["parameters"] * len(model.variables.estimated), *blocks, starts * len(experiments)]
         )
         self.decayed = np.isin(self.groups, DECAYED)
 
     def _local_names(self) -> list[str]:
-        return [list(self.model._carried)[i] for i in self.local]
+        return [list(self.model.variables.integrated)[i] for i in self.local]
 
     def initial_system(self, rng: np.random.Generator) -> System:
         (knee, centre, spread), (offset, scale) = self.sketch.input_scaling(), self.sketch.output_scaling()
@@ -78,8 +78,8 @@ class Task:
         )
         for name, block in self.model.learn.items():
             i, o = slice(i.stop, i.stop + block.shape[0]), slice(o.stop, o.stop + block.shape[1])
-            weights = block.learner._pack(
-                block.learner._initial(standard[:, i], block.shape[1], rng), *block.shape
+            weights = block.learner.pack(
+                block.learner.initial_weights(standard[:, i], block.shape[1], rng), *block.shape
             )
             names, links = zip(*((output.name, output.link) for output in block.outputs))
             learned[name] = Regression(
@@ -94,7 +94,7 @@ class Task:
                 scale[o],
                 links,
             )
-        parameters = np.array([parameter.value for parameter in self.model._estimated.values()])
+        parameters = np.array([parameter.value for parameter in self.model.variables.estimated.values()])
         return System(self.model, parameters, self.state_scale, learned)
 
     def check_start(self, system: System) -> None:
@@ -113,8 +113,8 @@ class Task:
         values = values.copy()
         for name, block in self.model.learn.items():
             learner, own = block.learner, self.graph.weights[name]
-            values[own] = learner._pack(
-                learner._normalised(learner._unpack(values[own], *block.shape)), *block.shape
+            values[own] = learner.pack(
+                learner.normalised(learner.unpack(values[own], *block.shape)), *block.shape
             )
         return values
 
@@ -128,7 +128,7 @@ class Task:
 
     def space(self, initial: Array, decay: Decay, hold: Sequence[str] = ()) -> Space:
         """Scales, bounds and the prior λ·Σ weight² (Grosfils et al. 2005, Eq. 9) around `initial`."""
-        estimated, runs = self.model._estimated.values(), (len(self.start), 1)
+        estimated, runs = self.model.variables.estimated.values(), (len(self.start), 1)
         scale, lower, upper = (
             np.ones(self.n_theta),
             np.full(self.n_theta, -np.inf),
@@ -160,13 +160,15 @@ class Task:
         if not names:
             return np.zeros(len(self.groups), bool)
         owners = [np.repeat(name, where.stop - where.start) for name, where in self.graph.weights.items()]
-        labels = np.concatenate([list(self.model._estimated), *owners, self._local_names() * len(self.start)])
+        labels = np.concatenate(
+            [list(self.model.variables.estimated), *owners, self._local_names() * len(self.start)]
+        )
         known = [
             *GROUPS,
             "parameters",
             "initial",
             *self.model.learn,
-            *self.model._estimated,
+            *self.model.variables.estimated,
             *self._local_names(),
         ]
         known += [f"{block}.{group}" for block in self.model.learn for group in GROUPS]

@@ -66,8 +66,8 @@ def test_a_greedy_rbf_stops_at_its_goal():
 @pytest.mark.parametrize("activation", ["tanh", "relu"])
 def test_initial_weights_carry_a_signal_through_a_deep_network(activation):
     learner, x = ho.MLP([32] * 8, activation), np.random.default_rng(0).normal(size=(200, 3))
-    weights = learner._pack(learner._initial(x, 1, np.random.default_rng(0)), 3, 1)
-    assert 1e-3 < learner._evaluate(x, weights, 1).std() < 0.3
+    weights = learner.pack(learner.initial_weights(x, 1, np.random.default_rng(0)), 3, 1)
+    assert 1e-3 < learner.evaluate(x, weights, 1).std() < 0.3
 
 
 def test_a_gap_in_a_table_is_named():

@@ -1,0 +1,171 @@
+"""A model's variables by role, in the order that every vector uses."""
+
+import graphlib
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError, unknown
+from ..base.records import Array, require
+from .expressions import names_in
+from .parts import Feed, Gas, Lagged, Outflow, Output, Parameter, Species
+from .sections import Sections
+
+
+class Variables:
+    """What follows from a model's sections. Every other package reads a model through this."""
+
+    def __init__(self, model: Sections) -> None:
+        self._model = model
+
+    @cached_property
+    def sections(self) -> dict[str, list[str]]:
+        """The names that each section declares."""
+        model = self._model
+        return {
+            "species": list(model.species),
+            "states": list(model.states),
+            "inputs": list(model.inputs),
+            "feeds": list(model.feeds),
+            "outflows": list(model.outflows),
+            "parameters": list(model.parameters),
+            "define": list(model.define),
+            "volume": [model.volume.name] if model.volume else [],
+        } | {f"learn.{name}": [out.name for out in block.outputs] for name, block in model.learn.items()}
+
+    @cached_property
+    def declared(self) -> dict[str, str]:
+        """Every name that an expression may read, with its section."""
+        return {name: section for section, names in self.sections.items() for name in names}
+
+    @cached_property
+    def states(self) -> dict[str, Species]:
+        """The species, the further states and the volume."""
+        model = self._model
+        volume = {model.volume.name: model.volume} if model.volume else {}
+        return {**model.species, **model.states, **volume}
+
+    @cached_property
+    def integrated(self) -> dict[str, Species]:
+        """The states, then the per-run parameters: each is a state that stays at its start value."""
+        per_run = {
+            name: Species(initial=p.value, estimate_initial=p.estimate, unit=p.unit, min=p.min, max=p.max)
+            for name, p in self._model.parameters.items()
+            if p.per_run
+        }
+        return self.states | per_run
+
+    @cached_property
+    def estimated(self) -> dict[str, Parameter]:
+        """The estimated parameters that all runs share."""
+        return {name: p for name, p in self._model.parameters.items() if p.estimate and not p.per_run}
+
+    @cached_property
+    def flows(self) -> dict[str, Feed | Outflow]:
+        """The feeds, then the outflows."""
+        return {**self._model.feeds, **self._model.outflows}
+
+    @cached_property
+    def measured(self) -> dict[str, str]:
+        """Each `measured(X)` that the model reads, and its X."""
+        used = {name for _, text in self.expressions() for name in names_in(text)}
+        return {f"measured({name})": name for name in self._model.observe if f"measured({name})" in used}
+
+    @cached_property
+    def signals(self) -> list[str]:
+        """What is read from the data as a function of time."""
+        logged_flows = [name for name, flow in self.flows.items() if flow.rate is None]
+        return [*self._model.inputs, *logged_flows, *self.measured]
+
+    @cached_property
+    def outputs(self) -> dict[str, Output]:
+        """The outputs of all learned blocks."""
+        return {output.name: output for block in self._model.learn.values() for output in block.outputs}
+
+    @cached_property
+    def formulas(self) -> dict[str, str]:
+        """The named expressions: `[define]`, and the flows whose rate is one."""
+        rates = {name: flow.rate for name, flow in self.flows.items() if flow.rate is not None}
+        return {**self._model.define, **rates}
+
+    @cached_property
+    def order(self) -> list[str]:
+        """Formulas and learned outputs, each after what it reads."""
+        reads = {name: names_in(text) for name, text in self.formulas.items()}
+        for block in self._model.learn.values():
+            inputs = [name for text in block.inputs for name in names_in(text)]
+            reads |= {output.name: inputs for output in block.outputs}
+        try:
+            return [name for name in graphlib.TopologicalSorter(reads).static_order() if name in reads]
+        except graphlib.CycleError as error:
+            circle = " -> ".join(error.args[1])
+            raise InputError(f"these are defined in a circle: {circle}. Break it.") from None
+
+    @property
+    def lagged(self) -> Lagged | None:
+        """The learner over past rows, if there is one."""
+        return self._model.parallel or self._model.reference
+
+    @cached_property
+    def correlation(self) -> Array:
+        """Between the errors of the observed variables in one sample."""
+        names = list(self._model.observe)
+        matrix = np.eye(len(names))
+        for i, observation in enumerate(self._model.observe.values()):
+            for other, value in observation.correlation.items():
+                if other not in names or other == names[i]:
+                    raise unknown("observed variable to correlate with", other, set(names) - {names[i]})
+                j = names.index(other)
+                agrees = matrix[i, j] in (0, value)
+                require(agrees, f"{names[i]} and {other} are given two correlations. Keep one.")
+                matrix[i, j] = matrix[j, i] = value
+        return matrix
+
+    def compressed(self, block: str) -> list[bool]:
+        """Which of a learned block's inputs reach it on a log-like scale."""
+        learned = self._model.learn[block]
+        wanted = learned.input_scale == "log" if learned.input_scale else learned.learner.logarithmic_inputs
+        names = [self.measured.get(text, text.strip()) for text in learned.inputs]
+        return [wanted and name in self._model.species for name in names]
+
+    def unit(self, name: str) -> str | None:
+        """The unit of any variable, if the model states it."""
+        model = self._model
+        if name in self.flows and model.volume and model.volume.unit and model.time_unit:
+            return f"{model.volume.unit}/{model.time_unit}"
+        sections: list[Mapping[str, Any]]
+        sections = [model.observe, self.states, model.inputs, model.parameters, self.outputs]
+        return next((part[name].unit for part in sections if name in part and part[name].unit), None)
+
+    def species_lists(self) -> Iterator[tuple[str, Mapping[str, Any]]]:
+        """Every table whose keys are species, with its place in the file."""
+        model = self._model
+        yield "gas", model.gas
+        for name, feed in model.feeds.items():
+            yield f"feeds: {name}: composition", feed.composition
+        for name, flow in model.outflows.items():
+            yield f"outflows: {name}: retain", flow.retain
+        for number, reaction in enumerate(model.reactions, 1):
+            yield f"reactions: item {number}: stoichiometry", reaction.stoichiometry
+
+    def expressions(self) -> Iterator[tuple[str, str]]:
+        """Every expression, with its place in the file."""
+        model = self._model
+        for place, entries in self.species_lists():
+            for name, entry in entries.items():
+                for text in (entry.kla, entry.saturation) if isinstance(entry, Gas) else (entry,):
+                    yield f"{place}: {name}", text
+        for name, state in model.states.items():
+            yield f"states: {name}: ode", state.ode
+        for name, text in self.formulas.items():
+            yield f"{'define' if name in model.define else 'rate'}: {name}", text
+        for name, block in model.learn.items():
+            for text in block.inputs:
+                yield f"learn: {name}: inputs", text
+        for number, reaction in enumerate(model.reactions, 1):
+            yield f"reactions: item {number}: rate", reaction.rate
+        if not model.reference:
+            for name, observation in model.observe.items():
+                yield f"observe: {name}", observation.value or name
