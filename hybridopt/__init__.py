@@ -7,14 +7,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .base.errors import HybridoptError, HybridoptWarning, InputError, SolveError
+from .base.status import Status
 from .base.version import __version__
 from .export import export  # at once, since the function must take the name from its package
 
 if TYPE_CHECKING:
-    from .assessment.ensembles import Ensemble, ensemble
-    from .assessment.loading import load
     from .assessment.selection import select
-    from .assessment.validation import Validation, validate
+    from .assessment.validation import validate
     from .control.design import optimize
     from .control.plan import Plan
     from .control.problem import Problem
@@ -23,24 +22,26 @@ if TYPE_CHECKING:
     from .data.starts import correct_starts
     from .export.casadi_function import to_casadi
     from .export.symbolic import to_sympy
+    from .fitting.ensembles import ensemble
+    from .fitting.fit import fit
     from .learners import MLP, NNPLS, NPLS, PLS, QPLS, RBF, Regression
+    from .methods import LM, Adam, Collocation, Direct, ModifiedDirect, Shooting, Staged
+    from .methods.rates import estimate_rates
     from .model.builder import ModelBuilder
     from .model.model import Model
     from .report.pages import write_report
     from .report.plots import plot
-    from .training import LM, Adam, Collocation, Direct, ModifiedDirect, Shooting, Staged
-    from .training.checking import check
-    from .training.fitting import fit
-    from .training.lagged import LaggedFit
-    from .training.mechanistic import predict, simulate
-    from .training.rates import estimate_rates
-    from .training.result import Fit
+    from .results.check import check
+    from .results.ensemble import Ensemble
+    from .results.fit import Fit
+    from .results.lagged import LaggedFit
+    from .results.loading import load
+    from .results.unfitted import predict, simulate
+    from .results.validation import Validation
 
 _HOMES = {
-    "assessment.ensembles": "Ensemble ensemble",
-    "assessment.loading": "load",
     "assessment.selection": "select",
-    "assessment.validation": "Validation validate",
+    "assessment.validation": "validate",
     "control.design": "optimize",
     "control.plan": "Plan",
     "control.problem": "Problem",
@@ -49,18 +50,22 @@ _HOMES = {
     "data.starts": "correct_starts",
     "export.casadi_function": "to_casadi",
     "export.symbolic": "to_sympy",
+    "fitting.ensembles": "ensemble",
+    "fitting.fit": "fit",
     "learners": "MLP NNPLS NPLS PLS QPLS RBF Regression",
+    "methods": "LM Adam Collocation Direct ModifiedDirect Shooting Staged",
+    "methods.rates": "estimate_rates",
     "model.builder": "ModelBuilder",
     "model.model": "Model",
     "report.pages": "write_report",
     "report.plots": "plot",
-    "training": "LM Adam Collocation Direct ModifiedDirect Shooting Staged",
-    "training.checking": "check",
-    "training.fitting": "fit",
-    "training.lagged": "LaggedFit",
-    "training.mechanistic": "predict simulate",
-    "training.rates": "estimate_rates",
-    "training.result": "Fit",
+    "results.check": "check",
+    "results.ensemble": "Ensemble",
+    "results.fit": "Fit",
+    "results.lagged": "LaggedFit",
+    "results.loading": "load",
+    "results.unfitted": "predict simulate",
+    "results.validation": "Validation",
 }
 
 __all__ = [
@@ -69,7 +74,7 @@ __all__ = [
     "Shooting", "Collocation", "LM", "Adam", "Direct", "ModifiedDirect", "Staged",
     "fit", "Fit", "LaggedFit", "predict", "load", "ensemble", "Ensemble", "validate", "Validation", "select",
     "Problem", "optimize", "Plan", "export", "to_casadi", "to_sympy", "plot", "write_report",
-    "HybridoptError", "InputError", "SolveError", "HybridoptWarning", "__version__",
+    "HybridoptError", "InputError", "SolveError", "HybridoptWarning", "Status", "__version__",
 ]  # fmt: skip
 
 

@@ -1,1 +1,1 @@
-"""Ensembles, cross-validation and selection."""
+"""Judging models on runs that they were not trained on."""

@@ -12,8 +12,7 @@ from ..base.records import require
 from ..data.read import Data, as_runs
 from ..data.runs import Runs
 from ..model.model import Model
-from ..numerics.parallel import Failure, run_jobs
-from ..training.fitting import successes
+from ..numerics.parallel import Failure, run_jobs, successes
 from .validation import Trainer, fold_job, fold_names, gathered, trainer
 
 _SIGNS = {"validation": 1, "aicc": 1, "bic": -1, "rsse": 1, "wsse": 1}
@@ -34,10 +33,18 @@ def select(
 ) -> pd.DataFrame:
     """Fit each candidate with each decay, and rank them, best first. The column `fit` holds the fits.
 
-    by:   "validation" is the mean WSSE of left-out runs, as in `validate`; the others are `Fit.criteria`
-    test: runs on which to take the criteria, in place of the training runs
+    candidates: models, in a list or under their names
+    data:       the training runs
+    decays:     the weight decays to try on each candidate
+    by:         "validation" is the mean WSSE of left-out runs, as in `validate`; the others are `Fit.criteria`
+    test:       runs on which to take the criteria, in place of the training runs
 
-    `options` go to `fit` or, with `members`, to `ensemble`. Whatever failed or did not converge ranks last.
+    The other arguments are those of `validate`. Whatever failed or did not converge ranks last.
+
+    Raises an `InputError` for bad input, and a `SolveError` if no candidate can be judged.
+
+    Example:
+        best = ho.select([small, large], runs, decays=["auto", 20])["fit"][0]
     """
     if by not in _SIGNS:
         raise unknown("criterion", by, _SIGNS)
@@ -47,22 +54,24 @@ def select(
     runs = as_runs(data, first)
     groups = fold_names(runs, folds) if by == "validation" else []
     judged = runs if test is None else as_runs(test, first)
-    entries, work = [(name, decay) for name in named for decay in decays], list[Any]()
+    entries = [(name, decay) for name in named for decay in decays]
+    work: list[Any] = []
     for name, decay in entries:
         train = trainer(named[name], members, options | {"decay": decay})
         work += [functools.partial(_whole, train, runs, judged), *(fold_job(train, runs, g) for g in groups)]
-    results, rows = iter(run_jobs(work, "Candidates", jobs, scheduler)), []
+    results = iter(run_jobs(work, "Candidates", jobs, scheduler))
+    rows = []
     for name, decay in entries:
-        whole, parts = next(results), [next(results) for _ in groups]
+        whole = next(results)
+        parts = [next(results) for _ in groups]
         rows.append((whole, {"candidate": name, "decay": decay} | _row(whole, parts, runs, groups)))
     successes([whole for whole, _ in rows], "candidate")
     table = pd.DataFrame([row for _, row in rows])
     if table[by].isna().all():
         raise SolveError(f"no candidate could be judged by {by}. The first: {table['message'][0]}")
     if not table["converged"].all():
-        warn(
-            f"candidates that failed or did not converge: {listed(table['candidate'][~table['converged']])}."
-        )
+        doubtful = listed(table["candidate"][~table["converged"]])
+        warn(f"candidates that failed or did not converge: {doubtful}.")
     order = np.lexsort((_SIGNS[by] * table[by], ~table["converged"], table[by].isna()))
     last = ["converged", "message", "fit"]
     return table.iloc[order].reset_index(drop=True)[[*table.columns.drop(last), *last]]
@@ -90,6 +99,5 @@ def _row(whole: Any, parts: Sequence[Any], runs: Runs, groups: Sequence[Sequence
     result, criteria = whole
     if groups:
         row["validation"] = gathered(runs, groups, parts).wsse
-    return (
-        row | criteria.to_dict() | {"converged": result.converged, "message": result.message, "fit": result}
-    )
+    outcome = {"converged": result.converged, "message": result.message, "fit": result}
+    return row | criteria.to_dict() | outcome

@@ -2,72 +2,23 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..base.errors import listed, warn
+from ..base.errors import warn
 from ..base.records import FrozenMap, require
 from ..data.read import Data, as_runs
 from ..data.runs import Runs
+from ..fitting.ensembles import ensemble
+from ..fitting.fit import fit
 from ..model.model import Model
-from ..numerics.parallel import Failure, run_jobs
-from ..training.fitting import fit, successes
-from ..training.predictor import Predictor
-from ..training.scores import score_table
-from .ensembles import ensemble
+from ..numerics.parallel import Failure, run_jobs, successes
+from ..results.predictor import Predictor, experiments_of
+from ..results.validation import Validation
 
 Trainer = Callable[[Runs], Predictor]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Validation:
-    """Each run predicted by a fit that did not see it. `fits` and `failures` are keyed by that run."""
-
-    runs: Runs
-    fits: Mapping[str, Predictor]
-    failures: Mapping[str, str]
-    _compared: pd.DataFrame
-
-    @property
-    def model(self) -> Model:
-        return next(iter(self.fits.values())).model
-
-    @property
-    def wsse(self) -> float:
-        """The mean of the runs' WSSE. It is NaN if a run could not be predicted."""
-        return np.nan if self.failures else float(self.score("run")["wsse"].mean())
-
-    def compare(self) -> pd.DataFrame:
-        """As `Fit.compare` with intervals, and with `baseline`: the mean trajectory of the training runs."""
-        return self._compared.copy()
-
-    def score(self, by: str | Sequence[str] = ("run", "variable")) -> pd.DataFrame:
-        """As `Fit.score` with intervals, and with the baseline's WSSE and RMSE beside the model's."""
-        baseline = score_table(self._compared.assign(predicted=self._compared["baseline"]), by)
-        return score_table(self._compared, by).join(baseline[["wsse", "rmse"]].add_prefix("baseline_"))
-
-    @property
-    def message(self) -> str:
-        """The outcome in plain words."""
-        own, baseline = self.score("run")[["wsse", "baseline_wsse"]].mean()
-        text = (
-            f"On {len(self.fits)} left-out runs the mean WSSE is {own:.3g}, against {baseline:.3g} for the "
-            f"mean training trajectory{'' if own < baseline else ': the model is no better than that'}."
-        )
-        coverage = self.score(()).get("coverage")
-        if coverage is not None:
-            text += f" The 95 % intervals cover {100 * coverage.iloc[0]:.0f} % of the values."
-        if unconverged := [name for name, result in self.fits.items() if not result.converged]:
-            text += f" The fits for {listed(unconverged)} did not converge."
-        if self.failures:
-            text += f" {listed(self.failures)} could not be predicted: {next(iter(self.failures.values()))}"
-        return text
-
-    def __repr__(self) -> str:
-        return f"Validation of '{self.model.name}'. {self.message}"
 
 
 def validate(
@@ -82,8 +33,20 @@ def validate(
 ) -> Validation:
     """Leave out each run in turn, or each of `folds` groups of runs, and predict it from the others.
 
-    `options` go to `fit` or, with `members`, to `ensemble`. In place of a model, pass a function from
-    training runs to a fit: whatever it selects is then selected inside each fold.
+    model:     a model, or a function from training runs to a fit; whatever that selects is then selected
+               inside each fold
+    data:      at least two runs
+    folds:     the number of groups; by default, one for each run
+    members:   train an ensemble of this size in each fold
+    jobs:      processes for the folds (-1: all cores)
+    scheduler: a Dask cluster's address, to run the folds there
+    options:   go to `fit` or, with `members`, to `ensemble`
+
+    Raises an `InputError` for bad input, and a `SolveError` if every fold fails. One that fails among
+    others is listed in `failures`, with a warning.
+
+    Example:
+        print(ho.validate(model, "runs.csv", folds=4))
     """
     runs = as_runs(data, model if isinstance(model, Model) else None)
     groups = fold_names(runs, folds)
@@ -131,7 +94,7 @@ def _fold(train: Trainer, training: Runs, test: Runs) -> tuple[Predictor, pd.Dat
     result = train(training)
     require(isinstance(result, Predictor), "the function must return a fit or an ensemble.")
     table = result.compare(test, intervals=True).assign(baseline=np.nan)
-    seen = [experiment.measurements for experiment in result._bind(training)]
+    seen = [experiment.measurements for experiment in experiments_of(result.model, training)]
     for j, name in enumerate(result.model.observe):
         rows = table["variable"] == name
         curves = [pd.Series(m.value[m.variable == j]).groupby(m.time[m.variable == j]).mean() for m in seen]

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
+from .status import Status
+
 
 class HybridoptError(Exception):
     """Base of every error that hybridopt raises on purpose."""
@@ -17,7 +19,11 @@ class InputError(HybridoptError, ValueError):
 
 
 class SolveError(HybridoptError, RuntimeError):
-    """A simulation, fit or optimisation gave no usable result."""
+    """A simulation, fit or optimisation gave no usable result. `status` says in which way."""
+
+    def __init__(self, message: str = "", status: Status = Status.FAILED) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class HybridoptWarning(UserWarning):

@@ -4,6 +4,7 @@ Model files, problem files, method options and saved fits are all read through t
 """
 
 import dataclasses
+import enum
 import math
 import numbers
 import types
@@ -108,13 +109,13 @@ def require(condition: object, message: str) -> None:
 
 def parse(kind: type[Kind], data: Any) -> Kind:
     """A checked record of this kind, from dicts and lists."""
-    return kind._parse(data)
+    return kind._parse(data)  # noqa: SLF001
 
 
 def plain(value: Any) -> Any:
     """A record, or anything in one, as dicts and lists."""
     if isinstance(value, Record):
-        return value._plain()
+        return value._plain()  # noqa: SLF001
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
@@ -141,7 +142,8 @@ def _is_number(value: Any) -> bool:
 
 
 def _coerce(value: Any, hint: Any) -> Any:
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    origin = typing.get_origin(hint)
+    arguments = typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
         return _first_that_fits(value, arguments)
     if origin is Annotated:
@@ -166,7 +168,9 @@ def _coerce(value: Any, hint: Any) -> Any:
             raise InputError("expected an array of numbers.") from None
         require(np.isfinite(array).all(), "expected finite numbers.")
         return array
-    return hint._parse(value) if issubclass(hint, Record) else _scalar(value, hint)
+    if issubclass(hint, enum.Enum):
+        return hint(_coerce(value, Literal[*(member.value for member in hint)]))
+    return parse(hint, value) if issubclass(hint, Record) else _scalar(value, hint)
 
 
 def _item(place: str, value: Any, hint: Any) -> Any:

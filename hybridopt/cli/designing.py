@@ -27,12 +27,13 @@ def optimize(
     scheduler: Scheduler = None,
 ) -> None:
     """Design a recipe, and write recipe.csv, trajectory.csv and report.html."""
-    from ..training.mechanistic import as_predictor
+    from ..results.unfitted import as_predictor
 
     output.check_folder(out)
-    source, task = ho.load(model), ho.Problem.load(problem)
+    loaded = ho.load(model)
+    task = ho.Problem.load(problem)
     with located(str(model)):
-        source = as_predictor(source)
+        source = as_predictor(loaded)
     with located(str(problem)):
         plan = ho.optimize(
             source, task, method=method, starts=starts, seed=seed, time=time, state=numbers(state, "--state"),  # type: ignore[arg-type]

@@ -56,6 +56,8 @@ def fit(
     scheduler: Scheduler = None,
 ) -> None:
     """Fit a model to runs, and write fit.json, predictions.csv and report.html."""
+    from ..results.predictor import Predictor, model_of
+
     output.check_folder(out)
     source = ho.load(model)
     runs = read(data, model=source)
@@ -75,6 +77,7 @@ def fit(
         "jobs": jobs,
         "scheduler": scheduler,
     }
+    result: Predictor
     if members is None:
         _needs_ensemble(bootstrap)
         result = ho.fit(
@@ -86,9 +89,7 @@ def fit(
     elif starts != 1:
         raise InputError("--starts keeps the best fit and --ensemble keeps them all. Give one of them.")
     else:
-        result = ho.ensemble(
-            getattr(source, "model", source), train, members=members, bootstrap=bootstrap, **settings
-        )
+        result = ho.ensemble(model_of(source), train, members=members, bootstrap=bootstrap, **settings)
     write_fit(result, train, tested, runs, out)
 
 
@@ -97,6 +98,7 @@ def write_fit(result: Any, train: Any, test: Any, runs: Any, out: Path) -> None:
     import pandas as pd
 
     from ..report.pages import report_html
+    from ..results.saved import saved_text
 
     tables, failures = [], []
     try:
@@ -107,7 +109,7 @@ def write_fit(result: Any, train: Any, test: Any, runs: Any, out: Path) -> None:
                 tables.append(result.predict(run))
             except ho.HybridoptError as error:
                 failures.append(f"No prediction: {error}")
-    results = {out / "fit.json": result._text()}
+    results = {out / "fit.json": saved_text(result.KIND, result.record)}
     try:
         results[out / "predictions.csv"] = files.csv_text(pd.concat(tables)) if tables else "run,time\n"
         results[out / "report.html"] = report_html(result, train, test or None, [*output.notes, *failures])
@@ -158,12 +160,13 @@ def validate(
 ) -> None:
     """Predict each run from the others, and write scores.csv, predictions.csv and report.html."""
     from ..report.pages import report_html
+    from ..results.predictor import model_of
 
     output.check_folder(out)
     _needs_ensemble(bootstrap and members is None)
     source = ho.load(model)
     result = ho.validate(
-        getattr(source, "model", source), read(data, model=source), folds=folds, members=members, jobs=jobs,
+        model_of(source), read(data, model=source), folds=folds, members=members, jobs=jobs,
         scheduler=scheduler, method=method, decay=shared.decay_of(decay), seed=seed,
         **({"bootstrap": bootstrap} if members else {}),
     )  # fmt: skip

@@ -22,14 +22,13 @@ def check(
 ) -> None:
     """Show what is understood of the data, plot them, and warn of what looks wrong."""
     from ..report.pages import report_html
+    from ..results.predictor import model_of
 
     source = ho.load(model)
     runs = read(data, model=source)
     output.show(ho.check(source, runs))
     try:
-        output.save(
-            {out / "check.html": report_html(getattr(source, "model", source), runs, notes=output.notes)}
-        )
+        output.save({out / "check.html": report_html(model_of(source), runs, notes=output.notes)})
     except ho.InputError as error:
         output.say(f"No plot was written: {error}")
 
@@ -48,11 +47,12 @@ def rates(
 
     from ..report.canvas import Canvas
     from ..report.plots import drawn
+    from ..results.predictor import model_of
 
     for path in filter(None, (out, plot)):
         output.check_file(path, [model, *data])
-    source = ho.load(model)
-    source, runs = getattr(source, "model", source), read(data, model=source)
+    source = model_of(ho.load(model))
+    runs = read(data, model=source)
     output.table(ho.estimate_rates(source, runs, seed=seed), out)
     if plot:
         drawn(Canvas(), source, runs, "estimated-rates").savefig(image := io.BytesIO(), format="png", dpi=130)

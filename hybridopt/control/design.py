@@ -7,15 +7,16 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..base.errors import InputError, SolveError, listed, quietly, warn
+from ..base.errors import SolveError, listed, quietly, warn
 from ..base.files import PathLike
 from ..base.records import Array, Record, require
-from ..dynamics.grid import Grid
+from ..base.status import Status
 from ..model.model import Model
 from ..numerics.parallel import Failure, one_thread, run_jobs
-from ..training.mechanistic import as_predictor
-from ..training.predictor import Predictor
-from ..training.uncertainty import Z95
+from ..results import tables
+from ..results.posterior import Z95
+from ..results.predictor import Predictor, experiments_of
+from ..results.unfitted import as_predictor
 from .goals import Goals
 from .plan import Plan, constraint_table, extrapolation_table, objective_interval
 from .problem import Problem
@@ -81,8 +82,8 @@ def optimize(
     _check_start(schedule, searches[0].guess)
     results = run_jobs(searches, "Designing", jobs, scheduler)
     if not any(isinstance(result, Found) for result in results):
-        telling = max(results, key=lambda failure: failure.reason.startswith("no recipe"))
-        raise (InputError if telling.bad_input else SolveError)(telling.reason)
+        failures = [result for result in results if isinstance(result, Failure)]
+        raise max(failures, key=lambda failure: failure.status is Status.INFEASIBLE).error()
     plan = _plan(predictor, schedule, method, results)
     _caution(predictor, plan)
     return plan
@@ -153,7 +154,8 @@ def _check_start(schedule: Schedule, guess: Array) -> None:
         ):
             raise SolveError(
                 f"no recipe meets '{limit.text}': the start values already miss it by {excess:.4g}, at time "
-                f"{schedule.time:g}. Loosen it, or start elsewhere."
+                f"{schedule.time:g}. Loosen it, or start elsewhere.",
+                Status.INFEASIBLE,
             )
 
 
@@ -178,10 +180,11 @@ def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[
         recipe_table(schedule, best.decisions),
     )
     with quietly():
-        experiment = source._at_times(source._bind(recipe.assign(run="recipe"))[0], 101)
-        grid = Grid.of(source.model, [experiment], [experiment.row_times])
-        forecast = source._forecast([experiment], grid, False, True)
-        trajectory = source._table([experiment], grid, forecast)
+        (experiment,) = experiments_of(source.model, recipe.assign(run="recipe"))
+        experiments = [tables.at_times(experiment, 101)]
+        grid = tables.reporting_grid(source.record, experiments)
+        forecast = source.record.forecast(experiments, grid, refined=False, uncertain=True)
+        trajectory = tables.prediction_table(source.record, experiments, grid, forecast)
     starts = [
         (np.nan, False, result.reason)
         if isinstance(result, Failure)

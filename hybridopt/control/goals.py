@@ -2,7 +2,6 @@
 objective and constraints as the observed values.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,8 +14,8 @@ from ..model import expressions
 from ..model.expressions import Node
 from ..model.model import Model
 from ..model.parts import Observation, State
-from ..training.predictor import Predictor
-from ..training.result import Fit
+from ..results import interface
+from ..results.predictor import Predictor
 from .problem import Problem, comparisons
 
 
@@ -32,7 +31,7 @@ class Limit(NamedTuple):
 @dataclass(frozen=True)
 class Member:
     system: System
-    fit: Fit | None
+    origin: interface.Member  # what it was made from
     start: Array  # what the model or the fit says; NaN where neither does
 
 
@@ -66,22 +65,16 @@ class Goals:
             define={**model.define, **self._aliases},
             observe={self._fresh(f"goal{k}"): Observation(value=text) for k, text in enumerate(texts)},
         )
-        fits: Sequence[Fit | None] = source._members or [None]
-        self.members = [self._member(fit._data.system if fit else source._data, fit) for fit in fits]
+        self.members = [self._member(member) for member in source.record.members]
 
     def padded(self, values: Array) -> Array:
         """Values for the user's states, with zeros for the integrals."""
         named = dict(zip(self.original.variables.integrated, values))
         return np.array([named.get(name, 0.0) for name in self.model.variables.integrated])
 
-    def _member(self, system: System, fit: Fit | None) -> Member:
-        carried = self.original.variables.integrated.values()
-        start = np.array([np.nan if entry.initial is None else entry.initial for entry in carried])
-        if fit is not None:
-            learned = np.isnan(start) | [entry.estimate_initial for entry in carried]
-            start = np.where(learned, fit._data.run_starts.mean(axis=0), start)
-        system = replace(system, model=self.model, state_scale=self.padded(system.state_scale))
-        return Member(system, fit, self.padded(start))
+    def _member(self, member: interface.Member) -> Member:
+        system = replace(member.system, model=self.model, state_scale=self.padded(member.system.state_scale))
+        return Member(system, member, self.padded(member.start_rule.typical()))
 
     def _rewritten(self, text: str) -> str:
         def state(call: Node) -> Node:

@@ -10,8 +10,9 @@ from ..base.errors import listed
 from ..base.records import Array
 from ..dynamics import sensitivity
 from ..dynamics.stepper import Stepper
-from ..training.predictor import Predictor
-from ..training.uncertainty import Z95
+from ..results.pooling import pooled_variance
+from ..results.posterior import Z95
+from ..results.predictor import Predictor
 from .problem import Problem
 from .schedule import Schedule
 from .trial import ALLOWED, Trial
@@ -80,14 +81,14 @@ def objective_interval(trial: Trial) -> tuple[float, float] | None:
     """The members' spread, and what each one's own uncertainty does to the objective."""
     variances = []
     for member, states in zip(trial.mesh.schedule.goals.members, trial.states):
-        if member.fit is None or member.fit._data.posterior is None:
+        if member.origin.posterior is None:
             return None
         system, size = member.system, np.abs(states).max(axis=0)
         stepper = Stepper.of(system.graph, trial.grid)
         jacobian = sensitivity.along(stepper, "observed", states, system.p, np.where(size > 0, size, 1.0))
-        variances.append(member.fit._data.posterior.variance(jacobian[-1, 0, len(size) :]))
+        variances.append(member.origin.posterior.variance(jacobian[-1, 0, len(size) :]))
     values = trial.objectives
-    half = Z95 * np.sqrt(np.mean(variances) + values.var(ddof=min(1, len(values) - 1)))
+    half = Z95 * np.sqrt(pooled_variance(values, np.array(variances)))
     return float(values.mean() - half), float(values.mean() + half)
 
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..base.errors import HybridoptError, SolveError
 from ..base.records import Array
+from ..base.status import Status
 from ..dynamics.schemes import Scheme, collocation_element, shooting_element
 from ..dynamics.simulation import advance
 from ..dynamics.stepper import Stepper
-from ..numerics.program import SOLVED, Program, Solution
+from ..numerics.program import Program, Solution
 from .schedule import Mesh, Schedule
 from .transcription import Sizes, Transcription
 from .trial import ALLOWED, Trial
@@ -63,7 +64,7 @@ class Search:
         for attempt in range(_ROUNDS):
             sizes = _sizes(trial)
             own, solution = _solved(trial, stage, sizes)
-            if solution.status not in SOLVED:
+            if not solution.status.succeeded:
                 trial = _recovered(trial, solution, give_up=attempt >= 2 or self.method == "shooting")
                 stage = stage._replace(barrier=_COLD)
                 continue
@@ -77,7 +78,8 @@ class Search:
             trial, stage = own.split(_finer(own, checked, sizes)), stage._replace(barrier=_WARM)
         raise SolveError(
             f"the design does not hold up under adaptive integration (its objective is off by {gap:.2%}). "
-            "The model may be unstable. Try fewer intervals or tighter bounds on the controls."
+            "The model may be unstable. Try fewer intervals or tighter bounds on the controls.",
+            Status.INACCURATE,
         )
 
     def _first_trial(self, mesh: Mesh) -> Trial:
@@ -134,7 +136,7 @@ def _roughed(trial: Trial) -> Trial | None:
     rough, solution = _solved(
         trial.split(np.full(len(trial.mesh), _ROUGH_STEPS)), _Stage(1, _COLD), _sizes(trial)
     )
-    if solution.status not in SOLVED:
+    if not solution.status.succeeded:
         return None
     bend = np.abs(np.diff(np.log(np.abs(rough.states) / _sizes(rough).states + 1e-3), 2, axis=1)).max(
         axis=(0, 2)
@@ -152,16 +154,18 @@ def _recovered(trial: Trial, failed: Solution, give_up: bool) -> Trial:
     own, solution = _solved(trial, _Stage(3, _COLD, elastic=True), _sizes(trial))
     nearest = Trial.of(trial.mesh.split(np.full(len(trial.mesh), 2)), own.decisions)
     worst = nearest.worst
-    if worst and (give_up or (solution.status in SOLVED and worst.relative > 0.02)):
+    if worst and (give_up or (solution.status.succeeded and worst.relative > 0.02)):
         member = " for every member of the ensemble" if len(nearest.states) > 1 else ""
         raise SolveError(
             f"no recipe was found that meets '{worst.constraint}'{member}. The nearest misses it by "
-            f"{worst.amount:.4g} at time {worst.time:.4g}. Loosen it, or widen the controls' bounds."
+            f"{worst.amount:.4g} at time {worst.time:.4g}. Loosen it, or widen the controls' bounds.",
+            Status.INFEASIBLE,
         )
     if give_up:
         raise SolveError(
-            f"IPOPT gave up ({failed.status.replace('_', ' ').lower()}). Check that the objective is "
-            "bounded and defined, or try more starts. Where a substrate runs out, use collocation."
+            f"IPOPT gave up ({failed.message}). Check that the objective is "
+            "bounded and defined, or try more starts. Where a substrate runs out, use collocation.",
+            failed.status,
         )
     return nearest
 

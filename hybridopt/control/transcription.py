@@ -211,7 +211,7 @@ class Transcription:
     def _region(self) -> list[Piece]:
         """A steep cost and no constraint, since a run may start outside the region or be driven out of it."""
         problem, inputs = self.schedule.problem, self.graph.features.numel()
-        fits = [member.fit._data for member in self.schedule.goals.members if member.fit]
+        fits = [member.origin for member in self.schedule.goals.members]
         known = [(fit.region, fit.envelope) for fit in fits if fit.region and fit.envelope]
         if not known or not problem.stay_near_data:
             return []

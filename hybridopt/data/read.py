@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from ..base.errors import InputError, listed, located, unknown, warn
 from ..base.files import PathLike
 from ..base.records import Array, frozen, require
 from . import headers, sheets, units
-from .options import Options
+from .options import Column, Options
 from .runs import Run, Runs
 from .tables import NoTimeColumn, Table, read_table
 
@@ -24,9 +24,24 @@ Source: TypeAlias = PathLike | pd.DataFrame
 Data: TypeAlias = Runs | Run | Source | Sequence[Source]
 
 
+class MapsColumns(Protocol):
+    """A model, as far as reading is concerned."""
+
+    @property
+    def columns(self) -> Mapping[str, Column]: ...
+
+
+@runtime_checkable
+class Fitted(Protocol):
+    """A fit of any kind, as far as reading is concerned."""
+
+    @property
+    def model(self) -> MapsColumns: ...
+
+
 def read_runs(
     *sources: Source | Sequence[Source],
-    model: Any = None,
+    model: MapsColumns | Fitted | None = None,
     columns: Mapping[str, Any] | None = None,
     sheets: str | Sequence[str] = (),
     run_name: str | None = None,
@@ -38,6 +53,7 @@ def read_runs(
 ) -> Runs:
     """Read runs from CSV, TSV or .xlsx files and DataFrames. Tables that name the same run are merged.
 
+    sources:     paths, DataFrames, or lists of them
     model:       a model or fit whose `[columns]` name the time or run column
     columns:     the model's name -> the table's column, or {"column": ..., "factor": ...}
     sheets:      the sheets to read; by default, all that have a time column
@@ -47,9 +63,15 @@ def read_runs(
     time_format: a `strptime` pattern for unusual dates
     encoding:    the text encoding, where it is not recognised
     header:      the column names of a file that has none
+
+    Raises an `InputError` that names the file, the row and the remedy if a table is unreadable or ambiguous.
+
+    Example:
+        runs = ho.read_runs("lab.xlsx", "pump.csv", columns={"X": "Biomass"})
     """
     given = Options(columns or {}, sheets, run_name, decimal, day_first, time_format, encoding, header)
-    inherited = {} if model is None else getattr(model, "model", model).columns
+    described = model.model if isinstance(model, Fitted) else model
+    inherited = {} if described is None else described.columns
     options = replace(given, columns={**inherited, **given.columns})
     flat = [item for source in sources for item in (source if isinstance(source, list | tuple) else [source])]
     require(flat, "no data were given. Name a file or pass a DataFrame.")
@@ -81,7 +103,7 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def as_runs(data: Data, model: Any = None) -> Runs:
+def as_runs(data: Data, model: MapsColumns | Fitted | None = None) -> Runs:
     """Whatever a user passes for data, as runs."""
     if isinstance(data, Run):
         return Runs([data])

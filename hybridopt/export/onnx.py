@@ -13,8 +13,8 @@ import sympy as sp
 from ..base.errors import import_extra, listed, unknown
 from ..base.records import require
 from ..learners import Regression
-from ..training.lagged import LaggedFit
-from ..training.mechanistic import as_predictor
+from ..results.lagged import LaggedFit
+from ..results.unfitted import as_predictor
 from .walk import to_expressions
 
 OPTIONS = ("block",)
@@ -60,7 +60,7 @@ def _regressions(source: Any, block: str | None) -> Sequence[Regression]:
     require(block or len(blocks) == 1, f"choose one learned block (--block): {listed(blocks)}.")
     if block is not None and block not in blocks:
         raise unknown("learned block", block, blocks)
-    return [member.learned[block or blocks[0]] for member in predictor._members]
+    return [member.system.learned[block or blocks[0]] for member in predictor.record.members]
 
 
 class _Graph:

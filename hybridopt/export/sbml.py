@@ -12,6 +12,7 @@ from ..base.errors import import_extra, listed
 from ..base.records import require
 from ..data.read import as_runs
 from ..dynamics.grid import Grid
+from ..model.experiment import bind
 from .naming import Names
 from .symbolic import Symbolic, to_sympy
 from .walk import number
@@ -48,9 +49,8 @@ def _run(form: Symbolic, run: Any) -> tuple[Grid, dict[sp.Symbol, float]]:
     predictor = form._source.predictor
     runs = as_runs(run, predictor.model)
     require(len(runs) == 1, f"SBML holds one run. Choose one of {listed(runs.names)} (--run).")
-    experiments = predictor._bind(runs)
-    members = predictor._members
-    starts = [member._start(experiments, False)[0][0] for member in members] or [experiments[0].start]
+    experiments = bind(predictor.model, runs)
+    starts = [member.start_rule.of(experiments).values[0] for member in predictor.record.members]
     carried, grid = list(predictor.model.variables.integrated), Grid.of(predictor.model, experiments)
     given = {
         sp.Symbol(new): float(starts[k][carried.index(name)])

@@ -5,15 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
 from ..base.records import require
 from ..dynamics.equations import Equations
-from ..dynamics.system import System
 from ..model import expressions
 from ..model.expressions import Node
 from ..model.model import Model
-from ..training.mechanistic import as_predictor
+from ..results.interface import Member
+from ..results.unfitted import as_predictor
 
 
 class Source:
@@ -26,9 +25,9 @@ class Source:
             "a learner over past rows is no differential equation, so this format cannot hold it. "
             "Export `fit.base` for the balances, and the fit as onnx for the learner.",
         )
-        fits = predictor._members
-        systems = [fit._data.system for fit in fits] or [predictor._data]
-        values = [_values(system, fit) for system, fit in zip(systems, fits or [None])]
+        members = predictor.record.members
+        systems = [member.system for member in members]
+        values = [_values(member) for member in members]
         self.model, self.learned, numbers = systems[0].model, dict(systems[0].learned), values[0]
         self.origin = {name: (0, name) for name in numbers}  # each name's member, and its name there
         if len(systems) > 1:
@@ -46,15 +45,10 @@ class Source:
         return Equations(self.model, self.symbols, lambda name, inputs: self.learned[name].expression(inputs))
 
 
-def _values(system: System, fit: Any) -> dict[str, float]:
+def _values(member: Member) -> dict[str, float]:
+    system = member.system
     model = system.model
-    values = {
-        name: np.nan if entry.initial is None else entry.initial
-        for name, entry in model.variables.integrated.items()
-    }
-    for name, entry in model.variables.integrated.items() if fit else ():
-        if entry.initial is None or entry.estimate_initial:
-            values[name] = float(fit.start_values[name].mean())
+    values = dict(zip(model.variables.integrated, map(float, member.start_rule.typical())))
     stated = {name: parameter.value for name, parameter in model.parameters.items()}
     return stated | values | dict(zip(model.variables.estimated, map(float, system.parameters)))
 

@@ -4,14 +4,17 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..base.errors import HybridoptError, InputError, import_extra, quietly
+from ..base.errors import HybridoptError, InputError, SolveError, import_extra, quietly
 from ..base.progress import Progress, silenced
+from ..base.status import Status
 from .interrupts import Interrupt
+
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,21 @@ class Failure:
     """Stands in the list of results for a job that raised."""
 
     reason: str
-    bad_input: bool = False
+    status: Status = Status.FAILED
+
+    def error(self, context: str = "") -> HybridoptError:
+        """The exception to raise for it. Bad input speaks for itself, and needs no `context`."""
+        if self.status is Status.BAD_INPUT:
+            return InputError(self.reason)
+        return SolveError(context + self.reason, self.status)
+
+
+def successes(results: Sequence[Outcome | Failure], what: str) -> list[Outcome]:
+    """The results that are no failures. If there is none, the first failure is raised."""
+    failures = [result for result in results if isinstance(result, Failure)]
+    if len(failures) == len(results):
+        raise failures[0].error(f"every {what} failed. The first: ")
+    return [result for result in results if not isinstance(result, Failure)]
 
 
 def seeds(seed: int, count: int) -> list[int]:
@@ -40,8 +57,8 @@ def one_thread() -> Any:
 
 
 def run_jobs(
-    jobs: Sequence[Callable[[], Any]], label: str, workers: int = 1, scheduler: str | None = None
-) -> list[Any]:
+    jobs: Sequence[Callable[[], Outcome]], label: str, workers: int = 1, scheduler: str | None = None
+) -> list[Outcome | Failure]:
     """Each job's result, or its Failure, in order. `workers=-1` uses every core."""
     if not isinstance(workers, int) or workers == 0:
         raise InputError(f"jobs is {workers!r}. Give a number of processes, or -1 for all cores.")
@@ -52,7 +69,7 @@ def run_jobs(
             progress.advance()
             if interrupt.requested:
                 break
-    return results + [Failure("it was interrupted")] * (len(jobs) - len(results))
+    return results + [Failure("it was interrupted", Status.INTERRUPTED)] * (len(jobs) - len(results))
 
 
 def _results(jobs: Sequence[Callable[[], Any]], workers: int, scheduler: str | None) -> Iterator[Any]:
@@ -97,7 +114,9 @@ def _guarded(job: Callable[[], Any]) -> Any:
     try:
         with quietly(), silenced(), one_thread():
             return job()
-    except HybridoptError as error:
-        return Failure(str(error), isinstance(error, InputError))
+    except InputError as error:
+        return Failure(str(error), Status.BAD_INPUT)
+    except SolveError as error:
+        return Failure(str(error), error.status)
     except Exception as error:
         return Failure(f"{type(error).__name__}: {error}")

@@ -10,6 +10,7 @@ import numpy as np
 import threadpoolctl
 
 from ..base.records import Array
+from ..base.status import Status
 from .blocks import Piece
 from .interrupts import Interrupt
 from .variables import Variables
@@ -29,7 +30,14 @@ _OPTIONS = {
     "ipopt.mumps_mem_percent": 100,
     "ipopt.min_refinement_steps": 0,
 }
-SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+_STATUSES = {  # by IPOPT's return code; any other is a failure
+    "Solve_Succeeded": Status.CONVERGED,
+    "Solved_To_Acceptable_Level": Status.CONVERGED,
+    "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
+    "User_Requested_Stop": Status.INTERRUPTED,
+    "Invalid_Number_Detected": Status.NOT_FINITE,
+    "Infeasible_Problem_Detected": Status.INFEASIBLE,
+}
 
 
 class _SolverBlas(threadpoolctl.OpenBLASController):
@@ -58,7 +66,8 @@ class Iterate:
 class Solution:
     values: Array
     cost: float
-    status: str
+    status: Status
+    message: str  # IPOPT's own words
     iterations: int
 
 
@@ -67,10 +76,9 @@ class Program:
 
     def __init__(self, variables: Variables, pieces: Sequence[Piece], options: Mapping[str, Any]) -> None:
         self.variables, self.pieces = variables, pieces
-        self._row_scale, self._lower, self._upper = (
-            np.concatenate([getattr(piece, name).ravel() for piece in pieces])
-            for name in ("scale", "lower", "upper")
-        )
+        self._row_scale = np.concatenate([piece.scale.ravel() for piece in pieces])
+        self._lower = np.concatenate([piece.lower.ravel() for piece in pieces]) / self._row_scale
+        self._upper = np.concatenate([piece.upper.ravel() for piece in pieces]) / self._row_scale
         self._rows = np.cumsum([0, *(piece.scale.size for piece in pieces)])
         self._columns = np.concatenate([piece.index.ravel() for piece in pieces])
         self._jacobian, self._hessian = self._assemblers()
@@ -82,20 +90,28 @@ class Program:
 
     def solve(self, guess: Array, watch: Callable[[Iterate], bool] | None = None) -> Solution:
         """`watch` sees each iterate and stops the solve by returning True."""
-        variables, self._watch = self.variables, watch
+        variables = self.variables
+        self._watch = watch
         self._memo.clear()
         with Interrupt() as self._interrupt, _solver_blas().limit(limits=1):
             result = self._solver(
                 x0=variables.encoded(guess),
                 lbx=variables.encoded(variables.lower),
                 ubx=variables.encoded(variables.upper),
-                lbg=self._lower / self._row_scale,
-                ubg=self._upper / self._row_scale,
+                lbg=self._lower,
+                ubg=self._upper,
             )
         if self._errors:
             raise self._errors.pop()
-        stats, values = self._solver.stats(), variables.decoded(result["x"].full().ravel())
-        return Solution(values, float(result["f"]), stats["return_status"], stats.get("iter_count", 0))
+        stats = self._solver.stats()
+        code = stats["return_status"]
+        return Solution(
+            values=variables.decoded(result["x"].full().ravel()),
+            cost=float(result["f"]),
+            status=_STATUSES.get(code, Status.FAILED),
+            message=code.replace("_", " ").lower(),
+            iterations=stats.get("iter_count", 0),
+        )
 
     def _assemblers(self) -> tuple["_Assembler", "_Assembler"]:
         scale, jacobian, hessian = self.variables.scale, [], []
@@ -151,16 +167,15 @@ class Program:
             return [True]
         if self._watch is None:
             return [False]
-        excess = np.maximum(
-            self._lower / self._row_scale - constraints, constraints - self._upper / self._row_scale
-        )
+        excess = np.maximum(self._lower - constraints, constraints - self._upper)
         trials, self._trials = self._trials, 0
         return [self._watch(Iterate(self.variables.decoded(scaled), cost[0], excess.max(initial=0), trials))]
 
     def _build(self, options: dict[str, Any]) -> ca.Function:
-        x, g, one, none = (
-            ca.Sparsity.dense(n) for n in (len(self.variables.scale), int(self._rows[-1]), 1, 0)
-        )
+        x = ca.Sparsity.dense(len(self.variables.scale))
+        g = ca.Sparsity.dense(int(self._rows[-1]))
+        one = ca.Sparsity.dense(1)
+        none = ca.Sparsity.dense(0)
 
         def both(part: int) -> Callable[..., Sequence[Any]]:
             return lambda z, _: [self._once(self._values, z)[part], self._once(self._derivatives, z)[part]]

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ..assessment.validation import Validation
 from ..base.records import require
 from ..data.runs import Runs
 from ..model.model import Model
-from ..training.predictor import Predictor
+from ..results.predictor import Predictor
+from ..results.validation import Validation
 from .canvas import INK, TEST, TRAINING, Canvas, key, plain, titled
 
 

@@ -10,11 +10,12 @@ from ..base.records import Array, require
 from ..data.runs import Runs
 from ..dynamics.grid import Grid
 from ..learners import PLS, Regression
+from ..model.experiment import bind
 from ..model.model import Model
-from ..training.lagged import LaggedFit
-from ..training.predictor import Predictor
-from ..training.rates import estimate_rates
-from ..training.result import trajectories
+from ..results.forecast import trajectories
+from ..results.lagged import LaggedFit
+from ..results.predictor import Predictor
+from ..results.tables import at_times
 from .canvas import INK, Canvas, colours, key, plain, titled
 
 
@@ -24,8 +25,7 @@ def draw_rates(canvas: Canvas, source: Predictor, runs: Runs) -> None:
     _over_time(canvas, model, source.predict(runs, times=40, intervals=False), list(model.variables.outputs))
 
 
-def draw_estimated_rates(canvas: Canvas, model: Model, runs: Runs) -> None:
-    table = estimate_rates(model, runs)
+def draw_estimated_rates(canvas: Canvas, model: Model, table: pd.DataFrame) -> None:
     names = [f"{name}_rate" for name in model.variables.states if f"{name}_rate" in table]
     _over_time(canvas, model, table, [*names, *model.variables.outputs])
 
@@ -56,10 +56,13 @@ def _over_time(canvas: Canvas, model: Model, table: pd.DataFrame, names: list[st
 
 def _visited(source: Predictor, runs: Runs, points: int) -> Iterator[tuple[Regression, Array, Array]]:
     """Each block of the first member, with its inputs along the runs and each row's run."""
-    fit = getattr(source, "base", None) or source._members[0]
-    experiments = [fit._at_times(experiment, points or None) for experiment in fit._bind(runs)]
-    grid, system = Grid.of(fit.model, experiments, [e.row_times for e in experiments]), fit._data.system
-    states = trajectories(system, grid, fit._start(experiments, True)[0])[0]
+    member = source.record.members[0]
+    system = member.system
+    experiments = bind(system.model, runs)
+    if points:
+        experiments = [at_times(experiment, points) for experiment in experiments]
+    grid = Grid.of(system.model, experiments, [e.row_times for e in experiments])
+    states, _ = trajectories(system, grid, member.start_rule.of(experiments, refined=True).values)
     inputs = system.graph.evaluate("features", states, grid.points, system.p)
     for block in system.learned.values():
         x, inputs = np.hsplit(inputs, [len(block.inputs)])

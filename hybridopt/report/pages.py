@@ -7,8 +7,6 @@ from typing import Any
 import casadi as ca
 import pandas as pd
 
-from ..assessment.ensembles import Ensemble
-from ..assessment.validation import Validation
 from ..base import files
 from ..base.errors import HybridoptWarning, SolveError, quietly, warn
 from ..base.records import require
@@ -18,9 +16,11 @@ from ..data.runs import Runs
 from ..dynamics.equations import Equations, column
 from ..model.expressions import from_casadi
 from ..model.model import Model
-from ..training.checking import check
-from ..training.predictor import Predictor
-from ..training.result import Fit
+from ..results.check import check
+from ..results.ensemble import Ensemble
+from ..results.fit import Fit
+from ..results.predictor import Predictor
+from ..results.validation import Validation
 from .agreement import by_role, draw_parity
 from .canvas import Canvas
 from .kinetics import has_scores

@@ -4,14 +4,15 @@ from typing import Any, Literal
 
 from matplotlib.figure import Figure
 
-from ..assessment.validation import Validation
 from ..base.errors import unknown
 from ..base.records import require
 from ..control.plan import Plan
 from ..data.read import Data, as_runs
+from ..methods.rates import estimate_rates
 from ..model.model import Model
-from ..training.mechanistic import as_predictor
-from ..training.predictor import Predictor
+from ..results.predictor import Predictor
+from ..results.unfitted import as_predictor
+from ..results.validation import Validation
 from . import agreement, kinetics, trajectories
 from .canvas import Canvas
 
@@ -84,7 +85,7 @@ def _draw_model(canvas: Canvas, subject: Model | Predictor, data: Data | None, k
     if kind == "data" or (kind == "runs" and subject is model and (model.learn or model.variables.lagged)):
         return trajectories.draw_data(canvas, model, runs)
     if kind == "estimated-rates":
-        return kinetics.draw_estimated_rates(canvas, model, runs)
+        return kinetics.draw_estimated_rates(canvas, model, estimate_rates(model, runs))
     source = as_predictor(subject)
     if kind == "runs":
         return trajectories.draw_runs(canvas, [source] * len(runs), runs)

@@ -14,7 +14,7 @@ from ..data.runs import Runs
 from ..dynamics.grid import Grid
 from ..model.experiment import bind
 from ..model.model import Model
-from ..training.predictor import Predictor
+from ..results.predictor import Predictor
 from .canvas import ALERT, INK, TEST, TRAINING, Canvas, colours, key, plain, titled
 
 SIDE_BY_SIDE = 6  # runs; more are laid over each other
@@ -79,7 +79,7 @@ def draw_runs(canvas: Canvas, sources: Sequence[Predictor], runs: Runs) -> None:
     line = "one step ahead" if sources[0].mode == "one-step" else "predicted"
     entries: list[tuple[Any, str]] = [(key(INK, "o", ""), "measured ± sd"), (key(INK), line)]
     if banded:
-        entries += [(Patch(color=INK, alpha=0.3, lw=0), "95 %, true value")] * sources[0]._continuous
+        entries += [(Patch(color=INK, alpha=0.3, lw=0), "95 %, true value")] * (not model.variables.lagged)
         entries += [(Patch(color=INK, alpha=0.12, lw=0), "95 %, new measurement")]
     entries += [(key(ALERT, "|", ""), "extrapolates")] * flagged
     canvas.legend(entries if apart else [(key(colour), name) for colour, name in zip(shades, runs.names)])

@@ -35,7 +35,7 @@ def test_a_bootstrap_draws_other_runs_for_each_member():
 
 @pytest.mark.parametrize("bias", [3.0, 1e4], ids=["astray", "failing"])
 def test_a_diverged_member_is_left_out_and_named(bias):
-    record = ensembled()._data
+    record = ensembled().record
     system = record.members[0].system
     wild = replace(record.members[0], system=system.with_theta(system.theta + bias * np.eye(10)[-1]))
     with pytest.warns(ho.HybridoptWarning, match="member 4 diverges on run 'r1'"):

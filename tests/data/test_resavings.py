@@ -9,7 +9,7 @@ import pytest
 from support import MONOD
 
 import hybridopt as ho
-from hybridopt.training.mechanistic import as_predictor
+from hybridopt.results.unfitted import as_predictor
 
 CLEAN = """run,time,X,X_sd,S,F,sample
 a,0,0.5,0.04,10.25,0,

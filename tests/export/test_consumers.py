@@ -75,7 +75,7 @@ def fit_of(learner):
 
 
 def own(fit, name, wrt=None):
-    system = fit._data.system
+    system = fit.record.system
     row = np.zeros((1, system.graph.layout.size))
     row[0, 0], row[0, system.graph.layout.value] = T, U
     arguments = X[None], row, system.p

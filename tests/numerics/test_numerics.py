@@ -12,7 +12,7 @@ from hybridopt.numerics.blocks import Block, Stencil
 from hybridopt.numerics.kernel import Kernel
 from hybridopt.numerics.least_squares import Linearisation, Marquardt, Space
 from hybridopt.numerics.parallel import Failure, run_jobs
-from hybridopt.numerics.program import SOLVED, Program
+from hybridopt.numerics.program import Program
 from hybridopt.numerics.variables import Variables
 
 
@@ -74,7 +74,7 @@ def test_an_assembled_program_solves_hock_schittkowski_71(knee):
     )
     block = Block(stencil, variables.add((1, 4), 1, 5, [1, 2, 3, 4], knee), (), [25, 40], [np.inf, 40], 10.0)
     solution = Program(variables, [block], {}).solve(np.array([1.0, 5, 5, 1]))
-    assert solution.status in SOLVED and solution.iterations < 15  # a wrong Hessian takes far more
+    assert solution.status.succeeded and solution.iterations < 15  # a wrong Hessian takes far more
     assert solution.cost == pytest.approx(17.0140173, rel=1e-7)
 
 

@@ -1,0 +1,1 @@
+"""One fit from start to record, several starts, and ensembles."""

@@ -1,0 +1,125 @@
+"""Trains an ensemble: several fits of one model, from other starting weights and resampled runs."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from ..base.errors import SolveError, warn
+from ..base.records import require
+from ..base.status import Status
+from ..data.read import Data
+from ..dynamics.grid import Grid
+from ..methods.method import Methods
+from ..model.experiment import Experiment
+from ..model.model import Model
+from ..numerics.interrupts import Interrupt
+from ..numerics.parallel import Failure, run_jobs, seeds, successes
+from ..results.ensemble import Ensemble, EnsembleRecord, attempted
+from ..results.fit import FitRecord
+from ..results.forecast import Forecast
+from ..results.tables import comparison_table
+from .fit import Options, plan_fit
+from .procedure import Procedure
+
+_ENOUGH_TO_DRAW = 6  # runs; a draw from fewer leaves a member too little to learn from
+_POOR = 3.0  # times the median member's training WSSE: more than a draw of the runs explains
+
+
+def ensemble(
+    model: Model,
+    data: Data,
+    *,
+    members: int = 20,
+    bootstrap: bool | None = None,
+    method: Methods = "shooting",
+    decay: float | Mapping[str, float] | Literal["auto"] = "auto",
+    seed: int = 0,
+    validation: Data | Literal["noise"] | None = None,
+    time_limit: float | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> Ensemble:
+    """Fit the model several times, from other starting weights.
+
+    model:     a model with no `[parallel]` or `[reference]` section
+    data:      the training runs
+    members:   how many fits
+    bootstrap: give each member its own draw of the runs, with replacement; by default, from six runs on
+
+    The other arguments are those of `fit`. A member that fails, does not converge or fits far worse than the
+    others is left out, with a warning.
+
+    Raises an `InputError` for bad input, and a `SolveError` if every member fails.
+
+    Example:
+        ho.ensemble(model, runs, members=10, jobs=-1).predict(new_runs)
+    """
+    require(isinstance(model, Model), "an ensemble starts from a model. For a fit, pass `fit.model`.")
+    require(
+        not model.variables.lagged, "a [parallel] or [reference] model has no ensemble. Use a single fit."
+    )
+    require(isinstance(members, int) and 2 <= members <= 1000, "members must be from 2 to 1,000.")
+    base = plan_fit(model, data, method, Options(decay, seed, 1, time_limit, None), validation).sized()
+    experiments = base.experiments
+    bootstrap = len(experiments) >= _ENOUGH_TO_DRAW if bootstrap is None else bootstrap
+    require(len(experiments) > 1 or not bootstrap, "a bootstrap needs at least two runs.")
+    work = []
+    for own_seed in seeds(seed, members):
+        procedure = base.drawn(np.random.default_rng(own_seed)) if bootstrap else base
+        work.append(functools.partial(_member, replace(procedure, seed=own_seed), experiments))
+    with Interrupt() as interrupt:
+        results = run_jobs(work, "Members", jobs, scheduler)
+        interrupt.absorb()
+        interrupted = interrupt.requested
+    forecasts = dict(successes(results, "member"))
+    draft = _gathered([r if isinstance(r, Failure) else r[0] for r in results], experiments, interrupted)
+    grid = Grid.of(base.model, experiments)
+    each = [forecasts[member] for member in draft.members]
+    forecast = draft.combined(each, experiments, grid, refined=True, uncertain=False)
+    table = comparison_table(draft, experiments, grid, forecast)
+    wsse = np.mean(((table["predicted"] - table["measured"]) / table["sd"]) ** 2)
+    if draft.left_out or not draft.status.succeeded:
+        warn(" ".join([draft.message, *draft.left_out[:3]]))
+    return Ensemble(replace(draft, wsse=wsse))
+
+
+def _member(
+    procedure: Procedure, experiments: Sequence[Experiment]
+) -> tuple[FitRecord, Forecast | SolveError]:
+    """A member, and its forecast of all the runs, which takes too long to leave to the parent process."""
+    record = procedure()
+    grid = Grid.of(procedure.model, experiments)
+    return record, attempted(record, experiments, grid, refined=True, uncertain=False)
+
+
+def _gathered(
+    results: Sequence[FitRecord | Failure], experiments: Sequence[Experiment], interrupted: bool
+) -> EnsembleRecord:
+    """The members that are fit to use, and why the others are not. Its WSSE is left for the caller."""
+    finished = successes(results, "member")
+    candidates = [record for record in finished if record.status.succeeded] or finished
+    typical = float(np.median([record.wsse for record in candidates]))
+    kept = []
+    reasons = []
+    for number, result in enumerate(results, 1):
+        if isinstance(result, Failure):
+            reasons.append(f"Member {number} failed: {result.reason}")
+        elif result not in candidates:
+            reasons.append(f"Member {number} did not converge. {result.message}")
+        elif result.wsse > max(_POOR * typical, typical + 1):
+            reasons.append(f"Member {number} has a WSSE of {result.wsse:.3g}, against {typical:.3g}.")
+        else:
+            kept.append(result)
+    status = kept[0].status
+    message = f"{len(kept)} of {len(results)} members are used."
+    if not status.succeeded:
+        message += f" None converged. {kept[0].message}"
+    elif interrupted:
+        status = Status.INTERRUPTED
+    elif 2 * len(kept) < len(results):
+        status = Status.FAILED
+    runs = [experiment.name for experiment in experiments]
+    return EnsembleRecord(members=kept, left_out=reasons, status=status, message=message, wsse=0.0, runs=runs)

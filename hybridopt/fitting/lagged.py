@@ -1,0 +1,54 @@
+"""Fits a learner over past rows, to a table and not through the balances."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.records import require
+from ..base.status import Status
+from ..numerics.parallel import one_thread
+from ..results.fit import FitRecord
+from ..results.lagged import LaggedRecord
+from ..results.lagged_rows import lagged_table, settings_of
+from ..results.noise import Noise, default_sd
+from ..results.region import Region
+from ..results.tables import compared
+from .procedure import Procedure
+
+_FEWEST_ROWS = 5  # one for each fold of the cross-validation that sizes a PLS
+_MODES = {
+    "one-step": "one step ahead, from the measurements before each row",
+    "free": "freely, from the first row",
+}
+
+
+def fit_lagged(procedure: Procedure, base: FitRecord | None) -> LaggedRecord:
+    """`base` is the fit of a parallel hybrid's balances. The learner corrects what that leaves."""
+    model = procedure.model
+    experiments = procedure.experiments
+    lagged = settings_of(model)
+    inputs, targets = lagged_table(model, experiments, base)
+    too_few = (
+        f"only {len(inputs)} rows have all observed variables and their lags. For sparse data, set step."
+    )
+    require(len(inputs) >= _FEWEST_ROWS, too_few)
+    decay = procedure.decay if isinstance(procedure.decay, float) else None
+    with one_thread():
+        regression = lagged.learner.fit(inputs, targets, decay=decay, seed=procedure.seed)
+    default = default_sd(model, experiments)
+    message = f"The learner was fitted to {len(inputs)} rows. It predicts {_MODES[lagged.mode]}."
+    draft = LaggedRecord(
+        model=model,
+        base=base,
+        regression=regression,
+        region=Region.around(inputs.to_numpy(), [(regression.inputs, regression.spread)]),
+        noise=Noise(default, default, 0 * default),
+        status=base.status if base else Status.CONVERGED,
+        message=f"{base.message} {message}" if base else message,
+        wsse=0.0,
+        runs=[experiment.name for experiment in experiments],
+    )
+    table = compared(draft, experiments, refined=False, intervals=False)
+    squares = (table["predicted"] - table["measured"]) ** 2
+    rmse = np.sqrt(squares.groupby(table["variable"]).mean().reindex(list(model.observe)).to_numpy())
+    return replace(draft, wsse=np.mean(squares / table["sd"] ** 2), noise=Noise(default, rmse, 0 * default))

@@ -1,0 +1,138 @@
+"""One fit from one start: prepare it, run the methods, verify the result, and record it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..base.progress import Progress
+from ..base.records import Array
+from ..base.status import Status
+from ..methods.direct import rate_tables
+from ..methods.lm import LM
+from ..methods.loadings import input_penalty
+from ..methods.method import Method
+from ..methods.monitor import Monitor
+from ..methods.training import Outcome, Training
+from ..model.experiment import Experiment
+from ..model.model import Model
+from ..numerics.interrupts import Interrupt
+from ..numerics.parallel import one_thread
+from ..objective.task import Decay, Task
+from ..results.fit import FitRecord
+from .recording import recorded
+from .stopping import NoisyCopy, OtherRuns
+from .verification import adaptive_states, verified
+
+_LOADING_ITERATIONS = 100  # the loadings settle long before the weights, which the next stage finishes
+_SCATTER = 10.0  # further starts lie within this factor of a guess, which is taken to be of the right size
+
+
+@dataclass(frozen=True, kw_only=True)
+class Procedure:
+    """Everything that a fit needs, in a form that can be sent to another process."""
+
+    model: Model
+    experiments: Sequence[Experiment]
+    methods: Sequence[Method]
+    decay: Decay | Literal["auto"]
+    validation: Sequence[Experiment] | Literal["noise"] | None
+    time_limit: float | None
+    target: float | None
+    seed: int
+    previous: FitRecord | None = None  # a fit to go on from
+    counts: Array | None = None  # how often each run counts
+    scatter: bool = False  # move the parameters away from their stated guesses
+
+    def __call__(self) -> FitRecord:
+        with one_thread(), Interrupt() as interrupt, Progress("Fitting") as progress:
+            training = self._prepared(Monitor(interrupt, progress, self.time_limit, self.target))
+            outcome, states = self._trained(training)
+            record = recorded(outcome, states, self.methods, self.seed)
+            interrupt.absorb()
+        return record
+
+    def sized(self) -> "Procedure":
+        """With the sizes that the learners leave open chosen, so that all who take it up share one model."""
+        if not any(block.learner.has_open_size for block in self.model.learn.values()):
+            return self
+        return replace(self, model=_sized(Task(self.model, self.experiments)))
+
+    def drawn(self, rng: np.random.Generator) -> "Procedure":
+        """On a bootstrap sample of the runs."""
+        sample = rng.integers(len(self.experiments), size=len(self.experiments))
+        runs, counts = np.unique(sample, return_counts=True)
+        return replace(self, experiments=[self.experiments[k] for k in runs], counts=1.0 * counts)
+
+    def _prepared(self, monitor: Monitor) -> Training:
+        rng = np.random.default_rng(self.seed)
+        task = Task(self.sized().model, self.experiments, self.counts)
+        system = self.previous.system if self.previous else task.initial_system(rng)
+        if self.scatter:
+            system = replace(system, parameters=_scattered(task.model, rng))
+        task.check_start(system)
+        training = Training.begin(task, system, self.decay, monitor, rng)
+        if isinstance(self.validation, str):
+            monitor.validation = NoisyCopy(training)
+        elif self.validation is not None:
+            monitor.validation = OtherRuns(training, self.validation)
+        return replace(training, trained=self.previous is not None)
+
+    def _trained(self, training: Training) -> tuple[Outcome, Array]:
+        """The outcome, and the training runs as the adaptive integrator gives them."""
+        if not training.space().free.any():
+            outcome = Outcome(training, Status.NOTHING_TO_ESTIMATE, "The model has nothing to estimate.")
+            return outcome, training.simulated()
+        stages = [stage for method in self.methods for stage in method.stages(training)]
+        simulates = any(stage.simulates for stage in stages)
+        loadings = input_penalty(training) if simulates and self.previous is None else None
+        held: Sequence[str] = ()
+        for stage in stages:
+            training.monitor.reset()
+            if stage.simulates and loadings and not held:
+                first = LM(hold=stage.hold, iterations=_LOADING_ITERATIONS).run(training, loadings.penalty)
+                training = replace(first.training, anchor=first.training.values)
+                held = loadings.groups
+                training.monitor.reset()
+            if stage.simulates:
+                stage = replace(stage, hold=(*stage.hold, *held))
+            outcome = stage.run(training)
+            training = outcome.training
+            if outcome.status.halted:
+                break
+        if stage.simulates and outcome.status.succeeded:
+            return verified(outcome, stage)
+        return outcome, adaptive_states(outcome)
+
+
+def _sized(task: Task) -> Model:
+    """The model with the sizes that its learners left open chosen, on estimated rates where there are any."""
+    model = task.model
+    try:
+        tables = rate_tables(task, task.initial_system(np.random.default_rng(0)), np.random.default_rng(0))
+    except InputError:
+        tables = {}
+    for name, block in task.model.learn.items():
+        n_in, n_out = block.shape
+        if name in tables:
+            x, y = tables[name]
+            learner = block.learner.sized(x - x.mean(axis=0), y - y.mean(axis=0), n_out)
+        else:
+            learner = block.learner.sized(np.zeros((0, n_in)), None, n_out)
+        model = model.with_learner(learner, name)
+    return model
+
+
+def _scattered(model: Model, rng: np.random.Generator) -> Array:
+    """Log-uniform around each guess, and within its bounds."""
+    values = []
+    for parameter in model.variables.estimated.values():
+        low, high = parameter.bounds
+        if parameter.value:
+            ends = np.clip([parameter.value / _SCATTER, parameter.value * _SCATTER], low, high)
+            values.append(ends[0] * (ends[1] / ends[0]) ** rng.random())
+        else:
+            values.append(rng.uniform(max(low, -1), min(high, 1)))
+    return np.array(values)

@@ -1,0 +1,121 @@
+"""The weighted residuals of whole simulated runs, with their exact Jacobian and gradient."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.records import Array
+from ..dynamics.sensitivity import value_jacobian
+from ..dynamics.stepper import Stepper
+from ..numerics.least_squares import Linearisation
+from .task import Task
+
+# Without constraints, a state bound is a penalty: passing it by this share of the scale costs one sd.
+_BOUND_SD = 0.003
+
+
+class _Simulation(NamedTuple):
+    trace: list[Array]  # the states at every step
+    states: Array
+    observed: Array
+
+
+class _Violations(NamedTuple):
+    node: Array
+    state: Array
+    residual: Array
+
+
+class Objective:
+    """Residuals are the measurements' and, after them, one for each state bound that a node violates."""
+
+    def __init__(self, task: Task, scaling: Array, stepper: Stepper) -> None:
+        self.task = task
+        self.scaling = scaling
+        self.stepper = stepper
+        self._last: tuple[bytes, _Simulation] | None = None
+        self._bounded = bool(np.isfinite(task.state_bounds).any())
+
+    def with_stepper(self, stepper: Stepper) -> "Objective":
+        """The same objective on other steps."""
+        return Objective(self.task, self.scaling, stepper)
+
+    def p(self, values: Array) -> Array:
+        """The graph's parameter vector."""
+        return np.concatenate([values[: self.task.n_theta], self.scaling])
+
+    def states(self, values: Array) -> Array:
+        """(nodes, states), by the fixed steps."""
+        return self._evaluated(values).states
+
+    def observed(self, values: Array) -> Array:
+        """(nodes, observed variables), by the fixed steps."""
+        return self._evaluated(values).observed
+
+    def misfit(self, values: Array) -> Array:
+        """The measurements' residuals alone."""
+        with np.errstate(all="ignore"):
+            return self.task.observations.residuals(self.observed(values))
+
+    def wsse(self, values: Array) -> float:
+        """The mean squared weighted residual (Pinto et al. 2022, Eq. 3)."""
+        with np.errstate(all="ignore"):
+            mean = float(np.sum(self.misfit(values) ** 2) / self.task.points)
+        return mean if np.isfinite(mean) else np.inf
+
+    def residuals(self, values: Array) -> Array:
+        """The measurements' residuals, then the violated bounds'."""
+        return np.concatenate([self.misfit(values), self._violations(self.states(values)).residual])
+
+    def linearise(self, values: Array, bounds: bool = True) -> Linearisation:
+        """The residuals with their Jacobian; without `bounds`, the measurements' alone."""
+        task = self.task
+        nx = task.start.shape[1]
+        ny = len(task.model.observe)
+        node, state, violation = self._violations(self.states(values))
+        penalised = bounds and len(node) > 0
+        name: Any = "observed_and_x" if penalised else "observed"
+        of_values = value_jacobian(self.stepper, name, task.starts(values), self.p(values))
+        jacobian = task.observations.weights @ of_values[:, :ny].reshape(-1, of_values.shape[2])
+        residual = self.misfit(values)
+        run = task.observations.readings.run
+        if penalised:
+            of_bounds = of_values[node, ny + state] / (_BOUND_SD * task.state_scale[state, None])
+            jacobian = np.vstack([jacobian, of_bounds])
+            residual = np.r_[residual, violation]
+            run = np.r_[run, task.grid.run[node]]
+        return Linearisation(residual, jacobian[:, nx:], jacobian[:, task.local], run)
+
+    def gradient(self, values: Array, emphasis: Array | float = 1.0) -> Array:
+        """The gradient of ½·Σ emphasis·residual² by reverse mode. `emphasis` is for the measurements."""
+        task = self.task
+        graph = self.stepper.graph
+        p = self.p(values)
+        trace, states, observed = self._evaluated(values)
+        at = states, task.grid.points, p
+        pull = (task.observations.weights.T @ (emphasis * self.misfit(values))).reshape(observed.shape)
+        seeds = np.einsum("ny,nyx->nx", pull, graph.jacobian("observed", "x", *at))
+        node, state, violation = self._violations(states)
+        seeds[node, state] += violation / (_BOUND_SD * task.state_scale[state])
+        start, theta = self.stepper.runs.gradient(trace, p, seeds)
+        if graph.depends("observed", "theta").any():
+            theta += np.einsum("ny,nyw->w", pull, graph.jacobian("observed", "theta", *at))
+        return task.pack(theta, start)
+
+    def _evaluated(self, values: Array) -> _Simulation:
+        if self._last is None or self._last[0] != values.tobytes():
+            start = self.task.starts(values)
+            p = self.p(values)
+            trace = self.stepper.runs.trace(start, p)
+            states = self.stepper.runs.gathered(start, trace)
+            observed = self.stepper.graph.evaluate("observed", states, self.task.grid.points, p)
+            self._last = values.tobytes(), _Simulation(trace, states, observed)
+        return self._last[1]
+
+    def _violations(self, states: Array) -> _Violations:
+        if not self._bounded:
+            return _Violations(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+        with np.errstate(all="ignore"):
+            excess = states - np.clip(states, *self.task.state_bounds)
+            node, state = np.nonzero(excess)
+            return _Violations(node, state, excess[node, state] / (_BOUND_SD * self.task.state_scale[state]))

@@ -1,0 +1,193 @@
+"""What is to be fitted: a model on a set of runs, with its unknowns laid out in one vector.
+
+The vector holds theta, then for each run the start values that any run leaves open.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..base.errors import InputError, SolveError, listed, unknown
+from ..base.records import Array, require
+from ..base.status import Status
+from ..dynamics.graph import graph_of
+from ..dynamics.grid import Grid
+from ..dynamics.simulation import not_finite
+from ..dynamics.system import System
+from ..learners import Regression
+from ..learners.base import DECAYED, GROUPS
+from ..learners.regression import compressed_table
+from ..model.experiment import Experiment
+from ..model.model import Model
+from ..numerics.least_squares import Space
+from ..results import noise
+from .observations import Observations
+from .scaling import Sketch
+
+Decay = float | Mapping[str, float]
+# Weak priors about the starting value, for groups that decay leaves alone and the data may not pin down.
+# Each is a precision: an RBF's centres stay within about one sd of the inputs, and biases are all but free.
+_ANCHORS = {
+    "output_biases": 0.01,
+    "centres": 1.0,
+    "widths": 1.0,
+    "input_loadings": 0.1,
+    "output_loadings": 0.1,
+}
+
+
+class Task:
+    """`counts` says how often each run counts. `default_sd` is for values that state no sd."""
+
+    def __init__(
+        self,
+        model: Model,
+        experiments: Sequence[Experiment],
+        counts: Array | None = None,
+        default_sd: Array | None = None,
+    ) -> None:
+        require(model.observe, f"the model '{model.name}' observes nothing. Add an [observe] section.")
+        self.model = model
+        self.experiments = experiments
+        self.graph = graph_of(model)
+        self.grid = Grid.of(model, experiments)
+        self.counts = np.ones(len(experiments)) if counts is None else counts
+        self.default_sd = noise.default_sd(model, experiments) if default_sd is None else default_sd
+        readings = noise.Readings.of(experiments, self.grid, self.default_sd)
+        self.observations = Observations.of(model, readings, self.grid, self.counts)
+        require(
+            len(self.observations) and len(self.grid.left),
+            f"the runs hold no measurement of {listed(model.observe)} after their start. Check the column "
+            f"names (not used: {listed(experiments[0].ignored) or 'none'}), or map them with --column.",
+        )
+        self.points = float(self.counts[readings.run].sum())
+        self.start = np.array([experiment.start for experiment in experiments])
+        self.sketch = Sketch(self.graph, self.grid, readings, self.start)
+        self.state_scale = self.sketch.state_scale
+        self.state_bounds = np.array([entry.bounds for entry in model.variables.integrated.values()]).T
+        self.open_start = self._open_starts()
+        self.local = np.flatnonzero(self.open_start.any(axis=0))
+        self.n_theta = self.graph.theta.numel()
+        self.groups = self._groups()
+        self.decayed = np.isin(self.groups, DECAYED)
+
+    def _open_starts(self) -> Array:
+        """(runs, states): what the model leaves open, and each first row that is a measurement."""
+        origin = np.array([experiment.origin for experiment in self.experiments])
+        measured = np.zeros((len(self.grid), self.start.shape[1]), bool)
+        measured[self.sketch.measured.node, self.sketch.measured.state] = True
+        return (origin == "estimated") | ((origin == "first row") & measured[self.grid.first[:-1]])
+
+    def _groups(self) -> Array:
+        """The group of each unknown, by which it is decayed or held."""
+        model = self.model
+        parameters = ["parameters"] * len(model.variables.estimated)
+        blocks = [block.learner.groups(*block.shape) for block in model.learn.values()]
+        starts = ["parameters" if name in model.parameters else "initial" for name in self._local_names()]
+        return np.concatenate([parameters, *blocks, starts * len(self.experiments)])
+
+    def _local_names(self) -> list[str]:
+        return [list(self.model.variables.integrated)[i] for i in self.local]
+
+    def initial_system(self, rng: np.random.Generator) -> System:
+        """The stated guesses, and random weights for learners that are scaled to the data."""
+        knee, centre, spread = self.sketch.input_scaling()
+        offset, scale = self.sketch.output_scaling()
+        standardised = (compressed_table(self.sketch.features, knee) - centre) / spread
+        learned = {}
+        inputs = outputs = slice(0, 0)
+        for name, block in self.model.learn.items():
+            n_in, n_out = block.shape
+            inputs = slice(inputs.stop, inputs.stop + n_in)
+            outputs = slice(outputs.stop, outputs.stop + n_out)
+            matrices = block.learner.initial_weights(standardised[:, inputs], n_out, rng)
+            learned[name] = Regression(
+                learner=block.learner,
+                inputs=block.inputs,
+                outputs=[output.name for output in block.outputs],
+                weights=block.learner.pack(matrices, n_in, n_out),
+                knee=knee[inputs],
+                centre=centre[inputs],
+                spread=spread[inputs],
+                offset=offset[outputs],
+                scale=scale[outputs],
+                links=[output.link for output in block.outputs],
+            )
+        parameters = np.array([parameter.value for parameter in self.model.variables.estimated.values()])
+        return System(self.model, parameters, self.state_scale, learned)
+
+    def check_start(self, system: System) -> None:
+        """Refuse a start at which the model is undefined, in the model's own words."""
+        first = self.grid.first[:-1]
+        rows = self.grid.rows[first]
+        slopes = self.graph.evaluate("derivative", self.start, rows, system.p)
+        observed = self.graph.evaluate("observed", self.start, rows, system.p)
+        undefined = ~np.isfinite(np.c_[slopes, observed]).all(axis=1)
+        if undefined.any():
+            run = int(undefined.argmax())
+            cause = not_finite(self.graph, self.start[run], rows[run], system.p)
+            message = f"the fit cannot start: in {self.grid.place(first[run])}, {cause}"
+            raise SolveError(message, Status.NOT_FINITE)
+
+    def normalised(self, values: Array) -> Array:
+        """The same model, with each learner's weights in their conventional form."""
+        values = values.copy()
+        for name, block in self.model.learn.items():
+            own = self.graph.weights[name]
+            matrices = block.learner.normalised(block.learner.unpack(values[own], *block.shape))
+            values[own] = block.learner.pack(matrices, *block.shape)
+        return values
+
+    def pack(self, theta: Array, start: Array) -> Array:
+        """The vector of unknowns, from theta and from start values (runs, states) or (states,)."""
+        return np.concatenate([theta, np.broadcast_to(start, self.start.shape)[:, self.local].ravel()])
+
+    def starts(self, values: Array) -> Array:
+        """All start values (runs, states), with the open ones from the vector of unknowns."""
+        start = self.start.copy()
+        start[:, self.local] = values[self.n_theta :].reshape(len(start), len(self.local))
+        return start
+
+    def space(self, anchor: Array, decay: Decay, hold: Sequence[str] = ()) -> Space:
+        """Scales, bounds, the prior λ·Σ weight² (Grosfils et al. 2005, Eq. 9), and weak ones around `anchor`."""
+        scale = np.ones(self.n_theta)
+        lower = np.full(self.n_theta, -np.inf)
+        upper = np.full(self.n_theta, np.inf)
+        for i, parameter in enumerate(self.model.variables.estimated.values()):
+            scale[i] = abs(parameter.value) or 1.0
+            lower[i], upper[i] = parameter.bounds
+        precision = np.zeros(len(anchor))
+        centre = np.zeros(len(anchor))
+        if isinstance(decay, Mapping):
+            for group, value in decay.items():
+                precision[self.groups == group] = 2 * value
+        elif decay > 0:
+            precision[self.decayed] = 2 * decay
+            for group, value in _ANCHORS.items():
+                precision[self.groups == group] = min(value, 2 * decay)
+            anchored = np.isin(self.groups, list(_ANCHORS))
+            centre[anchored] = anchor[anchored]
+        is_open = self.pack(np.ones(self.n_theta), self.open_start) > 0
+        return Space(
+            scale=self.pack(scale, self.state_scale),
+            lower=self.pack(lower, self.state_bounds[0]),
+            upper=self.pack(upper, self.state_bounds[1]),
+            free=is_open & ~self._held(hold),
+            precision=precision,
+            centre=centre,
+        )
+
+    def _held(self, names: Sequence[str]) -> Array:
+        """Which unknowns these names of groups, blocks, parameters or a block's groups stand for."""
+        if not names:
+            return np.zeros(len(self.groups), bool)
+        parameters = list(self.model.variables.estimated)
+        known = [*GROUPS, "parameters", "initial", *self.model.learn, *parameters, *self._local_names()]
+        known += [f"{block}.{group}" for block in self.model.learn for group in GROUPS]
+        for name in names:
+            if name not in known:
+                raise InputError(f"hold: {unknown('group, block or parameter', name, known)}")
+        blocks = [np.repeat(name, where.stop - where.start) for name, where in self.graph.weights.items()]
+        owners = np.concatenate([parameters, *blocks, self._local_names() * len(self.start)])
+        qualified = [f"{owner}.{group}" for owner, group in zip(owners, self.groups)]
+        return np.isin(self.groups, names) | np.isin(owners, names) | np.isin(qualified, names)

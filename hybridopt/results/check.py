@@ -1,0 +1,117 @@
+"""What a model makes of a data table, before anything is fitted."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..base.errors import HybridoptWarning, listed, warn
+from ..base.records import require
+from ..data.read import Data, as_runs
+from ..dynamics.graph import graph_of
+from ..dynamics.grid import Grid
+from ..model.experiment import Experiment, bind
+from ..model.lookup import Lookup
+from ..model.model import Model
+from .predictor import Predictor, model_of
+
+_VOLUME_GAP = 0.05  # of the largest volume; evaporation and unlogged base explain less than this
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """
+    runs:     each run's start, end, times on its grid, and points per observed variable
+    used:     column -> what it was read as
+    ignored:  the other columns
+    warnings: what deserves a second look
+    """
+
+    runs: pd.DataFrame
+    used: dict[str, str]
+    ignored: list[str]
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        used = (name if column == name else f"{column} (as {name})" for column, name in self.used.items())
+        return (
+            f"{self.runs.to_string(index=False)}\n\nColumns used: {listed(used, 200) or 'none'}\n"
+            f"Columns ignored: {listed(self.ignored, 200) or 'none'}\nWarnings: {len(self.warnings) or 'none'}"
+        )
+
+
+def check(model: Model | Predictor, data: Data) -> Check:
+    """Read the data as a fit would, and say what was understood and what looks wrong.
+
+    model: a model, or a fit of one
+    data:  `Runs`, paths or DataFrames
+
+    Raises an `InputError` that names the file, row or column if a fit could not read the data.
+
+    Example:
+        print(ho.check(model, "runs.csv"))
+    """
+    require(isinstance(model, Model | Predictor), f"expected a model or a fit, but got {model!r:.60}.")
+    model = model_of(model)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HybridoptWarning)
+        runs = as_runs(data, model)
+        experiments = bind(model, runs)
+        warn_of_unmeasured(model, experiments, each=True)
+        lookups = [Lookup(model, run) for run in runs]
+        for lookup, experiment in zip(lookups, experiments):
+            _check_volume(model, lookup, experiment)
+    found = list(dict.fromkeys(str(w.message) for w in caught if w.category is HybridoptWarning))
+    for message in found:
+        warn(message)
+    sizes = np.diff(Grid.of(model, experiments).first)
+    counts = [np.bincount(e.measurements.variable, minlength=len(model.observe)) for e in experiments]
+    rows = [(e.name, e.start_time, e.end_time, size, *n) for e, size, n in zip(experiments, sizes, counts)]
+    table = pd.DataFrame(rows, columns=["run", "start time", "end time", "grid times", *model.observe])
+    used = {column: "a check on the volume" for lookup in lookups for column in lookup.used}
+    used |= {column: name for experiment in experiments for column, name in experiment.used.items()}
+    ignored = dict.fromkeys(column for e in experiments for column in e.ignored if column not in used)
+    return Check(table, used, list(ignored), found)
+
+
+def warn_of_unmeasured(model: Model, experiments: Sequence[Experiment], each: bool = False) -> None:
+    for j, name in enumerate(model.observe):
+        without = [e.name for e in experiments if j not in e.measurements.variable]
+        if len(without) == len(experiments):
+            warn(f"'{name}' is never measured. If it should be, map its column with --column {name}=COLUMN.")
+        elif without and each:
+            warn(f"'{name}' is not measured in {listed(without)}.")
+
+
+def _check_volume(model: Model, lookup: Lookup, experiment: Experiment) -> None:
+    """Against the volumes in the table, where the flows are known without a simulation."""
+    if not model.volume:
+        return
+    graph = graph_of(model)
+    grid = Grid.of(model, [experiment])
+    i = list(model.variables.states).index(model.volume.name)
+    if graph.depends("transport", "x")[i].any() or graph.depends("transport", "p")[i].any():
+        return
+    flow = graph.evaluate("transport", experiment.start, grid.middle, np.ones(graph.p.numel()))[:, i]
+    sample, boluses = np.hsplit(grid.rows[:, grid.layout.events], [1])
+    added = flow * grid.width + boluses.sum(axis=1) - sample[:, 0]
+    volume = experiment.start[i] + np.cumsum(added) - added
+    dry = volume - sample[:, 0] <= 0
+    if dry.any():
+        place = grid.place(int(dry.argmax()))
+        warn(f"the vessel runs dry in {place}. Check the units of samples and outflows.")
+    rows, measured, _ = lookup.cells(model.volume.name)
+    time = lookup.times()[rows]
+    balance = np.interp(time, grid.time, volume)
+    # A table may give the volume before or after the events of its row.
+    change = np.interp(time, grid.time, boluses.sum(axis=1) - sample[:, 0])
+    after = balance + change * np.isin(time, grid.time)
+    gap = np.minimum(abs(measured - balance), abs(measured - after)) * (time >= grid.time[0])
+    if gap.max(initial=0) > _VOLUME_GAP * np.abs(measured).max(initial=0):
+        k = gap.argmax()
+        warn(
+            f"run '{experiment.name}': the volume balance does not close. At time {time[k]:g} the flows give "
+            f"{balance[k]:.4g} and the table has {measured[k]:.4g}. Check the feeds' units, and for flows left out."
+        )

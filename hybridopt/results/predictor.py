@@ -1,0 +1,156 @@
+"""What users can do with every result: predict, compare with data, score and save."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import pandas as pd
+
+from ..base import files
+from ..base.records import require
+from ..base.status import Status
+from ..data.read import Data, as_runs
+from ..model.experiment import Experiment, bind
+from ..model.model import Model
+from . import scores, tables
+from .interface import Result
+from .saved import saved_text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Predictor:
+    """The common part of a fit, an ensemble and a lagged fit.
+
+    `record` is its content, as the other packages read it. It is not public API.
+    """
+
+    KIND: ClassVar[str]  # its name in a saved file
+    record: Result
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted, with its parameters' first guesses and not their estimates."""
+        return self.record.model
+
+    @property
+    def status(self) -> Status:
+        """How training ended."""
+        return self.record.status
+
+    @property
+    def converged(self) -> bool:
+        """Whether training ended as it was asked to. If not, every prediction warns."""
+        return self.record.status.succeeded
+
+    @property
+    def message(self) -> str:
+        """How training ended, in plain words."""
+        return self.record.message
+
+    @property
+    def training_runs(self) -> list[str]:
+        """The names of the runs that it was trained on."""
+        return list(self.record.runs)
+
+    @property
+    def training_wsse(self) -> float:
+        """The mean of (error/sd)² on the training runs, from the start values that training refined."""
+        return self.record.wsse
+
+    @property
+    def mode(self) -> str:
+        """Either "one-step", if a prediction uses the measurements before it, or "free"."""
+        variables = self.model.variables
+        looks_back = variables.measured or (variables.lagged and variables.lagged.mode == "one-step")
+        return "one-step" if looks_back else "free"
+
+    def predict(
+        self,
+        data: Data,
+        *,
+        times: Sequence[float] | int | None = None,
+        intervals: bool = True,
+        refined: bool = False,
+    ) -> pd.DataFrame:
+        """One row per run and time, with each state, observed value and learned output.
+
+        data:      the runs' start values, feeds and inputs: `Runs`, a path or a DataFrame
+        times:     other times than the data's, or a number of evenly spaced ones to add
+        intervals: add 95 % intervals for a new measurement (`X_lower`, `X_upper`) and for the true value
+                   (`X_true_lower`, `X_true_upper`)
+        refined:   start training runs from the start values that training refined, not from their first row
+
+        Raises an `InputError` if the data lack something that the model reads, and a `SolveError` that
+        names the variable, the run and the time if a simulation fails.
+
+        Example:
+            table = fit.predict("runs.csv", times=50)
+        """
+        experiments = experiments_of(self.model, data)
+        if self.model.variables.lagged:
+            own_rows = times is None or isinstance(times, int)
+            require(own_rows, "this model predicts the rows of the data. Add rows for other times.")
+        elif times is not None:
+            experiments = [tables.at_times(experiment, times) for experiment in experiments]
+        grid = tables.reporting_grid(self.record, experiments)
+        forecast = self.record.forecast(experiments, grid, refined=refined, uncertain=intervals)
+        return tables.prediction_table(self.record, experiments, grid, forecast)
+
+    def compare(self, data: Data, *, intervals: bool = False, refined: bool = False) -> pd.DataFrame:
+        """One row per measured value: run, time, variable, measured, sd and predicted.
+
+        With `intervals` it has `lower` and `upper` too. The other arguments and errors are those of `predict`.
+        """
+        experiments = experiments_of(self.model, data)
+        return tables.compared(self.record, experiments, refined=refined, intervals=intervals)
+
+    def score(
+        self,
+        data: Data,
+        *,
+        by: str | Sequence[str] = ("run", "variable"),
+        intervals: bool = False,
+        refined: bool = False,
+    ) -> pd.DataFrame:
+        """WSSE, MSE, RMSE, RMSE over the measured range (nrmse) and R².
+
+        data:      runs with measurements
+        by:        a row for each "run", "variable" or both; `()` gives one row for everything
+        intervals: add `coverage`, the share of values within the 95 % intervals
+        refined:   as for `predict`
+
+        Raises what `predict` does, and an `InputError` if nothing was measured.
+
+        Example:
+            fit.score(test, by="variable", intervals=True)
+        """
+        return scores.score_table(self.compare(data, intervals=intervals, refined=refined), by)
+
+    def wsse(self, data: Data) -> float:
+        """The mean of (error/sd)² over all measured values. Near 1, the errors are at the noise level."""
+        return float(self.score(data, by=())["wsse"].iloc[0])
+
+    def criteria(self, data: Data) -> pd.Series:
+        """WSSE, MSE, AICc (lower is better), BIC (higher is better) and RSSE on these runs."""
+        return scores.criteria(self.compare(data, refined=True), self.record.unknowns)
+
+    def save(self, path: files.PathLike) -> None:
+        """Write versioned JSON, which `hybridopt.load` reads. Raises an `InputError` if it cannot."""
+        files.write(path, saved_text(self.KIND, self.record))
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else "NOT CONVERGED. "
+        return (
+            f"{type(self).__name__} of '{self.model.name}' on {len(self.training_runs)} runs: "
+            f"training WSSE {self.training_wsse:.4g}. {state}{self.message}"
+        )
+
+
+def model_of(source: Model | Predictor) -> Model:
+    """The model itself, or the one that was fitted."""
+    return source if isinstance(source, Model) else source.model
+
+
+def experiments_of(model: Model, data: Data) -> list[Experiment]:
+    """Whatever a user passes for data, as this model sees it."""
+    return bind(model, as_runs(data, model))

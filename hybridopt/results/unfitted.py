@@ -1,0 +1,114 @@
+"""Predictions and simulated data from a model that has nothing to learn."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..base.records import require
+from ..base.status import Status
+from ..data.headers import Header
+from ..data.read import Data, as_runs
+from ..data.runs import Runs, Series
+from ..dynamics.grid import Grid
+from ..dynamics.system import System
+from ..model.experiment import Experiment
+from ..model.lookup import Lookup
+from ..model.model import Model
+from .forecast import Forecast, trajectories
+from .noise import Noise, default_sd
+from .predictor import Predictor
+from .starts import StartRule
+
+
+class Unfitted:
+    """A model at its stated parameter values: a `Result`, and its own only `Member`."""
+
+    status = Status.NOTHING_TO_ESTIMATE
+    message = "The model was not fitted."
+    runs = ()
+    wsse = np.nan
+    unknowns = 0
+    posterior = region = envelope = None
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.system = System.of(model)
+        self.start_rule = StartRule(model)
+        self.members = [self]
+
+    def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
+        default = default_sd(self.model, experiments)
+        return Noise(default, default, 0 * default)
+
+    def forecast(
+        self, experiments: Sequence[Experiment], grid: Grid, *, refined: bool, uncertain: bool
+    ) -> Forecast:
+        _, values = trajectories(self.system, grid, self.start_rule.of(experiments).values)
+        return Forecast(self.system.graph.reported_names, values)
+
+
+def as_predictor(source: Model | Predictor) -> Predictor:
+    """A fit as it is, or a mechanistic model at its stated values."""
+    is_known = isinstance(source, Model | Predictor)
+    require(is_known, f"expected a model or a fit, but got {source!r:.60}. Load it first.")
+    return Predictor(Unfitted(source)) if isinstance(source, Model) else source
+
+
+def predict(
+    source: Model | Predictor, data: Data, *, times: Sequence[float] | int | None = None
+) -> pd.DataFrame:
+    """As `Fit.predict`, but a mechanistic model needs no fit.
+
+    source: a fit of any kind, or a model with no learned part
+    data:   the runs' start values, feeds and inputs
+    times:  other times than the data's, or a number of evenly spaced ones to add
+
+    Raises what `Fit.predict` does, and an `InputError` for a model whose learners were not fitted.
+
+    Example:
+        ho.predict(model, pd.DataFrame({"time": [0, 5, 10], "F": 0.1}))
+    """
+    return as_predictor(source).predict(data, times=times)
+
+
+def simulate(source: Model | Predictor, design: Data, *, noise: float = 1.0, seed: int = 0) -> Runs:
+    """Simulated runs: the design's rows, with a measurement `X` and its noise-free `X_true` on each.
+
+    source: a mechanistic model or a fit
+    design: the runs' times, start values, feeds and inputs
+    noise:  a factor on the sds that the model states; its correlations hold too
+    seed:   of the noise
+
+    Raises what `predict` does.
+
+    Example:
+        runs = ho.simulate(model, pd.DataFrame({"time": range(10), "F": 0.1}), seed=1)
+    """
+    predictor = as_predictor(source)
+    rng = np.random.default_rng(seed)
+    simulated = []
+    model = predictor.model
+    runs = as_runs(design, model)
+    table = predictor.predict(runs, intervals=False)
+    for run, (_, rows) in zip(runs, table.groupby("run", sort=False)):
+        run = Lookup(model, run).run
+        # A prediction has one row per time; the design may have several (replicates), or earlier ones.
+        index = np.unique(run.time, return_inverse=True)[1] - (len(np.unique(run.time)) - len(rows))
+        filled = np.flatnonzero(index >= 0)
+        draws = (
+            rng.normal(size=(len(filled), len(model.observe)))
+            @ np.linalg.cholesky(model.variables.correlation).T
+        )
+        added = {}
+        for (name, entry), draw in zip(model.observe.items(), draws.T):
+            true = rows[name].to_numpy()[index[filled]]
+            added[name] = true + noise * draw * ((entry.sd or 0) + (entry.relative_sd or 0) * np.abs(true))
+            added[f"{name}_true"] = true
+        new = [
+            Series(Header(k, k, None), "the simulation", filled, v, np.zeros(len(v), bool))
+            for k, v in added.items()
+        ]
+        simulated.append(replace(run, series=(*(s for s in run.series if s.header.name not in added), *new)))
+    return Runs(simulated)
