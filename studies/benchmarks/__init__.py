@@ -1,0 +1,1 @@
+"""Time and memory, beside other tools. docs/performance.md has the results."""

@@ -1,0 +1,1 @@
+"""Published studies, repeated. docs/studies.md has the results."""

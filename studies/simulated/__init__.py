@@ -1,0 +1,1 @@
+"""Checks against the known truth of simulated processes. docs/accuracy.md has the results."""
