@@ -50,13 +50,15 @@ class Stencil:
     ) -> None:
         constraints = ca.SX(0, 1) if constraints is None else ca.densify(constraints)
         cost = ca.densify(ca.SX(cost))
-        factor, multipliers = ca.SX.sym("factor"), ca.SX.sym("multipliers", constraints.numel())
+        factor = ca.SX.sym("factor")
+        multipliers = ca.SX.sym("multipliers", constraints.numel())
         jacobian = ca.jacobian(constraints, variables)
         if curvature is None:
             hessian = ca.hessian(factor * cost + ca.dot(multipliers, constraints), variables)[0]
         else:
             hessian = factor * curvature
-        hessian, inputs = ca.triu(hessian), [variables, *constants]
+        hessian = ca.triu(hessian)
+        inputs = [variables, *constants]
         self.size = constraints.numel()
         self.patterns = tuple(np.array(m.sparsity().get_triplet(), int) for m in (jacobian, hessian))
         self.values = Kernel(inputs, [cost, constraints])
@@ -77,9 +79,9 @@ class Block:
 
     def __post_init__(self) -> None:
         shape = len(self.index), self.stencil.size
-        self.lower, self.upper, self.scale = (
-            np.broadcast_to(value, shape) for value in (self.lower, self.upper, self.scale)
-        )
+        self.lower = np.broadcast_to(self.lower, shape)
+        self.upper = np.broadcast_to(self.upper, shape)
+        self.scale = np.broadcast_to(self.scale, shape)
 
     def patterns(self) -> tuple[Any, Any]:
         return self.stencil.patterns[0], self.stencil.patterns[1]
@@ -98,6 +100,9 @@ class Block:
 @functools.cache
 def quadratic() -> Stencil:
     """½·precision·(value - centre)², with constants (precision, centre, damping of the Hessian)."""
-    value, precision, centre, damping = (ca.SX.sym(name) for name in ("value", "precision", "centre", "mu"))
+    value = ca.SX.sym("value")
+    precision = ca.SX.sym("precision")
+    centre = ca.SX.sym("centre")
+    damping = ca.SX.sym("mu")
     cost = 0.5 * precision * (value - centre) ** 2
     return Stencil(value, [precision, centre, damping], cost=cost, curvature=precision + damping)

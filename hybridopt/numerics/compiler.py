@@ -16,14 +16,15 @@ from typing import Any
 import casadi as ca
 import platformdirs
 
-LANES = 32
+LANES = 32  # argument sets per instruction: several vector registers, to spread the cost of decoding it
 _SOURCE = Path(__file__).with_name("lanes.c")
 _NAMES = sorted(set(re.findall(r"\bOP_[A-Z0-9_]+", _SOURCE.read_text())))
-OPERATIONS = frozenset(getattr(ca, name) for name in _NAMES)
+_CODES: dict[str, int] = {name: getattr(ca, name) for name in _NAMES}  # CasADi's number for each
+OPERATIONS = frozenset(_CODES.values())
 _FLAGS = [
     *("-O1", "-ftree-vectorize", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-fpeel-loops"),
     *("-shared", "-fPIC", f"-DLANES={LANES}"),
-    *(f"-D{name}={getattr(ca, name)}" for name in _NAMES),
+    *(f"-D{name}={code}" for name, code in _CODES.items()),
 ]
 _TUNINGS: tuple[list[str], ...] = (["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], [])
 
@@ -60,8 +61,10 @@ def _cached(library: Path) -> Any:
         if not _compile(library):
             return None
         run = ctypes.CDLL(str(library)).run
-    pointer, count = ctypes.c_void_p, ctypes.c_int64
-    run.argtypes, run.restype = [pointer, count, pointer, pointer, pointer, pointer, count, count], None
+    pointer = ctypes.c_void_p
+    count = ctypes.c_int64
+    run.argtypes = [pointer, count, pointer, pointer, pointer, pointer, count, count]
+    run.restype = None
     return run
 
 

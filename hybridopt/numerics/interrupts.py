@@ -2,7 +2,15 @@
 
 import signal
 import threading
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
+
+
+@dataclass
+class _Request:
+    """Whether Ctrl-C was pressed. Nested uses of `Interrupt` hold the same one."""
+
+    made: bool = False
 
 
 class Interrupt:
@@ -12,33 +20,35 @@ class Interrupt:
     KeyboardInterrupt as it is left.
     """
 
-    _outermost: ClassVar["Interrupt | None"] = None
+    _shared: ClassVar[_Request | None] = None  # the outermost use's, while its handler is installed
 
     def __enter__(self) -> Self:
-        self._requested = self._absorbed = False
         main = threading.current_thread() is threading.main_thread()
-        self._owner: Interrupt = (Interrupt._outermost if main else None) or self
-        if main and self._owner is self and signal.getsignal(signal.SIGINT) is not None:
+        enclosing = Interrupt._shared if main else None
+        self._request = enclosing or _Request()
+        self._absorbed = False
+        self._is_outermost = main and enclosing is None and signal.getsignal(signal.SIGINT) is not None
+        if self._is_outermost:
             self._previous = signal.signal(signal.SIGINT, self._note)
-            Interrupt._outermost = self
+            Interrupt._shared = self._request
         return self
 
     def __exit__(self, *_: object) -> None:
-        if Interrupt._outermost is self:
-            Interrupt._outermost = None
+        if self._is_outermost:
+            Interrupt._shared = None
             signal.signal(signal.SIGINT, self._previous)
-            if self._requested and not self._absorbed:
+            if self._request.made and not self._absorbed:
                 raise KeyboardInterrupt
 
     @property
     def requested(self) -> bool:
-        return self._owner._requested
+        return self._request.made
 
     def absorb(self) -> None:
         """Say that the request was honoured. An enclosing use still sees it and must say so itself."""
         self._absorbed = True
 
     def _note(self, *_: Any) -> None:
-        if self._requested:
+        if self._request.made:
             raise KeyboardInterrupt
-        self._requested = True
+        self._request.made = True

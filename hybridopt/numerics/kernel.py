@@ -10,6 +10,9 @@ import numpy as np
 from ..base.records import Array
 from .compiler import LANES, OPERATIONS, interpreter
 
+_DOUBLE = 8  # bytes
+_ALIGNMENT = 64  # bytes, the width of the widest vector registers
+
 
 class Kernel:
     """An SX function whose arguments and results are rows of nonzeros.
@@ -51,9 +54,10 @@ class Kernel:
             return self._run_in_casadi(arguments, results)
         run, code, constants, slots = self._program
         work = np.zeros((slots + 1) * LANES)
-        aligned = work.ctypes.data + -work.ctypes.data % 64
+        aligned = work.ctypes.data + -work.ctypes.data % _ALIGNMENT
         table = np.array([_layout(array) for array in (*arguments, *results)], dtype=np.int64)
-        ins, outs = table.ctypes.data, table.ctypes.data + 24 * len(arguments)
+        ins = table.ctypes.data
+        outs = table.ctypes.data + table.strides[0] * len(arguments)
         run(code.ctypes.data, len(code), constants.ctypes.data, aligned, ins, outs, steps, lanes)
 
     def _run_in_casadi(self, arguments: Sequence[Array], results: list[Array]) -> None:
@@ -75,9 +79,13 @@ class Kernel:
     def _program(self) -> tuple[Any, Array, Array, int] | None:
         if interpreter().done() and interpreter().result() is None:
             return None
-        f, code, constants = self.function, [], list[float]()
+        f = self.function
+        code = []
+        constants = list[float]()
         for k in range(f.n_instructions()):
-            operation, sources, target = f.instruction_id(k), f.instruction_input(k), f.instruction_output(k)
+            operation = f.instruction_id(k)
+            sources = f.instruction_input(k)
+            target = f.instruction_output(k)
             if operation == ca.OP_CONST:
                 code.append((operation, target[0], len(constants), 0))
                 constants.append(f.instruction_constant(k))
@@ -95,14 +103,14 @@ def _rows(array: Array, steps: int, lanes: int, size: int) -> Array:
     """The array as the interpreter may read it: doubles, adjacent within a row, and large enough."""
     if array.shape != (steps, lanes, size)[-array.ndim :]:
         raise ValueError(f"expected shape {(steps, lanes, size)[-array.ndim :]}, got {array.shape}")
-    if array.dtype != np.float64 or (size > 1 and array.strides[-1] != 8):
+    if array.dtype != np.float64 or (size > 1 and array.strides[-1] != _DOUBLE):
         return np.ascontiguousarray(array, dtype=float)
     return array
 
 
 def _layout(array: Array) -> tuple[int, int, int]:
     step, lane = (0, 0, *array.strides[:-1])[-2:]
-    return array.ctypes.data, step // 8, lane // 8
+    return array.ctypes.data, step // _DOUBLE, lane // _DOUBLE
 
 
 def rowwise(matrix: ca.SX) -> ca.SX:

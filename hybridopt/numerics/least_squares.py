@@ -12,6 +12,18 @@ from scipy.linalg import lapack
 
 from ..base.records import Array
 
+_UNDETERMINED = 1e-12  # of a group's largest curvature; a direction with less is left as it is
+_DAMPED_CUTOFF = 1e-30  # next to none, since the damping has made the matrix regular
+_WIDE = 0.9  # residuals per unknown, below which the system of the residuals' size is the smaller job
+_SMALL_STEPS = 3  # in a row for convergence, since one may be small through heavy damping alone
+_LEAST_CURVATURE = 1e-12  # gives the damping a size where the cost is flat
+_FASTEST_EASING = 1 / 4  # of the damping, after a step that gained all it promised
+
+# The damping, relative to the largest curvature.
+_FIRST_DAMPING = 1e-2  # cautious, since the start may be far from the minimum
+_LEAST_DAMPING = 1e-15  # less would be lost in rounding
+_MOST_DAMPING = 1e14  # more would leave a step that is lost in rounding
+
 
 @dataclass(frozen=True)
 class Space:
@@ -30,7 +42,14 @@ class Space:
         return cls(one, -np.inf * one, np.inf * one, one > 0, precision, 0 * one)
 
     def head(self, size: int) -> "Space":
-        return Space(*(vector[:size] for vector in vars(self).values()))
+        return Space(
+            scale=self.scale[:size],
+            lower=self.lower[:size],
+            upper=self.upper[:size],
+            free=self.free[:size],
+            precision=self.precision[:size],
+            centre=self.centre[:size],
+        )
 
     def cost(self, residual: Array, values: Array) -> float:
         with np.errstate(all="ignore"):
@@ -59,13 +78,15 @@ class Linearisation:
 
     def without_locals(self, space: Space) -> tuple[Array, Array]:
         """The residuals and the shared Jacobian that remain if each group's own unknowns always adapt."""
-        n, l = self.shared.shape[1], self.local.shape[1]
+        n = self.shared.shape[1]
+        l = self.local.shape[1]
         if not l:
             return self.residual, self.shared
         scale = (space.scale * space.free)[n:].reshape(-1, l, 1)
         both = np.c_[self.residual, self.shared]
         normal = self.group_sums(self.local, len(scale)) * scale * scale.transpose(0, 2, 1)
-        adapted = scale * (np.linalg.pinv(normal, rcond=1e-12) @ (scale * self.group_sums(both, len(scale))))
+        inverse = np.linalg.pinv(normal, rcond=_UNDETERMINED)
+        adapted = scale * (inverse @ (scale * self.group_sums(both, len(scale))))
         for k in range(l):
             both -= self.local[:, k, None] * adapted[self.group, k]
         return both[:, 0], both[:, 1:]
@@ -84,7 +105,8 @@ class NormalEquations:
     """The Gauss-Newton system at one point, in units of the unknowns' scales."""
 
     def __init__(self, linear: Linearisation, space: Space, values: Array) -> None:
-        n, l = linear.shared.shape[1], linear.local.shape[1]
+        n = linear.shared.shape[1]
+        l = linear.local.shape[1]
         groups = (len(values) - n) // l if l else 0
         residual = linear.residual
         own = linear.group_sums(residual[:, None], groups).ravel()
@@ -93,8 +115,9 @@ class NormalEquations:
         self.scale = space.scale * (space.free & ~pinned)
         self.gradient = gradient * self.scale
         self.prior = space.precision * self.scale**2
-        shared, local = self.scale[:n], self.scale[n:].reshape(groups, l, 1)
-        self._wide = not groups and len(residual) < 0.9 * n
+        shared = self.scale[:n]
+        local = self.scale[n:].reshape(groups, l, 1)
+        self._wide = not groups and len(residual) < _WIDE * n
         if self._wide:
             self._rows = linear.shared * shared
             diagonal = np.einsum("mn,mn->n", self._rows, self._rows)
@@ -111,11 +134,13 @@ class NormalEquations:
         diagonal = self.prior + damping
         if self._wide:
             return self._step_by_rows(np.sqrt(diagonal))
-        matrix, gradient = self.shared.copy(), self.gradient[:n]
+        matrix = self.shared.copy()
+        gradient = self.gradient[:n]
         matrix.flat[:: n + 1] += diagonal[:n]
         own = self.gradient[n:].reshape(groups, l, 1)
         if groups:
-            inverse = np.linalg.pinv(self.local + diagonal[n:].reshape(groups, l, 1) * np.eye(l), rcond=1e-30)
+            damped = self.local + diagonal[n:].reshape(groups, l, 1) * np.eye(l)
+            inverse = np.linalg.pinv(damped, rcond=_DAMPED_CUTOFF)
             eliminated = (inverse @ self.mixed).reshape(groups * l, n)
             matrix -= self.mixed.reshape(groups * l, n).T @ eliminated
             gradient = gradient - own.ravel() @ eliminated
@@ -129,7 +154,8 @@ class NormalEquations:
 
     def _step_by_rows(self, root: Array) -> Array | None:
         """With fewer residuals than unknowns, Woodbury's identity leaves a system of the residuals' size."""
-        rows, gradient = self._rows / root, self.gradient / root
+        rows = self._rows / root
+        gradient = self.gradient / root
         matrix = rows @ rows.T
         matrix.flat[:: len(matrix) + 1] += 1.0
         _, solved, failed = lapack.dposv(matrix.T, rows @ gradient, overwrite_a=True)
@@ -147,19 +173,22 @@ class Marquardt:
         values: Array,
         tolerance: float,
     ) -> None:
-        self.residuals, self.linearise, self.tolerance = residuals, linearise, tolerance
+        self.residuals = residuals
+        self.linearise = linearise
+        self.tolerance = tolerance
         self.values = np.where(space.free, np.clip(values, space.lower, space.upper), values)
         self.damping = 0.0
         self.restart(space)
 
     def restart(self, space: Space) -> None:
-        self.space, self._small_steps = space, 0
+        self.space = space
+        self._small_steps = 0
         self.cost = space.cost(self.residuals(self.values), self.values)
         self.stuck = not np.isfinite(self.cost)
 
     @property
     def converged(self) -> bool:
-        return self._small_steps >= 3
+        return self._small_steps >= _SMALL_STEPS
 
     def step(self) -> None:
         space = self.space
@@ -168,10 +197,10 @@ class Marquardt:
         if not np.isfinite(system.curvature).all():
             self.stuck = True
             return
-        size = max(system.curvature.max(initial=0.0), 1e-12)
-        self.damping = max(self.damping or 1e-2 * size, 1e-15 * size)
+        size = max(system.curvature.max(initial=0.0), _LEAST_CURVATURE)
+        self.damping = max(self.damping or _FIRST_DAMPING * size, _LEAST_DAMPING * size)
         growth = 2.0
-        while self.damping < 1e14 * max(size, 1.0):
+        while self.damping < _MOST_DAMPING * max(size, 1.0):
             step = system.step(self.damping)
             if step is not None:
                 trial = self.values + step * system.scale
@@ -180,14 +209,17 @@ class Marquardt:
                 if cost < self.cost:
                     promised = 0.5 * step @ (self.damping * step - system.gradient)
                     gain = min((self.cost - cost) / promised, 1.0)
-                    self.damping *= max(1 / 4, 1 - (2 * gain - 1) ** 3)  # Nielsen's rule
+                    self.damping *= max(_FASTEST_EASING, 1 - (2 * gain - 1) ** 3)  # Nielsen's rule
                     small = self.cost - cost <= self.tolerance * cost
                     self._small_steps = self._small_steps + 1 if small else 0
-                    self.values, self.cost = trial, cost
+                    self.values = trial
+                    self.cost = cost
                     return
             self.damping *= growth
             growth *= 2
-        self.damping, self._small_steps = 0.0, 3  # not even a tiny step helps: a minimum, to rounding
+        # Not even a tiny step helps: a minimum, to rounding.
+        self.damping = 0.0
+        self._small_steps = _SMALL_STEPS
 
     def run(self, iterations: int) -> Array:
         for _ in range(iterations):

@@ -15,14 +15,17 @@ class Variables:
     """
 
     def __init__(self) -> None:
-        self.lower = self.upper = self.scale = self.knee = np.zeros(0)
+        self.lower = np.zeros(0)
+        self.upper = np.zeros(0)
+        self.scale = np.zeros(0)
+        self.knee = np.zeros(0)
 
     def add(self, shape: tuple[int, ...], lower: Any, upper: Any, scale: Any = 1.0, knee: Any = 0.0) -> Array:
         index = len(self.scale) + np.arange(int(np.prod(shape))).reshape(shape)
-        self.lower, self.upper, self.scale, self.knee = (
-            np.concatenate([old, np.broadcast_to(new, shape).ravel()])
-            for old, new in ((self.lower, lower), (self.upper, upper), (self.scale, scale), (self.knee, knee))
-        )
+        self.lower = np.append(self.lower, np.broadcast_to(lower, shape))
+        self.upper = np.append(self.upper, np.broadcast_to(upper, shape))
+        self.scale = np.append(self.scale, np.broadcast_to(scale, shape))
+        self.knee = np.append(self.knee, np.broadcast_to(knee, shape))
         self.bent = np.flatnonzero(self.knee)
         self._knee = self.knee[self.bent]
         self._rate = np.arcsinh(1 / self._knee)
