@@ -1,6 +1,6 @@
 """Learners: functions with trainable weights. Importing a learner's module registers it."""
 
-from .base import Learner
+from .learner import Learner
 from .mlp import MLP
 from .npls import NPLS
 from .pls import NNPLS, PLS, QPLS

@@ -13,13 +13,31 @@ import casadi as ca
 import numpy as np
 
 from ..base.records import Array, require
-from .base import Learner, Part, normal
+from .base import OUTPUT_GAIN, LatentModel, Part, normal
+from .learner import Learner
 from .mlp import MLP
+
+_MOST_LATENT = 12  # that cross-validation tries, since each is trained in every fold
+_FOLDS = 5  # each fold still trains on most of the rows
+_FEWEST_ROWS = 4  # with fewer, a fold leaves too little to train on
+_AS_GOOD = 1.05  # an error within this factor of the least may differ by chance, so the smaller model wins
+_AXIS_NOISE = 0.2  # sets random starts apart, while the loadings stay near the principal axes
+_INNER_SPREAD = 0.5  # of an inner network's starting weights, which keeps tanh off its flat ends
+_NEGLIGIBLE = 1e-20  # of the inputs' sum of squares; a score below it is rounding error left by deflation
 
 
 @dataclass(frozen=True)
 class PLS(Learner):
-    """Linear PLS. Without `latent`, five-fold cross-validation chooses the number of latent variables."""
+    """Linear PLS. Without `latent`, five-fold cross-validation chooses the number of latent variables.
+
+    latent: the number of latent variables, at most that of the inputs.
+
+    Raises InputError if `latent` is below 1 or, once the inputs are known, above their number.
+
+    Example:
+        regression = ho.PLS(latent=2).fit(inputs, targets)
+        regression.loadings()
+    """
 
     type: ClassVar[str] = "pls"
     logarithmic_inputs: ClassVar[bool] = False  # its loadings are to be read as they stand
@@ -29,6 +47,7 @@ class PLS(Learner):
         require(self.latent is None or self.latent >= 1, "latent must be at least 1.")
 
     def parts(self, n_in: int, n_out: int) -> list[Part]:
+        """The loadings w, p and q, the inner relation's weights, and the output biases b."""
         latent = self.latent or n_in
         require(latent <= n_in, f"latent is {latent}, but there are only {n_in} inputs. Lower it.")
         return [
@@ -40,14 +59,15 @@ class PLS(Learner):
         ]
 
     def expression(self, x: ca.SX, w: Mapping[str, ca.SX]) -> ca.SX:
-        return self._loadings(w)[2].T @ self._scores(x, w)[1] + w["b"]
+        """The sum of q·u over the latent variables, plus b."""
+        return self.effective_loadings(w)[2].T @ self._scores(x, w)[1] + w["b"]
 
-    def _loadings(self, w: Mapping[str, ca.SX]) -> tuple[ca.SX, ca.SX, ca.SX]:
+    def effective_loadings(self, w: Mapping[str, ca.SX]) -> tuple[ca.SX, ca.SX, ca.SX]:
         """w and q count with unit length, or training could move the inner weights' size into them."""
         return unit_rows(w["w"]), w["p"], unit_rows(w["q"])
 
     def _scores(self, x: ca.SX, w: Mapping[str, ca.SX]) -> tuple[ca.SX, ca.SX]:
-        weights, loadings, _ = self._loadings(w)
+        weights, loadings, _ = self.effective_loadings(w)
         scores = []
         for a in range(weights.size1()):
             scores.append(weights[a, :] @ x)
@@ -56,58 +76,64 @@ class PLS(Learner):
         return t, self._inner(t, w)
 
     def initial_weights(self, x: Array, n_out: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Input loadings near the inputs' principal axes, and the rest at random."""
         latent = self.latent or x.shape[1]
         axes = np.linalg.eigh(x.T @ x)[1].T[::-1][:latent]
-        axes = np.linalg.qr((axes + normal(rng, latent, x.shape[1], 0.2)).T)[0].T
+        axes = np.linalg.qr((axes + normal(rng, latent, x.shape[1], _AXIS_NOISE)).T)[0].T
         q = np.linalg.qr(rng.normal(size=(max(latent, n_out),) * 2))[0][:latent, :n_out]
-        inner = {
-            part.name: rng.normal(0, 0.03 if part.group == "output_weights" else 0.5, (latent, part.columns))
-            for part in self._inner_parts(latent)
-        }
+        inner = {}
+        for part in self._inner_parts(latent):
+            spread = OUTPUT_GAIN if part.group == "output_weights" else _INNER_SPREAD
+            inner[part.name] = rng.normal(0, spread, (latent, part.columns))
         return self.normalised({"w": axes, "p": axes, "q": q, **inner})
 
     def normalised(self, w: dict[str, Array]) -> dict[str, Array]:
+        """The same function, with the rows of w and q at unit length."""
         return w | {name: w[name] / np.linalg.norm(w[name], axis=1, keepdims=True) for name in "wq"}
 
     @property
     def has_open_size(self) -> bool:
+        """Whether `latent` is left to cross-validation."""
         return self.latent is None
 
     def sized(self, x: Array, y: Array | None, n_out: int) -> Self:
+        """With `latent` chosen by cross-validation or, without targets, as large as is tried."""
         if self.latent is not None:
             return self
-        most, folds = min(x.shape[1], 12), min(5, len(x))
-        if y is None or most == 1 or len(x) < 4:
-            return dataclasses.replace(self, latent=most)
-        learner, errors = dataclasses.replace(self, latent=most), np.zeros(most)
-        for rows in np.array_split(
-            np.arange(len(x)), folds
-        ):  # contiguous, since neighbours in time are alike
-            seen_x, seen_y = np.delete(x, rows, axis=0), np.delete(y, rows, axis=0)
-            weights = learner.train(
-                seen_x - seen_x.mean(0), seen_y - seen_y.mean(0), None, np.random.default_rng(0)
-            )
-            u = learner.score_table(x[rows] - seen_x.mean(0), weights, n_out)[1]
-            added = u[:, :, None] * learner.unpack(weights, x.shape[1], n_out)["q"]
-            errors += np.sum((added.cumsum(axis=1) - (y[rows] - seen_y.mean(0))[:, None]) ** 2, axis=(0, 2))
-        return dataclasses.replace(
-            self, latent=1 + int(np.argmax(errors <= 1.05 * errors.min()))
-        )  # else, chance
+        most = min(x.shape[1], _MOST_LATENT)
+        largest = dataclasses.replace(self, latent=most)
+        if y is None or most == 1 or len(x) < _FEWEST_ROWS:
+            return largest
+        errors = np.zeros(most)
+        # The folds are contiguous, since neighbours in time are alike.
+        for rows in np.array_split(np.arange(len(x)), min(_FOLDS, len(x))):
+            errors += _left_out_errors(largest, x, y, rows, n_out)
+        good_enough = errors <= _AS_GOOD * errors.min()
+        return dataclasses.replace(self, latent=1 + int(np.argmax(good_enough)))
 
     def train(self, x: Array, y: Array, decay: float | None, rng: np.random.Generator) -> Array:
-        found, negligible = [], 1e-20 * np.sum(x**2)
+        """NIPALS: fit one latent variable, take what it explains off `x` and `y`, and repeat."""
+        found = []
+        negligible = _NEGLIGIBLE * np.sum(x**2)
         for _ in range(self.latent or x.shape[1]):
             # NIPALS's inner loop is a power iteration toward this singular pair.
             left, _, right = np.linalg.svd(x.T @ y, full_matrices=False)
             sign = np.sign(left[np.abs(left[:, 0]).argmax(), 0])
-            w, q = sign * left[:, 0], sign * right[0]
+            w = sign * left[:, 0]
+            q = sign * right[0]
             t = x @ w if np.sum((x @ w) ** 2) > negligible else np.zeros(len(x))
             p = x.T @ t / (t @ t or 1.0)
             inner, u = self._fit_inner(t, y @ q, decay, rng)
-            x, y = x - np.outer(t, p), y - np.outer(u, q)
+            x = x - np.outer(t, p)
+            y = y - np.outer(u, q)
             found.append({"w": w, "p": p, "q": q, **inner})
         stacked = {name: np.array([latent[name] for latent in found]) for name in found[0]}
         return self.pack(stacked, x.shape[1], y.shape[1])
+
+    def latent_model(self, weights: Array, n_in: int, n_out: int) -> LatentModel:
+        """The loadings, with w and q at unit length, and the function that gives the scores."""
+        w = self.normalised(self.unpack(weights, n_in, n_out))
+        return LatentModel(w["w"], w.get("p", w["w"]), w["q"], lambda x: self.score_table(x, weights, n_out))
 
     def score_table(self, x: Array, weights: Array, n_out: int) -> tuple[Array, Array]:
         """t and inner(t) for each row of standardised inputs."""
@@ -131,7 +157,7 @@ class PLS(Learner):
 
 @dataclass(frozen=True)
 class QPLS(PLS):
-    """PLS whose inner relation is a parabola."""
+    """PLS whose inner relation is a parabola. `latent` is as for `PLS`."""
 
     type: ClassVar[str] = "qpls"
 
@@ -150,7 +176,7 @@ class QPLS(PLS):
 
 @dataclass(frozen=True)
 class NNPLS(PLS):
-    """PLS whose inner relation is a network of `nodes` tanh nodes."""
+    """PLS whose inner relation is a network of `nodes` tanh nodes. `latent` is as for `PLS`."""
 
     type: ClassVar[str] = "nnpls"
     nodes: int = 2
@@ -171,7 +197,8 @@ class NNPLS(PLS):
         return ca.sum2(w["w2"] * ca.tanh(w["w1"] * ca.repmat(t, 1, self.nodes) + w["b1"])) + w["b2"]
 
     def _fit_inner(self, t: Array, u: Array, decay: float | None, rng: Any) -> tuple[dict[str, Any], Array]:
-        network, spread = MLP(hidden=[self.nodes]), t.std() or 1.0
+        network = MLP(hidden=[self.nodes])
+        spread = t.std() or 1.0
         x = t[:, None] / spread
         weights = network.train(x, u[:, None], decay, rng)
         w = {name: matrix.ravel() for name, matrix in network.unpack(weights, 1, 1).items()}
@@ -179,5 +206,18 @@ class NNPLS(PLS):
         return inner, network.evaluate(x, weights, 1)[:, 0]
 
 
+def _left_out_errors(learner: PLS, x: Array, y: Array, rows: Array, n_out: int) -> Array:
+    """The squared error on `rows` with one, two, ... latent variables, trained on the other rows."""
+    seen_x = np.delete(x, rows, axis=0)
+    seen_y = np.delete(y, rows, axis=0)
+    mean_x = seen_x.mean(0)
+    mean_y = seen_y.mean(0)
+    weights = learner.train(seen_x - mean_x, seen_y - mean_y, None, np.random.default_rng(0))
+    _, u = learner.score_table(x[rows] - mean_x, weights, n_out)
+    added = u[:, :, None] * learner.unpack(weights, x.shape[1], n_out)["q"]
+    return np.sum((added.cumsum(axis=1) - (y[rows] - mean_y)[:, None]) ** 2, axis=(0, 2))
+
+
 def unit_rows(matrix: ca.SX) -> ca.SX:
+    """The matrix with each row scaled to length 1."""
     return matrix / ca.repmat(ca.sqrt(ca.sum2(matrix**2)), 1, matrix.size2())

@@ -10,11 +10,11 @@ import pandas as pd
 
 from ..base.errors import InputError, listed
 from ..base.records import Array, Record, require
-from .base import Learner, sigmoid, softplus
-from .pls import PLS
+from .base import BaseLearner, LatentModel, sigmoid, softplus
 
 Link = Literal["linear", "softplus", "sigmoid"]
 _LINKS = {"linear": lambda x: x, "softplus": softplus, "sigmoid": sigmoid}
+_TINY = 1e-300  # in place of a zero divisor
 
 
 def compressed(x: Any, knee: Any) -> Any:
@@ -24,6 +24,7 @@ def compressed(x: Any, knee: Any) -> Any:
 
 
 def compressed_table(x: Array, knee: Array) -> Array:
+    """`compressed` for rows of numbers. A column whose knee is 0 stays as it is."""
     return np.where(knee > 0, knee * np.arcsinh(x / np.where(knee > 0, knee, 1)), x)
 
 
@@ -40,7 +41,7 @@ class Regression(Record):
     `Learner.fit` returns one, and `Fit.learned` holds one for each learned block.
     """
 
-    learner: Learner
+    learner: BaseLearner
     inputs: Sequence[str]
     outputs: Sequence[str]
     weights: Array
@@ -52,38 +53,19 @@ class Regression(Record):
     links: Sequence[Link]
 
     def _check(self) -> None:
-        n_in, n_out = len(self.inputs), len(self.outputs)
-        sizes = {"knee": n_in, "centre": n_in, "spread": n_in, "offset": n_out, "scale": n_out}
-        for name, size in (sizes | {"weights": self.learner.size(n_in, n_out)}).items():
-            require(getattr(self, name).shape == (size,), f"{name}: expected {size} numbers.")
+        n_in = len(self.inputs)
+        n_out = len(self.outputs)
+        vectors = {
+            "knee": (self.knee, n_in),
+            "centre": (self.centre, n_in),
+            "spread": (self.spread, n_in),
+            "offset": (self.offset, n_out),
+            "scale": (self.scale, n_out),
+            "weights": (self.weights, self.learner.size(n_in, n_out)),
+        }
+        for name, (vector, size) in vectors.items():
+            require(vector.shape == (size,), f"{name}: expected {size} numbers.")
         require(len(self.links) == n_out and self.spread.all(), "links or spread do not fit the learner.")
-
-    @classmethod
-    def _fit(
-        cls, learner: Learner, inputs: Any, targets: Any, decay: float | None, seed: int
-    ) -> "Regression":
-        x, y = _table(inputs, "x"), _table(targets, "y")
-        require(
-            len(x) == len(y) >= 2,
-            f"inputs have {len(x)} rows and targets {len(y)}. Give two or more of each.",
-        )
-        (centre, spread), (offset, scale) = _moments(x.to_numpy()), _moments(y.to_numpy())
-        standard_x, standard_y = (x.to_numpy() - centre) / spread, (y.to_numpy() - offset) / scale
-        learner = learner.sized(standard_x, standard_y, y.shape[1])
-        learner.size(x.shape[1], y.shape[1])
-        weights = learner.train(standard_x, standard_y, decay, np.random.default_rng(seed))
-        return cls(
-            learner,
-            list(x),
-            list(y),
-            weights,
-            0 * centre,
-            centre,
-            spread,
-            offset,
-            scale,
-            ["linear"] * y.shape[1],
-        )
 
     def predict(self, inputs: Any) -> pd.DataFrame:
         """The outputs for each row of inputs."""
@@ -104,19 +86,18 @@ class Regression(Record):
 
     def loadings(self) -> pd.DataFrame:
         """PLS only: by latent variable, each input's weight `w` and loading `p`, and each output's `q`."""
-        self._pls()
-        w = self.learner.normalised(self.matrices)
-        named = {
-            "w": (w["w"], self.inputs),
-            "p": (w.get("p", w["w"]), self.inputs),
-            "q": (w["q"], self.outputs),
+        latent = self._latent_model()
+        numbers = range(1, len(latent.w) + 1)
+        tables = {
+            "w": pd.DataFrame(latent.w.T, list(self.inputs), numbers),
+            "p": pd.DataFrame(latent.p.T, list(self.inputs), numbers),
+            "q": pd.DataFrame(latent.q.T, list(self.outputs), numbers),
         }
-        tables = {k: pd.DataFrame(m.T, list(names), range(1, len(m) + 1)) for k, (m, names) in named.items()}
         return pd.concat(tables, names=["loading", "variable"]).rename_axis(columns="latent")
 
     def scores(self, inputs: Any) -> pd.DataFrame:
         """PLS only: each row's input scores t1, t2, ... and output scores u1, u2, ..."""
-        t, u = self._pls().score_table(self._standard(inputs), self.weights, len(self.outputs))
+        t, u = self._latent_model().scores(self._standard(inputs))
         names = [f"{kind}{a + 1}" for kind in "tu" for a in range(t.shape[1])]
         return pd.DataFrame(np.c_[t, u], columns=names, index=_index(inputs))
 
@@ -139,10 +120,11 @@ class Regression(Record):
         slopes = ca.Function("slopes", [symbol], [ca.jacobian(self.expression(symbol), symbol)])
         squares = slopes.map(len(x))(x.T).full().reshape(len(self.outputs), *x.shape) ** 2
         effects = squares.mean(axis=1) * x.var(axis=0)
-        shares = effects / np.maximum(effects.sum(axis=1, keepdims=True), 1e-300)
+        shares = effects / np.maximum(effects.sum(axis=1, keepdims=True), _TINY)
         return pd.DataFrame(shares.T, list(self.inputs), list(self.outputs))
 
     def at(self, x: Array) -> Array:
+        """`predict` for an array (rows, inputs), with no checks and no labels."""
         standard = self.learner.evaluate(self.standardised(x), self.weights, len(self.outputs))
         if set(self.links) != {"linear"}:
             standard = linked(ca.DM(standard.T), self.links).full().T
@@ -152,6 +134,7 @@ class Regression(Record):
         return self.standardised(self._columns(inputs, self.inputs))
 
     def standardised(self, x: Array) -> Array:
+        """An array (rows, inputs) as the learner sees it: compressed, centred and scaled."""
         return (compressed_table(x, self.knee) - self.centre) / self.spread
 
     @property
@@ -159,12 +142,8 @@ class Regression(Record):
         """The spread in the inputs' own units."""
         return self.spread * np.cosh(self.centre / np.where(self.knee > 0, self.knee, np.inf))
 
-    def _pls(self) -> PLS:
-        if not isinstance(self.learner, PLS):
-            raise InputError(
-                f"only PLS learners have latent variables, and this one is '{self.learner.type}'."
-            )
-        return self.learner
+    def _latent_model(self) -> LatentModel:
+        return self.learner.latent_model(self.weights, len(self.inputs), len(self.outputs))
 
     @staticmethod
     def _columns(data: Any, names: Sequence[str]) -> Array:
@@ -173,7 +152,7 @@ class Regression(Record):
             missing = [name for name in names if name not in data]
             require(not missing, f"the table lacks the columns {listed(missing)}. Add them.")
             data = data[list(names)]
-        table = _table(data, "x")
+        table = number_table(data, "x")
         require(table.shape[1] == len(names), f"expected {len(names)} columns, but got {table.shape[1]}.")
         return table.to_numpy()
 
@@ -182,17 +161,15 @@ def _index(data: Any) -> Any:
     return data.index if isinstance(data, pd.DataFrame | pd.Series) else None
 
 
-def _table(data: Any, prefix: str) -> pd.DataFrame:
+def number_table(data: Any, prefix: str) -> pd.DataFrame:
+    """The data as a table of finite numbers. Columns without names are called `prefix` and a number."""
     try:
         table = pd.DataFrame(data).astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"expected a table of numbers ({error}).") from None
     table = table.rename(columns=lambda name: f"{prefix}{name + 1}" if _index(data) is None else str(name))
-    for row, column in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
+    gaps = np.argwhere(~np.isfinite(table.to_numpy()))
+    if len(gaps):
+        row, column = gaps[0]
         raise InputError(f"row {row + 1} has no number in column '{table.columns[column]}'. Drop that row.")
     return table
-
-
-def _moments(values: Array) -> tuple[Array, Array]:
-    mean, spread = values.mean(axis=0), values.std(axis=0, ddof=1)
-    return mean, np.where(spread > 1e-12 * np.abs(mean), spread, 1.0)
