@@ -33,9 +33,8 @@ class Series:
         """Those of these cells that are filled, as the rows `rows`."""
         filled = ~np.isnan(self.values[cells])
         cells = cells[filled]
-        return replace(
-            self, rows=rows[filled], values=self.values[cells], below_limit=self.below_limit[cells]
-        )
+        below_limit = self.below_limit[cells]
+        return replace(self, rows=rows[filled], values=self.values[cells], below_limit=below_limit)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,23 +63,22 @@ class Run:
             for series in self.series:
                 header = series.header
                 role = "" if header.answers_to(column.column) else companion(header.name, base)
-                other_case = (
-                    role == "" and series.place in exact and column.column not in (header.text, header.name)
-                )
+                spelled_so = column.column in (header.text, header.name)
+                other_case = role == "" and series.place in exact and not spelled_so
                 if role is None or series.mapped or other_case:
                     continue
                 target = f"{name}_{role}" if role else name
                 unit = None if column.factor else column.unit or header.unit
                 values = series.values * (abs(column.factor or 1) if role == "sd" else column.factor or 1)
-                added.append(
-                    replace(series, header=Header(header.text, target, unit), values=values, mapped=True)
-                )
+                renamed = Header(header.text, target, unit)
+                added.append(replace(series, header=renamed, values=values, mapped=True))
                 taken.append(series)
         displaced = {(series.place, series.header.name) for series in added}
         kept = [s for s in self.series if s not in taken and (s.place, s.header.name) not in displaced]
         return replace(self, series=(*kept, *added))
 
     def to_frame(self) -> pd.DataFrame:
+        """The run's columns of numbers as a table. A column with unreadable cells is left out."""
         unit = f" ({self.time_unit})" if self.time_unit else ""
         table: dict[str, Any] = {"run": self.name, f"time{unit}": self.time}
         for series in self.series:
@@ -93,11 +91,13 @@ class Run:
             if readable.all():
                 column = table.setdefault(label, np.full(len(self.time), np.nan))
                 if series.below_limit.any():
-                    column = table[label] = column.astype(object)
+                    column = column.astype(object)
+                    table[label] = column
                 column[series.rows] = [f"<{v}" if b else v for v, b in zip(series.values, series.below_limit)]
         return pd.DataFrame(table)
 
     def until(self, time: float) -> "Run":
+        """The run up to and including `time`."""
         count = np.searchsorted(self.time, time, "right")
         series = (s.taken(np.flatnonzero(s.rows < count), s.rows[s.rows < count]) for s in self.series)
         return replace(self, time=self.time[:count], series=tuple(series))
@@ -114,6 +114,7 @@ class Runs(Sequence[Run]):
 
     @property
     def names(self) -> list[str]:
+        """The runs' names, in order."""
         return list(self._runs)
 
     def __len__(self) -> int:
@@ -142,13 +143,22 @@ class Runs(Sequence[Run]):
         return f"Runs({listed(self.names)})"
 
     def split(self, test: Iterable[str] | str = (), *, at: float | None = None) -> tuple["Runs", "Runs"]:
-        """Training and test runs: by the `test` runs' names, or by time, with rows after `at` as the test.
+        """Training and test runs, by name or by time.
 
-        Split by time, the test part keeps the earlier rows as its history, but is scored after `at` only.
+        test: the name or names of the test runs.
+        at: a time, in the data's unit; the rows after it are the test. The test part keeps the earlier rows as
+            its history, but is scored after `at` only.
+
+        Raises InputError for an unknown name, if both arguments are given, or if `at` leaves no rows on one side.
+
+        Example:
+            training, test = runs.split(["B7", "B8"])
+            early, late = runs.split(at=24)
         """
         held = self[[test] if isinstance(test, str) else list(test)]
         if at is None:
-            return Runs(run for run in self if run.name not in held._runs), held
+            held_names = set(held.names)
+            return Runs(run for run in self if run.name not in held_names), held
         require(not held, "split by run names or by time, not by both.")
         before = Runs(run.until(at) for run in self if run.time[0] <= at)
         after = Runs(replace(run, scored_after=at) for run in self if run.time[-1] > at)

@@ -7,6 +7,9 @@ import numpy as np
 from ..base.records import Array
 
 DENSE = 200  # readings; a signal with fewer is used as it is
+SAME_TIME = 1e-9  # of a run's duration; times closer than this differ by rounding, as after a change of unit
+_LAST_DIGITS = 4e-16  # about two roundings of a double, for times that are large beside the duration
+_SUM_ROUNDING = 1e-12  # of the integral; a smaller error is rounding in its sum, and no reason to split
 
 
 @dataclass(frozen=True)
@@ -43,15 +46,17 @@ class Signal:
         if len(self.time) < 2 or tolerance == 0:
             return self
         time = np.union1d(self.time, anchors[anchors > self.time[0]])
-        (value, slope), width = self.at(time), np.diff(time)
+        value, slope = self.at(time)
+        width = np.diff(time)
         integral = np.r_[0.0, np.cumsum((value[:-1] + 0.5 * slope[:-1] * width) * width)]
         allowed = tolerance * (np.ptp(integral) if is_flow else np.ptp(value) * np.ptp(time))
-        allowed = max(allowed, 1e-12 * np.abs(integral).max())
+        allowed = max(allowed, _SUM_ROUNDING * np.abs(integral).max())
         knots = {0, len(time) - 1, *np.flatnonzero(np.isin(time, anchors)).tolist()}
         pending = list(zip(sorted(knots), sorted(knots)[1:]))
         while pending:  # Douglas and Peucker's splitting at the worst point
             first, last = pending.pop()
-            span, ends = slice(first, last + 1), [first, last]
+            span = slice(first, last + 1)
+            ends = [first, last]
             error = np.abs(integral[span] - np.interp(time[span], time[ends], integral[ends]))
             if error.max() > allowed:
                 worst = first + int(error.argmax())
@@ -65,6 +70,6 @@ class Signal:
 def snapped(times: Array) -> Array:
     """The times, with those that differ by rounding error made equal to the earliest of them."""
     distinct = np.unique(times)
-    tolerance = max(1e-9 * np.ptp(distinct), 4e-16 * np.abs(distinct).max())
+    tolerance = max(SAME_TIME * np.ptp(distinct), _LAST_DIGITS * np.abs(distinct).max())
     leaders = distinct[np.r_[True, np.diff(distinct) > tolerance]]
     return leaders[np.searchsorted(leaders, times, "right") - 1]

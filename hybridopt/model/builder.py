@@ -16,7 +16,22 @@ Term: TypeAlias = ca.SX | str | float
 class ModelBuilder:
     """Each method adds one entry, takes that entry's keys from the model file, and returns its CasADi symbol.
 
-    Wherever an expression goes, a symbol, a CasADi expression, text or a number will do.
+    Wherever an expression goes, a symbol, a CasADi expression, text or a number will do. The attribute
+    `t` is the symbol for time.
+
+    name: the model's name.
+    time_unit: the unit of time in its equations, to which the data's times are converted.
+    log_tolerance: how closely condensed online logs follow the readings; 0 keeps every reading.
+
+    Raises InputError at once for an entry that is added twice. `build` checks the rest.
+
+    Example:
+        b = ho.ModelBuilder("batch", time_unit="h")
+        X, S = b.species("X"), b.species("S", min=0)
+        (mu,) = b.learn("kinetics", ho.MLP([4]), inputs=[S], outputs=["mu"])
+        b.reaction(mu * X, {X: 1, S: -2})
+        b.observe(X, sd=0.1)
+        model = b.build()
     """
 
     def __init__(
@@ -26,37 +41,46 @@ class ModelBuilder:
         self.t = ca.SX.sym("t")
 
     def volume(self, name: str = "V", initial: float | None = None, **keys: Any) -> ca.SX:
+        """Add the volume, which feeds, outflows and samples need. It takes the keys of a species."""
         self._set("volume", {"name": name, "initial": initial, **keys})
         return ca.SX.sym(name)
 
     def species(self, name: str, initial: float | None = None, **keys: Any) -> ca.SX:
+        """Add a concentration. Further keys: `estimate_initial`, `unit`, `min` and `max`."""
         return self._add("species", name, {"initial": initial, **keys})
 
     def state(self, name: str, initial: float | None = None, **keys: Any) -> ca.SX:
-        """Give its equation here as `ode=`, or later through `ode()`."""
+        """Add any other state, with the keys of a species. Give its equation as `ode=`, or later by `ode()`."""
         return self._add("states", name, {"initial": initial, **keys})
 
     def ode(self, state: Term, derivative: Term) -> None:
+        """Set the derivative of a state. Raises InputError unless `state()` has declared it."""
         states = self._content.get("states", {})
         require(_text(state) in states, f"'{_text(state)}' is no state. Declare it with state() first.")
         states[_text(state)]["ode"] = _text(derivative)
 
     def input(self, name: str, **keys: Any) -> ca.SX:
+        """Add a known signal that is read from the data. Keys: `unit`, `interpolation` and `default`."""
         return self._add("inputs", name, keys)
 
     def feed(self, name: str, composition: Mapping[Any, Term] | None = None, **keys: Any) -> ca.SX:
+        """Add a feed with each species' concentration in it. Without `rate=`, its flow is read from the data."""
         return self._add("feeds", name, {"composition": composition or {}, **keys})
 
     def outflow(self, name: str, retain: Mapping[Any, Term] | None = None, **keys: Any) -> ca.SX:
+        """Add an outflow with the share of each species that is held back. `rate=` is as for a feed."""
         return self._add("outflows", name, {"retain": retain or {}, **keys})
 
     def gas(self, species: Term, *, kla: Term, saturation: Term) -> None:
+        """Add kla·(saturation - concentration) to a species' balance."""
         self._add("gas", species, {"kla": kla, "saturation": saturation})
 
     def parameter(self, name: str, value: float, **keys: Any) -> ca.SX:
+        """Add a parameter. Further keys: `estimate`, `per_run`, `unit`, `min` and `max`."""
         return self._add("parameters", name, {"value": value, **keys})
 
     def define(self, name: str, value: Term) -> ca.SX:
+        """Give an expression a name."""
         return self._add("define", name, value)
 
     def learn(
@@ -67,15 +91,23 @@ class ModelBuilder:
         inputs: Sequence[Term],
         outputs: Sequence[str | Mapping[str, Any]],
     ) -> tuple[ca.SX, ...]:
-        """Returns one symbol per output."""
+        """Add a learned block, by default an `MLP()`, and return one symbol per output.
+
+        An output is a name, or a dict of `name` and any of `unit`, `min`, `max` and `scale`.
+        """
         self._add("learn", name, {"learner": learner or MLP(), "inputs": inputs, "outputs": outputs})
         return tuple(ca.SX.sym(str(out.get("name")) if isinstance(out, Mapping) else out) for out in outputs)
 
     def reaction(self, rate: Term, stoichiometry: Mapping[Any, Term], name: str | None = None) -> None:
+        """Add a reaction: its rate per volume, and each species' coefficient."""
         entry = {"name": name, "rate": rate, "stoichiometry": stoichiometry}
         self._content.setdefault("reactions", []).append(_text(entry))
 
     def observe(self, name: Term, value: Term | None = None, **keys: Any) -> None:
+        """Say that a variable, or the expression `value`, is measured.
+
+        Further keys: `unit`, `sd`, `relative_sd` and `correlation`.
+        """
         self._add("observe", name, {"value": value, **keys})
 
     def measured(self, name: Term) -> ca.SX:
@@ -83,15 +115,22 @@ class ModelBuilder:
         return ca.SX.sym(f"measured({_text(name)})")
 
     def parallel(self, learner: Learner, **keys: Any) -> None:
+        """Add a learner over past rows that corrects the balances' predictions.
+
+        Keys: `inputs`, `past`, `lags`, `past_residuals`, `mode` and `step`.
+        """
         self._set("parallel", {"learner": learner, **keys})
 
     def reference(self, learner: Learner, **keys: Any) -> None:
+        """Add a learner over past rows that predicts with no balances. The keys are as for `parallel`."""
         self._set("reference", {"learner": learner, **keys})
 
     def column(self, name: Term, column: str, **keys: Any) -> None:
+        """Say which column of the data holds a variable. Further keys: `factor` or `unit`."""
         self._add("columns", name, {"column": column, **keys})
 
     def build(self) -> Model:
+        """The checked model. Raises InputError, naming the entry, if one is wrong."""
         return parse(Model, self._content)
 
     def _set(self, section: str, entry: Any) -> None:
@@ -99,7 +138,8 @@ class ModelBuilder:
         self._content[section] = _text(entry)
 
     def _add(self, section: str, name: Term, entry: Any) -> ca.SX:
-        entries, key = self._content.setdefault(section, {}), _text(name)
+        entries = self._content.setdefault(section, {})
+        key = _text(name)
         require(key not in entries, f"{section}: '{key}' was added already. Use another name.")
         entries[key] = _text(entry)
         return ca.SX.sym(key)

@@ -9,11 +9,19 @@ from ..base.errors import InputError, listed, located, warn
 from ..base.records import Array, require
 from ..data import units
 from ..data.runs import Run, Runs
-from ..data.signals import DENSE, Signal, snapped
+from ..data.signals import DENSE, SAME_TIME, Signal, snapped
 from .lookup import Cells, Lookup
 from .model import Model
 
-LOG_TOLERANCE = 1e-3
+LOG_TOLERANCE = 1e-3  # the default of a model's log_tolerance; see `Signal.condensed`
+_FLOW_NOISE = 0.02  # of a flow's peak; a logged flow may dip this far below zero through noise alone
+
+# When a stated start value is far enough from the first measurement for a warning.
+_EARLY = 0.1  # of the measured time; a later first measurement says little about the start
+_NOISE_SDS = 4  # noise alone rarely puts a value so many standard deviations off
+_UNSTATED_NOISE = 0.1  # of the variable's range, in place of those where no sd is stated
+_FASTEST_CHANGE = 10  # in ranges per measured time, which allows the whole range by `_EARLY`
+_TINY = 1e-300  # in place of a zero divisor
 
 
 @dataclass(frozen=True)
@@ -27,7 +35,9 @@ class Measurements:
     replicate: Array  # counts the values of one variable at one time
 
     def where(self, keep: Array) -> "Measurements":
-        return Measurements(*(values[keep] for values in vars(self).values()))
+        return Measurements(
+            self.time[keep], self.variable[keep], self.value[keep], self.sd[keep], self.replicate[keep]
+        )
 
 
 @dataclass(frozen=True)
@@ -80,18 +90,22 @@ def _no_column(name: str, run: Run) -> str:
 
 class _Binder:
     def __init__(self, lookup: Lookup) -> None:
-        self.lookup, self.model, self.run = lookup, lookup.model, lookup.run
+        self.lookup = lookup
+        self.model = lookup.model
+        self.run = lookup.run
         with located("the time column"):
-            times = units.convert(
-                np.r_[self.run.time, self.run.scored_after], self.run.time_unit, self.model.time_unit
-            )
+            in_run_unit = np.r_[self.run.time, self.run.scored_after]
+            times = units.convert(in_run_unit, self.run.time_unit, self.model.time_unit)
         stated = self._single("time", "initial")
         together = snapped(np.r_[0.0, stated or 0.0, times[:-1]])
-        self.time, self.scored_after = together[2:], times[-1]
-        self.zero, self.stated_start = together[0], None if stated is None else together[1]
+        self.time = together[2:]
+        self.scored_after = times[-1]
+        self.zero = together[0]
+        self.stated_start = None if stated is None else together[1]
 
     def experiment(self) -> Experiment:
-        model, history = self.model, self._measurements()
+        model = self.model
+        history = self._measurements()
         start_time, start, origin = self._start(history)
         early = history.time < start_time
         if early.any():
@@ -102,7 +116,7 @@ class _Binder:
         self._warn_of_far_starts(history, start_time, start, origin)
         event_time, events = self._events(start_time)
         times = np.unique(self.time[self.time >= start_time])
-        rows = times[times > self.scored_after + 1e-9 * np.ptp(self.time)]
+        rows = times[times > self.scored_after + SAME_TIME * np.ptp(self.time)]
         require(rows.size, f"it has no row from its start, time {start_time:g}, on. Check the times.")
         anchors = np.unique(np.r_[start_time, history.time, event_time, rows[-1]])
         signals = [self._signal(name, history, anchors) for name in model.variables.signals]
@@ -132,16 +146,19 @@ class _Binder:
     def _measurements(self) -> Measurements:
         parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, int))]
         for index, (name, observation) in enumerate(self.model.observe.items()):
-            (rows, values, below), given = self.lookup.cells(name), self.lookup.cells(name, "sd")
-            for row in given.rows[given.values < 0][:1]:
+            rows, values, below = self.lookup.cells(name)
+            given = self.lookup.cells(name, "sd")
+            negative = given.rows[given.values < 0]
+            if negative.size:
                 raise InputError(
-                    f"'{name}_sd' is negative at time {self.time[row]:g}. Correct it, or leave it blank."
+                    f"'{name}_sd' is negative at time {self.time[negative[0]]:g}. Correct it, or leave it blank."
                 )
-            values, sd, time = np.where(below, values / 2, values), np.zeros(len(self.time)), self.time[rows]
+            values = np.where(below, values / 2, values)
+            sd = np.zeros(len(self.time))
+            time = self.time[rows]
             sd[given.rows] = given.values
-            sd = np.where(
-                sd[rows] > 0, sd[rows], (observation.sd or 0) + (observation.relative_sd or 0) * abs(values)
-            )
+            model_sd = (observation.sd or 0) + (observation.relative_sd or 0) * abs(values)
+            sd = np.where(sd[rows] > 0, sd[rows], model_sd)
             sd = np.where(below, np.maximum(sd, abs(values)), sd)  # anywhere from zero to the limit
             replicate = np.arange(len(time)) - np.searchsorted(time, time)
             parts.append((time, np.full(len(time), index), values, np.where(sd > 0, sd, np.nan), replicate))
@@ -161,10 +178,8 @@ class _Binder:
                 known[name] = state.initial, "estimated" if state.estimate_initial else "model"
             else:
                 needed[name] = self.lookup.cells(name)
-        firsts = [
-            *history.time[:1],
-            *(self.time[cells.rows[0]] for cells in needed.values() if cells.rows.size),
-        ]
+        firsts = list(history.time[:1])
+        firsts += [self.time[cells.rows[0]] for cells in needed.values() if cells.rows.size]
         time = min(firsts, default=self.time[0]) if needed or self.model.reference else self.zero
         time = time if self.stated_start is None else self.stated_start
         for name, (rows, values, below) in needed.items():
@@ -177,17 +192,16 @@ class _Binder:
             value = np.where(below, values / 2, values)[first].mean()
             known[name] = float(np.clip(value, *self.model.variables.integrated[name].bounds)), "first row"
         for name, state in self.model.variables.integrated.items():
-            value, (low, high) = known[name][0], state.bounds
+            value = known[name][0]
+            low, high = state.bounds
             if not low <= value <= high or (state is self.model.volume and value <= 0):
                 raise InputError(
                     f"'{name}' starts at {value:g} at time {time:g}, outside its bounds. Correct one of them."
                 )
         ordered = [known[name] for name in self.model.variables.integrated]
-        return (
-            float(time),
-            np.array([value for value, _ in ordered]),
-            np.array([origin for _, origin in ordered], str),
-        )
+        start = np.array([value for value, _ in ordered])
+        origins = np.array([origin for _, origin in ordered], str)
+        return float(time), start, origins
 
     def _warn_of_far_starts(
         self, history: Measurements, start_time: float, start: Array, origin: Array
@@ -195,20 +209,14 @@ class _Binder:
         for index, name in enumerate(self.model.observe):
             if name not in self.model.variables.states or not (history.variable == index).any():
                 continue
-            own, state = (
-                history.where(history.variable == index),
-                list(self.model.variables.states).index(name),
-            )
-            waited = (own.time[0] - start_time) / max(own.time[-1] - start_time, 1e-300)
+            own = history.where(history.variable == index)
+            state = list(self.model.variables.states).index(name)
+            waited = (own.time[0] - start_time) / max(own.time[-1] - start_time, _TINY)
             # Beside the noise, allow for what may have happened by the time of the measurement.
-            allowed = np.nan_to_num(4 * own.sd[0], nan=0.1 * np.ptp(own.value)) + 10 * waited * np.ptp(
-                own.value
-            )
-            if (
-                origin[state] in ("model", "column")
-                and waited < 0.1
-                and abs(own.value[0] - start[state]) > allowed
-            ):
+            noise = np.nan_to_num(_NOISE_SDS * own.sd[0], nan=_UNSTATED_NOISE * np.ptp(own.value))
+            change = _FASTEST_CHANGE * waited * np.ptp(own.value)
+            is_far = abs(own.value[0] - start[state]) > noise + change
+            if origin[state] in ("model", "column") and waited < _EARLY and is_far:
                 warn(
                     f"run '{self.run.name}': '{name}' starts at {start[state]:g} by the {origin[state]}'s value, but "
                     f"{own.value[0]:g} was measured at time {own.time[0]:g}. Check the unit, or leave the start open."
@@ -219,10 +227,8 @@ class _Binder:
         amounts: dict[float, Array] = {}
         for column, (name, role) in enumerate(columns):
             rows, values, _ = self.lookup.cells(name, role)
-            label, entries = (
-                f"{name}_{role}".rstrip("_"),
-                list(zip(self.time[rows[values != 0]], values[values != 0])),
-            )
+            label = f"{name}_{role}".rstrip("_")
+            entries = list(zip(self.time[rows[values != 0]], values[values != 0]))
             if len(set(entries)) < len(entries):
                 warn(
                     f"run '{self.run.name}': '{label}' repeats a volume on rows of one time. It counts once."
@@ -243,8 +249,11 @@ class _Binder:
         rows, values, _ = self.lookup.cells(name, role)
         time = self.time[rows]
         last = np.r_[np.diff(time) > 0, True][: len(time)]
-        for clash in time[:-1][~last[:-1] & (np.diff(values) != 0)][:1]:
-            warn(f"run '{self.run.name}': '{name}' has two values at time {clash:g}. The later row holds.")
+        clashes = time[:-1][~last[:-1] & (np.diff(values) != 0)]
+        if clashes.size:
+            warn(
+                f"run '{self.run.name}': '{name}' has two values at time {clashes[0]:g}. The later row holds."
+            )
         return time[last], values[last]
 
     def _signal(self, name: str, history: Measurements, anchors: Array) -> Signal:
@@ -268,10 +277,9 @@ class _Binder:
             signal = self._from_totals(name, anchors[0])
         tolerance = LOG_TOLERANCE if model.log_tolerance is None else model.log_tolerance
         logged = len(signal.time) > DENSE and not len(slopes)  # stated slopes make it a plan, and no log
-        signal = signal.simplified().condensed(anchors, tolerance * logged, name in model.variables.flows)
-        if name in model.variables.flows and signal.value.min(initial=0) < -0.02 * abs(signal.value).max(
-            initial=0
-        ):
+        is_flow = name in model.variables.flows
+        signal = signal.simplified().condensed(anchors, tolerance * logged, is_flow)
+        if is_flow and signal.value.min(initial=0) < -_FLOW_NOISE * abs(signal.value).max(initial=0):
             when = signal.time[signal.value.argmin()]
             what = f"'{name}' is negative" if len(time) else f"the cumulative '{name}_total' falls"
             warn(
@@ -282,7 +290,8 @@ class _Binder:
     def _from_totals(self, name: str, start_time: float) -> Signal:
         time, totals = self._latest(name, "total")
         if time[0] > start_time:  # nothing had been fed at the start
-            time, totals = np.r_[start_time, time], np.r_[0.0, totals]
+            time = np.r_[start_time, time]
+            totals = np.r_[0.0, totals]
         return Signal(time, np.r_[np.diff(totals) / np.diff(time), 0.0], np.zeros(len(time)), 0.0)
 
     def _held_measurement(self, name: str, history: Measurements, start_time: float) -> Signal:

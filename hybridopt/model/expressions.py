@@ -45,6 +45,7 @@ _OPERATORS = {
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(rf"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|({NAME.pattern})|(\*\*|\S))")
 _TYPOGRAPHY = str.maketrans("−–×·", "--**")
+_LEVELS_PER_BRACKET = 4  # a CasADi graph nests at each operation, and text only at each bracket
 
 
 class Node(NamedTuple):
@@ -71,18 +72,17 @@ class _Parser:
         self.tokens = list(_TOKEN.finditer(text.translate(_TYPOGRAPHY).rstrip()))[::-1]
 
     def fault(self, expected: str) -> InputError:
-        found = (
-            f"'{self.tokens[-1][0].strip()[:30]}' at position {self.tokens[-1].end()}"
-            if self.tokens
-            else "the end"
-        )
+        found = "the end"
+        if self.tokens:
+            found = f"'{self.tokens[-1][0].strip()[:30]}' at position {self.tokens[-1].end()}"
         return InputError(f"cannot read '{self.text[:80]}': expected {expected}, but found {found}.")
 
     def take(self, *symbols: str) -> str | None:
         return self.tokens.pop()[3] if self.tokens and self.tokens[-1][3] in symbols else None
 
     def chain(self, symbols: str, term: Callable[[int], Node], depth: int) -> Node:
-        terms, between = [term(depth)], ""
+        terms = [term(depth)]
+        between = ""
         while symbol := self.take(*symbols):
             between += symbol
             terms.append(term(depth))
@@ -164,9 +164,10 @@ def evaluate(text: str, values: Mapping[str, Any]) -> ca.SX:
         if node.kind == "call":
             return FUNCTIONS[node.value][1](*terms)
         if node.kind == "chain":
-            return functools.reduce(
-                lambda a, b: _OPERATORS[b[0]](a, b[1]), zip(node.value, terms[1:]), terms[0]
-            )
+            result = terms[0]
+            for symbol, term in zip(node.value, terms[1:]):
+                result = _OPERATORS[symbol](result, term)
+            return result
         return -terms[0] if node.kind == "negate" else ca.SX(node.value)
 
     return value(_named(text))
@@ -179,9 +180,11 @@ def write(node: Node, binding: int = 0) -> str:
     if node.kind == "name":
         return node.value
     if node.kind == "number":
-        text, own = repr(node.value).removesuffix(".0"), 1 if math.copysign(1, node.value) < 0 else 4
+        text = repr(node.value).removesuffix(".0")
+        own = 1 if math.copysign(1, node.value) < 0 else 4
     elif node.kind == "negate":
-        text, own = "-" + write(node.terms[0], 2), 1
+        text = "-" + write(node.terms[0], 2)
+        own = 1
     else:
         own = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}[node.value[0]]
         text = write(node.terms[0], 4 if own == 3 else own)
@@ -191,9 +194,20 @@ def write(node: Node, binding: int = 0) -> str:
 
 
 _CALLS = {
-    getattr(ca, f"OP_{name.upper()}"): name for name in "exp log sqrt sin cos tan atan sinh cosh tanh".split()
+    ca.OP_EXP: "exp",
+    ca.OP_LOG: "log",
+    ca.OP_SQRT: "sqrt",
+    ca.OP_SIN: "sin",
+    ca.OP_COS: "cos",
+    ca.OP_TAN: "tan",
+    ca.OP_ATAN: "atan",
+    ca.OP_SINH: "sinh",
+    ca.OP_COSH: "cosh",
+    ca.OP_TANH: "tanh",
+    ca.OP_FABS: "abs",
+    ca.OP_FMIN: "min",
+    ca.OP_FMAX: "max",
 }
-_CALLS |= {ca.OP_FABS: "abs", ca.OP_FMIN: "min", ca.OP_FMAX: "max"}
 _SYMBOLS = {
     ca.OP_ADD: "+",
     ca.OP_SUB: "-",
@@ -206,7 +220,9 @@ _SYMBOLS = {
 
 def node_of(symbolic: ca.SX, terms: list[Node]) -> Node:
     """One operation of a CasADi graph, given its operands."""
-    operation, one, two = symbolic.op(), Node("number", 1.0), Node("number", 2.0)
+    operation = symbolic.op()
+    one = Node("number", 1.0)
+    two = Node("number", 2.0)
     if symbolic.is_symbolic():
         return Node("name", symbolic.name())
     if symbolic.is_constant():
@@ -233,16 +249,13 @@ def node_of(symbolic: ca.SX, terms: list[Node]) -> Node:
 def from_casadi(symbolic: ca.SX) -> str:
     """The text of a scalar CasADi expression."""
     visited = 0
+    remedy = "Split it, using define()."
 
     def convert(part: ca.SX, depth: int) -> Node:
         nonlocal visited
         visited += 1
-        limits.check(
-            visited, limits.EXPRESSION_LENGTH, "the expression's length", "Split it, using define()."
-        )
-        limits.check(
-            depth, 4 * limits.EXPRESSION_DEPTH, "the expression's depth", "Split it, using define()."
-        )
+        limits.check(visited, limits.EXPRESSION_LENGTH, "the expression's length", remedy)
+        limits.check(depth, _LEVELS_PER_BRACKET * limits.EXPRESSION_DEPTH, "the expression's depth", remedy)
         return node_of(part, [convert(part.dep(i), depth + 1) for i in range(part.n_dep())])
 
     if symbolic.numel() != 1:

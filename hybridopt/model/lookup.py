@@ -44,14 +44,16 @@ def _role_of(header: Header, roles: tuple[tuple[str, str], ...]) -> tuple[tuple[
 
 class Lookup:
     def __init__(self, model: Model, run: Run) -> None:
-        self.model, self.run = model, run.mapped(model.columns) if model.columns else run
+        self.model = model
+        self.run = run.mapped(model.columns) if model.columns else run
         self.used: dict[str, str] = {}  # header -> what it was read as
         self._found: dict[tuple[str, str], list[Series]] = {}
         roles = column_roles(model)
         matches = [(series, match) for series in self.run.series if (match := _role_of(series.header, roles))]
-        exact = {
-            (series.place, role) for series, (role, is_exact) in matches if is_exact and series.rows.size
-        }
+        exact = set()
+        for series, (role, is_exact) in matches:
+            if is_exact and series.rows.size:
+                exact.add((series.place, role))
         for series, (role, is_exact) in matches:
             if is_exact or (series.place, role) not in exact:
                 self._found.setdefault(role, []).append(series)
@@ -80,11 +82,11 @@ class Lookup:
         if not np.isfinite(series.values).all():
             raise InputError(series.problem)
         self.used[series.header.text] = f"{name}_{role}" if role else name
-        model, unit = self.model, series.header.unit
+        model = self.model
+        unit = series.header.unit
         if unit is None and role == "sd":  # a bare X_sd is in the unit of the X beside it
-            unit = next(
-                (s.header.unit for s in self._found.get((name, ""), []) if s.place == series.place), None
-            )
+            beside = [other for other in self._found.get((name, ""), []) if other.place == series.place]
+            unit = beside[0].header.unit if beside else None
         if unit is None or role == "slope":
             return series.values
         wanted = model.time_unit if name == "time" else model.variables.unit(name)

@@ -1,20 +1,23 @@
 """The model as plain, checked data, and its file."""
 
 import functools
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..base import files
-from ..base.errors import InputError, located, unknown
-from ..base.records import require
+from ..base.errors import located, unknown
+from ..base.records import parse, plain, require
 from ..learners import Learner
 from . import expressions
 from .sections import Sections
 from .variables import Variables
 
 FORMAT = 1
+_LONGEST_NAME = 100  # far above any use; names go into messages and exported code
+_LEAST_EIGENVALUE = 1e-9  # of the correlations; below it they are singular, to rounding
 _RESERVED = {
     "t": "time",
     "run": "the run column",
@@ -27,22 +30,66 @@ _RESERVED = {
 class Model(Sections):
     """Balances, learned blocks and observations. Its fields are the sections of the model file.
 
-    Make one with `Model.load`, `Model.from_toml` or a `ModelBuilder`.
+    Make one with `Model.load`, `Model.from_toml` or a `ModelBuilder`. It cannot be changed afterwards.
+
+    name: the model's name.
+    time_unit: the unit of time in its equations, to which the data's times are converted.
+    log_tolerance: how closely condensed online logs follow the readings; 0 keeps every reading.
+    volume: the vessel's volume. Without it there is no dilution, and no feeds or samples.
+    species: concentrations, whose feed, outflow and dilution terms are generated.
+    states: any other differential equations, as written.
+    inputs: known signals, read from the data.
+    feeds, outflows: volumes per time, with what they carry in or hold back.
+    gas: the species that are exchanged with the gas phase.
+    parameters: constants, known or estimated.
+    define: named expressions.
+    learn: the learned blocks.
+    reactions: rates per volume, with their stoichiometry.
+    observe: what is measured, and with what noise.
+    parallel, reference: a learner over past rows, beside the balances or in their place.
+    columns: where a variable is in the data, if not under its own name.
+
+    Raises InputError, naming the entry, if one is wrong or they do not fit together.
+
+    Example:
+        model = ho.Model.load("model.toml")
+        model.with_learner(ho.RBF(8)).save("rbf.toml")
     """
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Model":
+        """Read a model file.
+
+        path: the TOML file. Its name without the suffix is the model's, unless the file gives one.
+
+        Raises InputError, naming the file and the entry, if it cannot be read or holds no valid model.
+
+        Example:
+            model = ho.Model.load("model.toml")
+        """
         with located(str(path)):
-            return cls._parse(files.versioned({"name": Path(path).stem} | files.read_toml(path), FORMAT))
+            content = {"name": Path(path).stem} | files.read_toml(path)
+            return parse(cls, files.versioned(content, FORMAT))
 
     @classmethod
     def from_toml(cls, text: str) -> "Model":
-        return cls._parse(files.versioned(files.parse_toml(text), FORMAT))
+        """Read a model from text.
+
+        text: what a model file would hold.
+
+        Raises InputError, naming the entry, if the text is not TOML or holds no valid model.
+
+        Example:
+            model = ho.Model.from_toml('states.X = { initial = 1, ode = "0.3*X" }')
+        """
+        return parse(cls, files.versioned(files.parse_toml(text), FORMAT))
 
     def to_toml(self) -> str:
-        return files.toml_text(self._plain(), nested=("learn",))
+        """The text of the model's file, which `from_toml` reads back."""
+        return files.toml_text(plain(self), nested=("learn",))
 
     def save(self, path: files.PathLike) -> None:
+        """Write the model's file to `path`. Raises InputError if that cannot be written."""
         files.write(path, self.to_toml())
 
     def with_learner(self, learner: Learner, block: str | None = None) -> "Model":
@@ -53,19 +100,19 @@ class Model(Sections):
             lagged = replace(self.variables.lagged, learner=learner)
             return replace(self, parallel=lagged) if self.parallel else replace(self, reference=lagged)
         require(self.learn, f"the model '{self.name}' has no learned block.")
-        learn = {
-            k: replace(part, learner=learner) if block in (k, None) else part
-            for k, part in self.learn.items()
-        }
+        learn = dict(self.learn)
+        for name, learned in self.learn.items():
+            if block in (name, None):
+                learn[name] = replace(learned, learner=learner)
         return replace(self, learn=learn)
 
     def with_parameters(self, **values: float) -> "Model":
         """A copy with other parameter values or starting guesses."""
-        for name in values.keys() - self.parameters.keys():
-            raise unknown("parameter", name, self.parameters)
-        parameters = {
-            k: replace(part, value=values.get(k, part.value)) for k, part in self.parameters.items()
-        }
+        _require_known("parameter", values, self.parameters)
+        parameters = dict(self.parameters)
+        for name, parameter in self.parameters.items():
+            if name in values:
+                parameters[name] = replace(parameter, value=values[name])
         return replace(self, parameters=parameters)
 
     def __repr__(self) -> str:
@@ -88,13 +135,14 @@ class Model(Sections):
         require(self.volume or not self.variables.flows, "feeds and outflows need a [volume]. Add one.")
         require(0 <= (self.log_tolerance or 0) < 1, "log_tolerance must be from 0 to below 1.")
         for place, names in self.variables.species_lists():
-            for name in [name for name in names if name not in self.species][:1]:
-                raise InputError(f"{place}: {unknown('species', name, self.species)}")
+            with located(place):
+                _require_known("species", names, self.species)
         known = {*declared, "t", "pi", *(f"measured({name})" for name in self.observe)}
         for place, text in self.variables.expressions():
             with located(place):
-                for name in [name for name in expressions.names_in(text) if name not in known][:1]:
-                    raise unknown("name", name, [*declared, "t"] if "(" not in name else sorted(known))
+                for name in expressions.names_in(text):
+                    if name not in known:
+                        raise unknown("name", name, [*declared, "t"] if "(" not in name else sorted(known))
         for name, observation in self.observe.items():
             with located(f"observe: {name}"):
                 _check_name(name)
@@ -107,10 +155,8 @@ class Model(Sections):
                     "the name is taken. Use another.",
                 )
         with located("observe"):
-            require(
-                np.all(np.linalg.eigvalsh(self.variables.correlation) > 1e-9),
-                "the correlations contradict each other.",
-            )
+            eigenvalues = np.linalg.eigvalsh(self.variables.correlation)
+            require(np.all(eigenvalues > _LEAST_EIGENVALUE), "the correlations contradict each other.")
         self.variables.order  # noqa: B018 - raises on a circular definition
         self._check_lagged()
 
@@ -129,7 +175,8 @@ class Model(Sections):
 
     def _check_lagged(self) -> None:
         require(not (self.parallel and self.reference), "a model has [parallel] or [reference], not both.")
-        if (lagged := self.variables.lagged) is None:
+        lagged = self.variables.lagged
+        if lagged is None:
             return
         with located("parallel" if self.parallel else "reference"):
             require(self.observe, "there is nothing to predict. Add an [observe] section.")
@@ -144,14 +191,19 @@ class Model(Sections):
                 lagged.mode == "one-step" or not self.variables.measured, "a free run cannot use measured()."
             )
             signals = [name for name in self.variables.signals if name not in self.variables.measured]
-            for names, known in ((lagged.inputs, signals), (lagged.past, [*signals, *self.observe])):
-                for name in [name for name in names if name not in known][:1]:
-                    raise unknown("input", name, known)
+            _require_known("input", lagged.inputs, signals)
+            _require_known("input", lagged.past, [*signals, *self.observe])
+
+
+def _require_known(kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise unknown(kind, name, known)
 
 
 def _check_name(name: str) -> None:
     require(
-        expressions.NAME.fullmatch(name) and len(name) <= 100,
+        expressions.NAME.fullmatch(name) and len(name) <= _LONGEST_NAME,
         "a name is letters, digits and _, with no digit first.",
     )
     require(name not in _RESERVED, f"this name is reserved for {_RESERVED.get(name)}. Use another.")

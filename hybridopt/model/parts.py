@@ -8,6 +8,8 @@ from ..base.records import EMPTY, Expression, Record, require
 from ..learners import MLP, Learner
 from ..learners.regression import Link
 
+_MOST_LAGS = 100  # far above any use; each lag adds inputs to the learner
+
 
 @dataclass(frozen=True, kw_only=True)
 class Bounded(Record):
@@ -23,9 +25,8 @@ class Bounded(Record):
         require(self.bounds[0] < self.bounds[1], "min must be below max.")
 
     def check_within(self, key: str, value: float | None) -> None:
-        require(
-            value is None or self.bounds[0] <= value <= self.bounds[1], f"{key} must lie within min and max."
-        )
+        low, high = self.bounds
+        require(value is None or low <= value <= high, f"{key} must lie within min and max.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,7 +168,7 @@ class Lagged(Record):
     step: float | None = None  # resample to this spacing with smoothing splines
 
     def _check(self) -> None:
-        require(1 <= self.lags <= 100, "lags must be from 1 to 100.")
+        require(1 <= self.lags <= _MOST_LAGS, f"lags must be from 1 to {_MOST_LAGS}.")
         require(self.step is None or self.step > 0, "step must be positive.")
         require(
             self.inputs or self.past or self.past_residuals,

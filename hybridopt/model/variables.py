@@ -120,7 +120,8 @@ class Variables:
                 j = names.index(other)
                 agrees = matrix[i, j] in (0, value)
                 require(agrees, f"{names[i]} and {other} are given two correlations. Keep one.")
-                matrix[i, j] = matrix[j, i] = value
+                matrix[i, j] = value
+                matrix[j, i] = value
         return matrix
 
     def compressed(self, block: str) -> list[bool]:
