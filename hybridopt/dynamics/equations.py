@@ -27,7 +27,8 @@ class Equations:
         learned: Callable[[str, ca.SX], ca.SX],
         named: Callable[[str, ca.SX], ca.SX] = lambda name, expression: expression,
     ) -> None:
-        self.model, self.values = model, dict(symbols)
+        self.model = model
+        self.values = dict(symbols)
         self.features: dict[str, ca.SX] = {}
         block_of = {output.name: name for name, block in model.learn.items() for output in block.outputs}
         for name in model.variables.order:
@@ -35,7 +36,8 @@ class Equations:
                 self.values[name] = named(name, self(model.variables.formulas[name]))
             elif block_of[name] not in self.features:
                 block = model.learn[block_of[name]]
-                inputs = self.features[block_of[name]] = column(map(self, block.inputs))
+                inputs = column(map(self, block.inputs))
+                self.features[block_of[name]] = inputs
                 outputs = learned(block_of[name], inputs)
                 self.values |= {output.name: outputs[i] for i, output in enumerate(block.outputs)}
 
@@ -63,7 +65,8 @@ class Equations:
 
     def transport(self) -> dict[str, ca.SX]:
         """Each state's derivative through feeds and outflows."""
-        model, values = self.model, self.values
+        model = self.model
+        values = self.values
         terms = {name: ca.SX(0) for name in model.variables.states}
         if model.volume:
             inflow = sum((values[name] for name in model.feeds), ca.SX(0))
@@ -79,17 +82,18 @@ class Equations:
 
     def after_events(self, sample: ca.SX, boluses: Mapping[str, ca.SX]) -> dict[str, ca.SX]:
         """The states once a sample has been withdrawn and then the boluses have been added."""
-        model, values = self.model, self.values
+        model = self.model
+        values = self.values
         after = {name: values[name] for name in model.variables.states}
         if model.volume:
             added = sum(boluses.values(), ca.SX(0))
-            volume = after[model.volume.name] = values[model.volume.name] - sample + added
+            volume = values[model.volume.name] - sample + added
+            after[model.volume.name] = volume
             for name in model.species:
                 after[name] = values[name] + (self._carried_in(name, boluses) - added * values[name]) / volume
         return after
 
     def _carried_in(self, species: str, volumes: Mapping[str, ca.SX]) -> ca.SX:
         feeds = self.model.feeds.items()
-        return sum(
-            (volumes[name] * self(feed.composition.get(species, "0")) for name, feed in feeds), ca.SX(0)
-        )
+        amounts = (volumes[name] * self(feed.composition.get(species, "0")) for name, feed in feeds)
+        return sum(amounts, ca.SX(0))

@@ -8,7 +8,7 @@ p:   theta (estimated parameters, then each block's weights), then each block's 
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
@@ -19,20 +19,33 @@ from ..model.model import Model
 from ..numerics.kernel import Kernel, rowwise
 from .equations import Equations, column
 
+# The names of a graph's expressions, and of what they can be differentiated by.
+Quantity = Literal[
+    "conversion",
+    "transport",
+    "derivative",
+    "jumped",
+    "observed",
+    "observed_and_x",
+    "features",
+    "standardised",
+    "reported",
+]
+Unknowns = Literal["x", "row", "p", "theta", "scaling", "outputs"]
+
 
 class Row:
     """Positions in a row: start time, width, the signals' values and slopes, then sample and boluses."""
 
-    time, width = 0, 1
+    time = 0
+    width = 1
 
     def __init__(self, model: Model) -> None:
         n = len(model.variables.signals)
         self.size = 3 + 2 * n + len(model.feeds)
-        self.value, self.slope, self.events = (
-            slice(2, 2 + n),
-            slice(2 + n, 2 + 2 * n),
-            slice(2 + 2 * n, self.size),
-        )
+        self.value = slice(2, 2 + n)
+        self.slope = slice(2 + n, 2 + 2 * n)
+        self.events = slice(2 + 2 * n, self.size)
 
 
 def part(vector: ca.SX, where: slice) -> ca.SX:
@@ -42,43 +55,50 @@ def part(vector: ca.SX, where: slice) -> ca.SX:
 
 class Graph:
     def __init__(self, model: Model) -> None:
-        self.model, self.layout = model, Row(model)
+        self.model = model
+        self.layout = Row(model)
         self.weights: dict[str, slice] = {}  # in theta
         self.offsets: list[int] = []  # of the learned outputs, in p; each one's scale is in `scales`
         self.scales: list[int] = []
         size = len(model.variables.estimated)
         for name, block in model.learn.items():
-            self.weights[name] = slice(size, size := size + block.learner.size(*block.shape))
-        self.theta, scaling = ca.SX.sym("theta", size), {}
+            count = block.learner.size(*block.shape)
+            self.weights[name] = slice(size, size + count)
+            size += count
+        self.theta = ca.SX.sym("theta", size)
+        scaling = {}
         for name, block in model.learn.items():
             n_in, n_out = block.shape
             scaling[name] = [ca.SX.sym("scaling", n) for n in (n_in, n_in, n_in, n_out, n_out)]
-            self.offsets += range(size + 3 * n_in, size := size + 3 * n_in + n_out)
-            self.scales += range(size, size := size + n_out)
+            first_offset = size + 3 * n_in  # after the knees, centres and spreads
+            first_scale = first_offset + n_out
+            size = first_scale + n_out
+            self.offsets += range(first_offset, first_scale)
+            self.scales += range(first_scale, size)
         self.scaling = column(vector for vectors in scaling.values() for vector in vectors)
-        self.x, self.row = ca.SX.sym("x", len(model.variables.integrated)), ca.SX.sym("row", self.layout.size)
+        self.x = ca.SX.sym("x", len(model.variables.integrated))
+        self.row = ca.SX.sym("row", self.layout.size)
         self.p = column([self.theta, self.scaling])
         self.arguments = [self.x, self.row, self.p]
 
         standard: dict[str, ca.SX] = {}
 
         def learned(name: str, inputs: ca.SX) -> ca.SX:
-            block, (knee, centre, spread, offset, scale) = model.learn[name], scaling[name]
+            block = model.learn[name]
+            knee, centre, spread, offset, scale = scaling[name]
             bent = model.variables.compressed(name)
-            inputs = column(
-                compressed(inputs[i], knee[i]) if bent[i] else inputs[i] for i in range(len(bent))
-            )
-            standard[name] = (inputs - centre) / spread
+            entries = [compressed(inputs[i], knee[i]) if bent[i] else inputs[i] for i in range(len(bent))]
+            standard[name] = (column(entries) - centre) / spread
             raw = block.learner.apply(standard[name], self.theta[self.weights[name]], len(block.outputs))
             return offset + scale * linked(raw, [output.link for output in block.outputs])
 
         symbols = {name: ca.SX(parameter.value) for name, parameter in model.parameters.items()}
         symbols |= {name: self.theta[i] for i, name in enumerate(model.variables.estimated)}
         symbols |= {name: self.x[i] for i, name in enumerate(model.variables.integrated)}
-        symbols |= {
-            name: self.row[self.layout.value.start + i] for i, name in enumerate(model.variables.signals)
-        }
-        self.equations = equations = Equations(model, symbols | {"t": self.row[Row.time]}, learned)
+        signals = part(self.row, self.layout.value)
+        symbols |= {name: signals[i] for i, name in enumerate(model.variables.signals)}
+        equations = Equations(model, symbols | {"t": self.row[Row.time]}, learned)
+        self.equations = equations
 
         constants = part(self.x, slice(len(model.variables.states), len(model.variables.integrated)))
         self.conversion = column([*equations.conversion().values(), 0 * constants])
@@ -93,50 +113,72 @@ class Graph:
         self.standardised = column(standard[name] for name in model.learn)
         reported = {name: equations.values[name] for name in model.variables.states} | equations.observed()
         reported |= {name: equations.values[name] for name in model.variables.outputs}
-        self.reported_names, self.reported = list(reported), column(reported.values())
+        self.reported_names = list(reported)
+        self.reported = column(reported.values())
+        self._expressions: dict[Quantity, ca.SX] = {
+            "conversion": self.conversion,
+            "transport": self.transport,
+            "derivative": self.derivative,
+            "jumped": self.jumped,
+            "observed": self.observed,
+            "observed_and_x": self.observed_and_x,
+            "features": self.features,
+            "standardised": self.standardised,
+            "reported": self.reported,
+        }
         self._made: dict[Any, Any] = {}
 
     def __reduce__(self) -> Any:
         return graph_of, (self.model,)
 
-    def function(self, name: str) -> ca.Function:
+    def function(self, name: Quantity) -> ca.Function:
         """One of the expressions above as a function of (x, row, p)."""
-        return self.once(("function", name), lambda: ca.Function(name, self.arguments, [getattr(self, name)]))
+        expression = self._expressions[name]
+        return self.once(("function", name), lambda: ca.Function(name, self.arguments, [expression]))
 
-    def evaluate(self, name: str, x: Array, rows: Array, p: Array) -> Array:
-        return self.once(("values", name), lambda: Kernel(self.arguments, [getattr(self, name)]))(x, rows, p)[
-            0
-        ]
+    def evaluate(self, name: Quantity, x: Array, rows: Array, p: Array) -> Array:
+        """(points, values) of one of the expressions above."""
+        kernel = self.once(("values", name), lambda: Kernel(self.arguments, [self._expressions[name]]))
+        return kernel(x, rows, p)[0]
 
-    def jacobian(self, name: str, wrt: str, x: Array, rows: Array, p: Array) -> Array:
-        """(points, values, unknowns) for `wrt` "x", "theta", or "outputs" (the learned ones)."""
-        expression, unknowns = getattr(self, name), self.unknowns(wrt)
-        kernel = self.once(
-            ("jacobian", name, wrt),
-            lambda: Kernel(self.arguments, [rowwise(ca.jacobian(expression, unknowns))]),
-        )
+    def jacobian(self, name: Quantity, wrt: Unknowns, x: Array, rows: Array, p: Array) -> Array:
+        """(points, values, unknowns). As `wrt`, "outputs" are the learned ones."""
+        expression = self._expressions[name]
+        unknowns = self.unknowns(wrt)
+
+        def make_kernel() -> Kernel:
+            return Kernel(self.arguments, [rowwise(ca.jacobian(expression, unknowns))])
+
+        kernel = self.once(("jacobian", name, wrt), make_kernel)
         return kernel(x, rows, p)[0].reshape(len(x), expression.numel(), unknowns.numel())
 
-    def depends(self, name: str, wrt: str) -> Array:
+    def depends(self, name: Quantity, wrt: Unknowns) -> Array:
         """Which unknowns each value depends on, as a matrix of truth values."""
 
         def pattern() -> Array:
-            sparsity = ca.jacobian_sparsity(getattr(self, name), self.unknowns(wrt))
-            matrix = np.zeros((getattr(self, name).numel(), self.unknowns(wrt).numel()), bool)
+            expression = self._expressions[name]
+            unknowns = self.unknowns(wrt)
+            sparsity = ca.jacobian_sparsity(expression, unknowns)
+            matrix = np.zeros((expression.numel(), unknowns.numel()), bool)
             matrix[tuple(np.array(sparsity.get_triplet(), int))] = True
             return matrix
 
         return self.once(("depends", name, wrt), pattern)
 
-    def unknowns(self, wrt: str) -> ca.SX:
+    def unknowns(self, wrt: Unknowns) -> ca.SX:
         """An output's offset shifts it one for one, so it stands for the output in derivatives."""
-        return column(self.p[i] for i in self.offsets) if wrt == "outputs" else getattr(self, wrt)
+        if wrt == "outputs":
+            return column(self.p[i] for i in self.offsets)
+        symbols = {"x": self.x, "row": self.row, "p": self.p, "theta": self.theta, "scaling": self.scaling}
+        return symbols[wrt]
 
     def advanced(self, row: ca.SX, fraction: Any) -> ca.SX:
         """The row as it stands after a fraction of its width."""
-        moved, elapsed = ca.SX(row), fraction * row[Row.width]
+        moved = ca.SX(row)
+        elapsed = fraction * row[Row.width]
         moved[Row.time] = row[Row.time] + elapsed
-        values, slopes = self.layout.value.start, self.layout.slope.start
+        values = self.layout.value.start
+        slopes = self.layout.slope.start
         for i in range(slopes - values):
             moved[values + i] = row[values + i] + elapsed * row[slopes + i]
         return moved

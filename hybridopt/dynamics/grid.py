@@ -13,6 +13,8 @@ from ..model.model import Model
 from .graph import Row
 
 _REMEDY = "Use fewer rows or runs, or raise the model's log_tolerance."
+_ROUNDING = 1e-6  # of a step; an interval that exceeds a whole number of them by less gets no further one
+_TINY = 1e-300  # in place of a zero divisor
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +31,23 @@ class Grid:
     def of(
         cls, model: Model, experiments: Sequence[Experiment], extra: Sequence[Array] | None = None
     ) -> "Grid":
-        layout, rows, points = Row(model), [], []
+        layout = Row(model)
+        rows = []
+        points = []
         for run, experiment in enumerate(experiments):
-            start, end = experiment.start_time, experiment.end_time
+            start = experiment.start_time
+            end = experiment.end_time
             times = [experiment.history.time, experiment.event_time, *(s.time for s in experiment.signals)]
             time = np.unique(np.concatenate([[start, end], *times, extra[run] if extra else []]))
             time = time[(time >= start) & (time <= end)]
             row = np.zeros((len(time), layout.size))
-            row[:, Row.time], row[:-1, Row.width] = time, np.diff(time)
+            row[:, Row.time] = time
+            row[:-1, Row.width] = np.diff(time)
             for i, signal in enumerate(experiment.signals):
                 row[:, layout.value.start + i], row[:, layout.slope.start + i] = signal.at(time)
             during = experiment.event_time < end
-            row[np.searchsorted(time, experiment.event_time[during]), layout.events] = experiment.events[
-                during
-            ]
+            event_nodes = np.searchsorted(time, experiment.event_time[during])
+            row[event_nodes, layout.events] = experiment.events[during]
             point = row.copy()
             for i in map(model.variables.signals.index, model.variables.measured):
                 point[:, layout.value.start + i] = experiment.signals[i].at(time, from_left=True)[0]
@@ -75,7 +80,8 @@ class Grid:
     @property
     def middle(self) -> Array:
         """The rows as they stand halfway through their intervals."""
-        rows, half = self.rows.copy(), self.width / 2
+        rows = self.rows.copy()
+        half = self.width / 2
         rows[:, Row.time] += half
         rows[:, self.layout.value] += half[:, None] * rows[:, self.layout.slope]
         return rows
@@ -89,7 +95,8 @@ class Grid:
         return slice(self.first[run], self.first[run + 1])
 
     def only(self, run: int) -> "Grid":
-        rows, points = self.rows[self.span(run)], self.points[self.span(run)]
+        rows = self.rows[self.span(run)]
+        points = self.points[self.span(run)]
         return Grid([self.names[run]], self.layout, np.array([0, len(rows)]), rows, points)
 
     def nodes(self, run: int, times: Array) -> Array:
@@ -101,12 +108,14 @@ class Grid:
     def steps_for(self, per_run: float) -> Array:
         """Steps per interval such that none is longer than its run over `per_run`."""
         duration = (self.time[self.first[1:] - 1] - self.time[self.first[:-1]])[self.run]
-        return np.maximum(np.ceil(per_run * self.width / np.maximum(duration, 1e-300) - 1e-6), 1).astype(int)
+        steps = np.ceil(per_run * self.width / np.maximum(duration, _TINY) - _ROUNDING)
+        return np.maximum(steps, 1).astype(int)
 
     def split(self, steps: Array) -> tuple["Grid", Array]:
         """The grid with each interval cut into equal steps, and where this grid's nodes are in it."""
         limits.check(steps.sum(), limits.GRID_STEPS, "the number of integration steps", _REMEDY)
-        kept, layout = np.cumsum(steps) - steps, self.layout
+        kept = np.cumsum(steps) - steps
+        layout = self.layout
         rows = np.repeat(self.rows, steps, axis=0)
         rows[:, Row.width] /= np.repeat(steps, steps)
         within = np.arange(len(rows)) - np.repeat(kept, steps)

@@ -4,7 +4,7 @@ CasADi differentiates one step. The chain rule over steps is applied here, to th
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -17,6 +17,11 @@ from .grid import Grid
 from .schemes import Scheme
 
 _CHUNK = 100_000  # numbers; step Jacobians are made and used in pieces that stay in the cache
+# Short paths are many, and are worth more lanes per call.
+_STEPS_PER_CALL = 16  # a batch of shorter paths is widened to about this much work per lane
+_MOST_WIDENING = 8  # which bounds a batch's arrays
+
+_KernelKind = Literal["step", "jacobian", "adjoint"]
 
 
 class _Batch(NamedTuple):
@@ -31,19 +36,24 @@ class Paths:
     def __init__(
         self, graph: Graph, scheme: Scheme, fine: Grid, kept: Array, begin: Array, end: Array
     ) -> None:
-        self.graph, self.scheme, self.begin, self.size = graph, scheme, begin, len(kept)
+        self.graph = graph
+        self.scheme = scheme
+        self.begin = begin
+        self.size = len(kept)
         node_of = np.full(len(fine) + 1, -1)
         node_of[kept] = np.arange(len(kept))
         length = kept[end] - kept[begin]
         order = np.argsort(-length, kind="stable")[: np.count_nonzero(length)]
-        # Short paths are many, and are worth more lanes per call.
-        lanes = LANES * max(1, min(8, 16 // max(length.max(initial=1), 1)))
+        longest = max(length.max(initial=1), 1)
+        lanes = LANES * max(1, min(_MOST_WIDENING, _STEPS_PER_CALL // longest))
         self._batches = []
         for paths in (order[i : i + lanes] for i in range(0, len(order), lanes)):
             step = np.arange(length[paths[0]])[:, None]
-            real, index = step < length[paths], kept[begin[paths]] + np.minimum(step, length[paths])
+            real = step < length[paths]
+            index = kept[begin[paths]] + np.minimum(step, length[paths])
             rows = fine.rows[index]
-            rows[~real, Row.width] = rows[~real, fine.layout.events] = 0
+            rows[~real, Row.width] = 0
+            rows[~real, fine.layout.events] = 0
             self._batches.append(_Batch(paths, rows, np.where(real, node_of[index + 1], -1)))
 
     def states(self, start: Array, p: Array) -> Array:
@@ -62,14 +72,17 @@ class Paths:
 
         `through(states)` gives a matrix for each node that its Jacobian is multiplied by, while in the cache.
         """
-        nx, kernel, trace = start.shape[1], self._kernel("jacobian"), self.trace(start, p)
+        nx = start.shape[1]
+        kernel = self._kernel("jacobian")
+        trace = self.trace(start, p)
         width = nx + self.graph.theta.numel()
         at_nodes = self.gathered(start, trace)
         left = through(at_nodes) if through else None
         result = np.empty((self.size, nx if left is None else left.shape[1], width))
         result[self.begin] = np.eye(nx, width) if left is None else left[self.begin] @ np.eye(nx, width)
         for (paths, rows, ends), states in zip(self._batches, trace):
-            total, chunk = None, max(1, _CHUNK // (len(paths) * nx * width))
+            total = None
+            chunk = max(1, _CHUNK // (len(paths) * nx * width))
             for first in range(0, len(rows), chunk):
                 steps = slice(first, min(first + chunk, len(rows)))
                 blocks = kernel(states[steps].reshape(-1, nx), rows[steps].reshape(-1, rows.shape[2]), p)[0]
@@ -81,18 +94,20 @@ class Paths:
                         total[:, :, nx:] += block[:, :, nx:]
                     reached = nodes >= 0
                     if reached.any():
-                        nodes, found = (nodes, total) if reached.all() else (nodes[reached], total[reached])
+                        found = total if reached.all() else total[reached]  # a mask would copy
+                        nodes = nodes[reached]
                         result[nodes] = found if left is None else left[nodes] @ found
         return at_nodes, result
 
     def gradient(self, trace: list[Array], p: Array, seeds: Array) -> tuple[Array, Array]:
         """By reverse mode, the gradient of Σ seeds·states over the nodes, for each path's start and theta."""
-        kernel, start, theta = self._kernel("adjoint"), seeds[self.begin], np.zeros(self.graph.theta.numel())
+        kernel = self._kernel("adjoint")
+        start = seeds[self.begin]
+        theta = np.zeros(self.graph.theta.numel())
         padded = np.vstack([seeds, np.zeros(seeds.shape[1])])  # -1 picks the row of zeros
         for (paths, rows, ends), states in zip(self._batches, trace):
-            adjoint, parts = kernel.scan(
-                np.zeros(states.shape[1:]), padded[ends][::-1], states[-2::-1], rows[::-1], p
-            )
+            at_end = np.zeros(states.shape[1:])
+            adjoint, parts = kernel.scan(at_end, padded[ends][::-1], states[-2::-1], rows[::-1], p)
             start[paths] += adjoint[-1]
             theta += parts.sum(axis=(0, 1))
         return start, theta
@@ -105,16 +120,19 @@ class Paths:
             result[batch.ends[reached]] = states[1:][reached]
         return result
 
-    def _kernel(self, kind: str) -> Kernel:
+    def _kernel(self, kind: _KernelKind) -> Kernel:
         return self.graph.once((self.scheme, kind), lambda: _make_kernel(self.graph, self.scheme, kind))
 
 
-def _make_kernel(graph: Graph, scheme: Scheme, kind: str) -> Kernel:
-    step, unknowns, nx = scheme.step(graph), ca.vertcat(graph.x, graph.theta), graph.x.numel()
+def _make_kernel(graph: Graph, scheme: Scheme, kind: _KernelKind) -> Kernel:
+    step = scheme.step(graph)
+    unknowns = ca.vertcat(graph.x, graph.theta)
+    nx = graph.x.numel()
     if kind == "step":
         return Kernel(graph.arguments, [step])
     if kind == "jacobian":
         return Kernel(graph.arguments, [rowwise(ca.jacobian(step, unknowns))])
-    later, seed = ca.SX.sym("later", nx), ca.SX.sym("seed", nx)
+    later = ca.SX.sym("later", nx)
+    seed = ca.SX.sym("seed", nx)
     pulled = ca.densify(ca.jtimes(step, unknowns, later + seed, True))
     return Kernel([later, seed, *graph.arguments], ca.vertsplit(pulled, [0, nx, unknowns.numel()]))

@@ -12,7 +12,9 @@ from .graph import Graph, Row
 
 def _runge_kutta(graph: Graph) -> ca.SX:
     """The classical explicit method of order 4."""
-    f, x, h = _slope(graph), graph.jumped, graph.row[Row.width]
+    f = _slope(graph)
+    x = graph.jumped
+    h = graph.row[Row.width]
     k1 = f(x, 0)
     k2 = f(x + h / 2 * k1, 0.5)
     k3 = f(x + h / 2 * k2, 0.5)
@@ -21,7 +23,9 @@ def _runge_kutta(graph: Graph) -> ca.SX:
 
 def _rosenbrock(graph: Graph) -> ca.SX:
     """RODAS3 of Sandu et al. (1997): linearly implicit, L-stable and of order 3."""
-    f, h, fraction = _slope(graph), graph.row[Row.width], ca.SX.sym("fraction")
+    f = _slope(graph)
+    h = graph.row[Row.width]
+    fraction = ca.SX.sym("fraction")
     slope = f(graph.x, fraction)
     derivatives = [slope, ca.jacobian(slope, graph.x), ca.jacobian(slope, fraction)]
     at_start = ca.Function("at_start", [*graph.arguments, fraction], derivatives)
@@ -42,7 +46,8 @@ def _slope(graph: Graph) -> Callable[..., ca.SX]:
 
 def _factorised(matrix: ca.SX) -> Callable[[ca.SX], ca.SX]:
     """LU without pivots. Unlike CasADi's symbolic QR, it is not upset by states of very different size."""
-    lu, n = ca.densify(matrix), matrix.size1()
+    lu = ca.densify(matrix)
+    n = matrix.size1()
     for k in range(n - 1):
         lu[k + 1 :, k] /= lu[k, k]
         lu[k + 1 :, k + 1 :] -= lu[k + 1 :, k] @ lu[k, k + 1 :]
@@ -66,7 +71,8 @@ class Scheme(NamedTuple):
         return graph.once(self, lambda: ca.densify(self.build(graph)))
 
 
-RUNGE_KUTTA, ROSENBROCK = Scheme(_runge_kutta, 4), Scheme(_rosenbrock, 3)
+RUNGE_KUTTA = Scheme(_runge_kutta, 4)
+ROSENBROCK = Scheme(_rosenbrock, 3)
 
 
 class Element(NamedTuple):
@@ -85,7 +91,8 @@ def shooting_element(graph: Graph, scheme: Scheme) -> Element:
 def collocation_element(graph: Graph, degree: int) -> Element:
     """Radau IIA, of order 2·degree - 1."""
     fractions = ca.collocation_points(degree, "radau")
-    points, f = ca.SX.sym("points", graph.x.numel(), degree), _slope(graph)
+    points = ca.SX.sym("points", graph.x.numel(), degree)
+    f = _slope(graph)
     slopes = ca.horzcat(graph.jumped, points) @ ca.collocation_coeff(fractions)[0]
     defects = [graph.row[Row.width] * f(points[:, j], fractions[j]) - slopes[:, j] for j in range(degree)]
     return Element(points, np.array(fractions), ca.vertcat(*defects))

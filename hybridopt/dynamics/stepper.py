@@ -14,6 +14,11 @@ from .schemes import ROSENBROCK, RUNGE_KUTTA, Scheme
 ACCURACY = 3e-4  # of an interval, relative to the state
 _MOST_STEPS = 256  # per interval, on top of the first guess
 _STIFF_STEPS = 12  # times the first guess; past this an implicit scheme is tried
+_FIRST_STEPS = 10  # per run: a coarse first guess, since refining only ever adds steps
+_IMPLICIT_COST = 3  # explicit steps that an implicit one counts for, with its Jacobian and factorisation
+_SAFETY = 1.2  # on the steps that the scheme's order predicts, so that one round mostly suffices
+_MOST_GROWTH = 3  # per round; the order predicts little from a large or infinite error
+_SMALL_STATE = 0.02  # of a state's scale; below it the error counts as absolute
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +30,7 @@ class Stepper:
 
     @classmethod
     def of(cls, graph: Graph, grid: Grid) -> "Stepper":
-        return cls(graph, grid, grid.steps_for(10))
+        return cls(graph, grid, grid.steps_for(_FIRST_STEPS))
 
     @functools.cached_property
     def split(self) -> tuple[Grid, Array]:
@@ -41,46 +46,51 @@ class Stepper:
 
     def fine_states(self, nodes: Array, p: Array) -> Array:
         """The states at every step, each interval starting from its node."""
-        (fine, kept), left = self.split, self.grid.left
+        fine, kept = self.split
+        left = self.grid.left
         states = np.empty((len(fine), nodes.shape[1]))
         if len(left):
-            states = Paths(
-                self.graph, self.scheme, fine, np.arange(len(fine)), kept[left], kept[left + 1]
-            ).states(nodes[left], p)
+            paths = Paths(self.graph, self.scheme, fine, np.arange(len(fine)), kept[left], kept[left + 1])
+            states = paths.states(nodes[left], p)
         states[kept] = nodes
         return states
 
     def refined(self, nodes: Array, p: Array, scale: Array, accuracy: float = ACCURACY) -> "Stepper":
         """With enough steps for each interval, started from `nodes`. It is `self` if there are enough."""
         first_guess = Stepper.of(self.graph, self.grid)
+        most = _MOST_STEPS * first_guess.steps
         if self.scheme is ROSENBROCK:
-            return self._grown(nodes, p, scale, accuracy, _MOST_STEPS * first_guess.steps)
-        explicit = self._grown(nodes, p, scale, accuracy, _MOST_STEPS * first_guess.steps)
+            return self.grown(nodes, p, scale, accuracy, most)
+        explicit = self.grown(nodes, p, scale, accuracy, most)
         if explicit is self or explicit.steps.sum() < _STIFF_STEPS * first_guess.steps.sum():
             return explicit
-        implicit = replace(first_guess, scheme=ROSENBROCK)._grown(
-            nodes, p, scale, accuracy, _MOST_STEPS * first_guess.steps
-        )
-        stable = np.isfinite(explicit._errors(nodes, p, scale)).all()
-        return implicit if not stable or 3 * implicit.steps.sum() < explicit.steps.sum() else explicit
+        implicit = replace(first_guess, scheme=ROSENBROCK).grown(nodes, p, scale, accuracy, most)
+        stable = np.isfinite(explicit.errors(nodes, p, scale)).all()
+        cheaper = _IMPLICIT_COST * implicit.steps.sum() < explicit.steps.sum()
+        return implicit if not stable or cheaper else explicit
 
-    def _grown(self, nodes: Array, p: Array, scale: Array, accuracy: float, most: Array) -> "Stepper":
-        stepper, left = self, self.grid.left
+    def grown(self, nodes: Array, p: Array, scale: Array, accuracy: float, most: Array) -> "Stepper":
+        """With steps added until each interval is accurate enough or has `most`, in the same scheme."""
+        stepper = self
+        left = self.grid.left
         while True:
-            excess = stepper._errors(nodes, p, scale) / accuracy
-            factor = np.where(excess <= 1, 1, np.fmin(1.2 * excess ** (1 / self.scheme.order), 3))
+            excess = stepper.errors(nodes, p, scale) / accuracy
+            predicted = _SAFETY * excess ** (1 / self.scheme.order)
+            factor = np.where(excess <= 1, 1, np.fmin(predicted, _MOST_GROWTH))
             steps = stepper.steps.copy()
             steps[left] = np.minimum(np.ceil(steps[left] * factor), most[left])
             if (steps <= stepper.steps).all():
                 return stepper
             stepper = replace(stepper, steps=steps)
 
-    def _errors(self, nodes: Array, p: Array, scale: Array) -> Array:
+    def errors(self, nodes: Array, p: Array, scale: Array) -> Array:
         """Each interval's relative error, judged against twice the steps."""
         left = self.grid.left
-        coarse, fine = (s.intervals.states(nodes[left], p)[left + 1] for s in (self, self._doubled))
+        coarse = self.intervals.states(nodes[left], p)[left + 1]
+        fine = self._doubled.intervals.states(nodes[left], p)[left + 1]
         with np.errstate(all="ignore"):
-            return np.max(np.abs(coarse - fine) / (np.abs(nodes[left + 1]) + 0.02 * scale), axis=1, initial=0)
+            size = np.abs(nodes[left + 1]) + _SMALL_STATE * scale
+            return np.max(np.abs(coarse - fine) / size, axis=1, initial=0)
 
     @functools.cached_property
     def _doubled(self) -> "Stepper":

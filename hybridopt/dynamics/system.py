@@ -21,12 +21,10 @@ class System(Record):
 
     def _check(self) -> None:
         model = self.model
+        variables = model.variables
+        require(self.parameters.shape == (len(variables.estimated),), "parameters do not match the model.")
         require(
-            self.parameters.shape == (len(model.variables.estimated),), "parameters do not match the model."
-        )
-        require(
-            self.state_scale.shape == (len(model.variables.integrated),),
-            "state_scale does not match the model.",
+            self.state_scale.shape == (len(variables.integrated),), "state_scale does not match the model."
         )
         blocks = [(name, block.learner, block.shape) for name, block in model.learn.items()]
         held = [(name, r.learner, (len(r.inputs), len(r.outputs))) for name, r in self.learned.items()]
@@ -44,11 +42,8 @@ class System(Record):
             not model.learn and not model.variables.lagged,
             f"the model '{model.name}' has learned parts with no weights yet. Fit it, and use the fit.",
         )
-        return cls(
-            model,
-            np.array([p.value for p in model.variables.estimated.values()]),
-            np.zeros(len(model.variables.integrated)),
-        )
+        parameters = np.array([p.value for p in model.variables.estimated.values()])
+        return cls(model, parameters, np.zeros(len(model.variables.integrated)))
 
     @property
     def graph(self) -> Graph:
@@ -68,16 +63,17 @@ class System(Record):
         return np.concatenate([self.theta, self.scaling])
 
     def with_theta(self, theta: Array) -> "System":
-        learned = {
-            name: replace(b, weights=theta[self.graph.weights[name]]) for name, b in self.learned.items()
-        }
+        learned = {}
+        for name, block in self.learned.items():
+            learned[name] = replace(block, weights=theta[self.graph.weights[name]])
         return replace(self, parameters=theta[: len(self.parameters)], learned=learned)
 
     def smoothed(self) -> "System":
         """The same system with smooth stand-ins for learners that IPOPT cannot handle."""
         learned = {name: replace(b, learner=b.learner.smoothed()) for name, b in self.learned.items()}
         model = self.model
-        for name, block in learned.items():
-            if block.learner != model.learn[name].learner:
-                model = model.with_learner(block.learner, name)
+        for name, block in self.model.learn.items():
+            smooth = block.learner.smoothed()
+            if smooth != block.learner:
+                model = model.with_learner(smooth, name)
         return self if model is self.model else replace(self, model=model, learned=learned)
