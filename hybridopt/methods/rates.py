@@ -8,6 +8,7 @@ import pandas as pd
 from ..base.errors import InputError, listed
 from ..base.records import Array, require
 from ..data.read import Data, as_runs
+from ..dynamics.graph import Quantity
 from ..dynamics.stepper import Stepper
 from ..model.experiment import bind
 from ..model.model import Model
@@ -123,7 +124,7 @@ class Rates:
         unit = self.task.state_scale[state]
         is_own = np.arange(states.shape[1]) == state
 
-        def line(name: Any, x: Array, rows: Array) -> tuple[Array, Array]:
+        def line(name: Quantity, x: Array, rows: Array) -> tuple[Array, Array]:
             at_zero = graph.evaluate(name, np.where(is_own, 0, x), rows, p)[:, state]
             at_unit = graph.evaluate(name, np.where(is_own, unit, x), rows, p)[:, state]
             return (at_unit - at_zero) / unit, at_zero

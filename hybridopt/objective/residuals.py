@@ -1,10 +1,11 @@
 """The weighted residuals of whole simulated runs, with their exact Jacobian and gradient."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base.records import Array
+from ..dynamics.graph import Quantity
 from ..dynamics.sensitivity import value_jacobian
 from ..dynamics.stepper import Stepper
 from ..numerics.least_squares import Linearisation
@@ -74,7 +75,7 @@ class Objective:
         ny = len(task.model.observe)
         node, state, violation = self._violations(self.states(values))
         penalised = bounds and len(node) > 0
-        name: Any = "observed_and_x" if penalised else "observed"
+        name: Quantity = "observed_and_x" if penalised else "observed"
         of_values = value_jacobian(self.stepper, name, task.starts(values), self.p(values))
         jacobian = task.observations.weights @ of_values[:, :ny].reshape(-1, of_values.shape[2])
         residual = self.misfit(values)
