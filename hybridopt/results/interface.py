@@ -1,0 +1,66 @@
+"""What design, export, reports and assessment may ask of any result."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from ..base.status import Status
+from ..dynamics.grid import Grid
+from ..dynamics.system import System
+from ..model.experiment import Experiment
+from ..model.model import Model
+from .envelope import Envelope
+from .forecast import Forecast
+from .noise import Noise
+from .posterior import Posterior
+from .region import Region
+from .starts import StartRule
+
+
+class Member(Protocol):
+    """One set of balances with all its numbers. A result consists of one or of several."""
+
+    @property
+    def system(self) -> System: ...
+    @property
+    def start_rule(self) -> StartRule: ...
+    @property
+    def posterior(self) -> Posterior | None: ...
+    @property
+    def region(self) -> Region | None: ...
+    @property
+    def envelope(self) -> Envelope | None: ...
+
+
+class Result(Protocol):
+    """The content of a fit, an ensemble, a lagged fit or a model that was not fitted."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def status(self) -> Status: ...
+    @property
+    def message(self) -> str: ...
+
+    @property
+    def runs(self) -> Sequence[str]:
+        """The names of the training runs."""
+
+    @property
+    def wsse(self) -> float:
+        """On the training runs."""
+
+    @property
+    def unknowns(self) -> int:
+        """How many numbers were estimated, for the information criteria."""
+
+    @property
+    def members(self) -> Sequence[Member]:
+        """Its balances. A reference model has none."""
+
+    def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
+        """How noisy the measurements of these runs are."""
+
+    def forecast(
+        self, experiments: Sequence[Experiment], grid: Grid, *, refined: bool, uncertain: bool
+    ) -> Forecast:
+        """The values at the grid's nodes, and their variance if `uncertain`. `StartRule` explains `refined`."""

@@ -1,0 +1,127 @@
+"""A forecast as the tables that users get, and the warnings that go with it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..base.errors import listed, warn
+from ..base.records import Array, require
+from ..data.signals import snapped
+from ..dynamics.grid import Grid
+from ..model.experiment import Experiment
+from .forecast import Forecast
+from .interface import Result
+from .noise import Readings
+from .posterior import Z95
+
+_SAME_TIME = 1e-9  # of a run's length, as when tables are read
+_BOUND_TOLERANCE = 0.01  # of a state's largest value; a smaller violation does not show in a plot
+
+
+def at_times(experiment: Experiment, times: Sequence[float] | int) -> Experiment:
+    """The run, reported at these times, or at its own and this number of evenly spaced ones."""
+    if isinstance(times, int):
+        has_history = experiment.row_times[0] != experiment.all_times[0]
+        first = experiment.row_times[0] if has_history else experiment.start_time
+        wanted = np.r_[experiment.row_times, np.linspace(first, experiment.end_time, times)]
+    else:
+        wanted = np.array(times, float)
+    require(wanted.size and np.isfinite(wanted).all(), "times must be finite numbers.")
+    known = np.r_[experiment.start_time, experiment.all_times]
+    tolerance = _SAME_TIME * np.ptp(known)
+    nearest = known[np.clip(np.searchsorted(known, wanted - tolerance), 0, len(known) - 1)]
+    wanted = np.where(np.abs(nearest - wanted) <= tolerance, nearest, wanted)
+    wanted = np.unique(snapped(wanted))
+    too_early = f"run '{experiment.name}' starts at time {known[0]:g}. Ask for no earlier time."
+    require(wanted[0] >= known[0], too_early)
+    return replace(experiment, row_times=wanted)
+
+
+def reporting_grid(result: Result, experiments: Sequence[Experiment]) -> Grid:
+    """The grid that also has a node for every reported row."""
+    return Grid.of(result.model, experiments, [experiment.row_times for experiment in experiments])
+
+
+def prediction_table(
+    result: Result, experiments: Sequence[Experiment], grid: Grid, forecast: Forecast
+) -> pd.DataFrame:
+    """One row per run and reported time. It warns of whatever makes them doubtful."""
+    variables = result.model.variables
+    nodes = np.concatenate([grid.nodes(run, e.row_times) for run, e in enumerate(experiments)])
+    table = {"run": np.array(grid.names, object)[grid.run[nodes]], "time": grid.time[nodes]}
+    table |= dict(zip(forecast.names, forecast.values[nodes].T))
+    if forecast.variance is not None:
+        measured_sd = _measurement_sd(result, experiments, forecast)
+        true_sd = {} if variables.lagged else dict(zip(forecast.names, np.sqrt(forecast.variance).T))
+        for suffix, spreads in (("", measured_sd), ("_true", true_sd)):
+            for name, sd in spreads.items():
+                table.setdefault(f"{name}{suffix}_lower", table[name] - Z95 * sd[nodes])
+                table.setdefault(f"{name}{suffix}_upper", table[name] + Z95 * sd[nodes])
+    if result.model.learn or variables.lagged:
+        table.setdefault("extrapolates", forecast.extrapolates[nodes])
+    _warn_of_doubts(result, forecast, grid, nodes)
+    return pd.DataFrame(table)
+
+
+def compared(
+    result: Result, experiments: Sequence[Experiment], *, refined: bool, intervals: bool
+) -> pd.DataFrame:
+    """Forecast these runs, and set each measured value beside its prediction."""
+    grid = Grid.of(result.model, experiments)
+    forecast = result.forecast(experiments, grid, refined=refined, uncertain=intervals)
+    return comparison_table(result, experiments, grid, forecast)
+
+
+def comparison_table(
+    result: Result, experiments: Sequence[Experiment], grid: Grid, forecast: Forecast
+) -> pd.DataFrame:
+    """One row per measured value."""
+    names = list(result.model.observe)
+    readings = Readings.of(experiments, grid, result.noise_for(experiments).default)
+    predicted = forecast.values[readings.node, forecast.columns(names)[readings.variable]]
+    table = {
+        "run": np.array(grid.names, object)[readings.run],
+        "time": grid.time[readings.node],
+        "variable": np.array(names, object)[readings.variable],
+        "measured": readings.value,
+        "sd": readings.sd,
+        "predicted": predicted,
+    }
+    if forecast.variance is not None:
+        sd = np.array(list(_measurement_sd(result, experiments, forecast).values()))
+        half = Z95 * sd[readings.variable, readings.node]
+        table |= {"lower": predicted - half, "upper": predicted + half}
+    return pd.DataFrame(table)
+
+
+def _measurement_sd(
+    result: Result, experiments: Sequence[Experiment], forecast: Forecast
+) -> dict[str, Array]:
+    assert forecast.variance is not None
+    noise, spreads = result.noise_for(experiments), {}
+    for j, name in enumerate(result.model.observe):
+        k = forecast.names.index(name)
+        measurement = noise.absolute[j] + noise.relative[j] * np.abs(forecast.values[:, k])
+        spreads[name] = np.sqrt(forecast.variance[:, k] + measurement**2)
+    return spreads
+
+
+def _warn_of_doubts(result: Result, forecast: Forecast, grid: Grid, nodes: Array) -> None:
+    if not result.status.succeeded:
+        warn(f"this prediction comes from a fit that did not converge. {result.message}")
+    for label, outside in forecast.outside.items():
+        where = nodes[outside[nodes]]
+        if where.size:
+            runs = listed((grid.names[run] for run in np.unique(grid.run[where])), 5)
+            first = grid.place(where[0])
+            warn(f"{label} leaves the region seen in training, first in {first} (runs: {runs}).")
+    for name, state in result.model.variables.states.items():
+        values = forecast.values[:, forecast.names.index(name)]
+        excess = np.abs(values - np.clip(values, *state.bounds))
+        if excess.max() > _BOUND_TOLERANCE * np.abs(values).max():
+            node = int(excess.argmax())
+            warn(
+                f"'{name}' is predicted to be {values[node]:.4g}, outside its bounds, in {grid.place(node)}."
+            )

@@ -1,0 +1,62 @@
+"""The result of a cross-validation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..base.errors import listed
+from ..data.runs import Runs
+from ..model.model import Model
+from .predictor import Predictor
+from .scores import score_table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """Each run predicted by a fit that did not see it. `fits` and `failures` are keyed by that run."""
+
+    runs: Runs
+    fits: Mapping[str, Predictor]
+    failures: Mapping[str, str]
+    _compared: pd.DataFrame
+
+    @property
+    def model(self) -> Model:
+        """The model that was validated."""
+        return next(iter(self.fits.values())).model
+
+    @property
+    def wsse(self) -> float:
+        """The mean of the runs' WSSE. It is NaN if a run could not be predicted."""
+        return np.nan if self.failures else float(self.score("run")["wsse"].mean())
+
+    def compare(self) -> pd.DataFrame:
+        """As `Fit.compare` with intervals, and with `baseline`: the mean trajectory of the training runs."""
+        return self._compared.copy()
+
+    def score(self, by: str | Sequence[str] = ("run", "variable")) -> pd.DataFrame:
+        """As `Fit.score` with intervals, and with the baseline's WSSE and RMSE beside the model's."""
+        baseline = score_table(self._compared.assign(predicted=self._compared["baseline"]), by)
+        return score_table(self._compared, by).join(baseline[["wsse", "rmse"]].add_prefix("baseline_"))
+
+    @property
+    def message(self) -> str:
+        """The outcome in plain words."""
+        own, baseline = self.score("run")[["wsse", "baseline_wsse"]].mean()
+        text = (
+            f"On {len(self.fits)} left-out runs the mean WSSE is {own:.3g}, against {baseline:.3g} for the "
+            f"mean training trajectory{'' if own < baseline else ': the model is no better than that'}."
+        )
+        coverage = self.score(()).get("coverage")
+        if coverage is not None:
+            text += f" The 95 % intervals cover {100 * coverage.iloc[0]:.0f} % of the values."
+        if unconverged := [name for name, result in self.fits.items() if not result.converged]:
+            text += f" The fits for {listed(unconverged)} did not converge."
+        if self.failures:
+            text += f" {listed(self.failures)} could not be predicted: {next(iter(self.failures.values()))}"
+        return text
+
+    def __repr__(self) -> str:
+        return f"Validation of '{self.model.name}'. {self.message}"
