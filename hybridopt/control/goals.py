@@ -14,7 +14,7 @@ from ..model import expressions
 from ..model.expressions import Node
 from ..model.model import Model
 from ..model.parts import Observation, State
-from ..results import interface
+from ..results.interface import Member
 from ..results.predictor import Predictor
 from .problem import Problem, comparisons
 
@@ -27,11 +27,17 @@ class Limit(NamedTuple):
     at_end: bool
     equal: bool
 
+    @property
+    def sides(self) -> slice:
+        return slice(self.column, self.column + 2)
+
 
 @dataclass(frozen=True)
-class Member:
+class Scenario:
+    """A member of the result, on the model that the design runs on. One recipe must suit them all."""
+
     system: System
-    origin: interface.Member  # what it was made from
+    member: Member  # what it was made from
     start: Array  # what the model or the fit says; NaN where neither does
 
 
@@ -39,7 +45,8 @@ class Goals:
     """Observed value 0 is the objective. Then come the two sides of each limit."""
 
     def __init__(self, source: Predictor, problem: Problem) -> None:
-        self.original = model = source.model
+        model = source.model
+        self.original = model
         require(
             not model.variables.lagged,
             "a lagged learner has no equations in time to optimise. Use `fit.base`.",
@@ -53,28 +60,29 @@ class Goals:
         with located("maximize" if problem.maximize else "minimize"):
             texts = [self._rewritten(problem.objective)]
         self.limits: list[Limit] = []
-        for key in ("subject_to", "at_end"):
-            for text in getattr(problem, key):
+        for key, constraints in (("subject_to", problem.subject_to), ("at_end", problem.at_end)):
+            for text in constraints:
                 for smaller, larger, equal in comparisons(text):
                     self.limits.append(Limit(text, len(texts), key == "at_end", equal))
                     with located(key):
                         texts += [self._rewritten(smaller), self._rewritten(larger)]
+        integrals = {name: State(initial=0, ode=integrand) for integrand, name in self._integrals.items()}
         self.model: Model = replace(
             model,
-            states={**model.states, **{k: State(initial=0, ode=v) for v, k in self._integrals.items()}},
+            states={**model.states, **integrals},
             define={**model.define, **self._aliases},
             observe={self._fresh(f"goal{k}"): Observation(value=text) for k, text in enumerate(texts)},
         )
-        self.members = [self._member(member) for member in source.record.members]
+        self.scenarios = [self._scenario(member) for member in source.record.members]
 
     def padded(self, values: Array) -> Array:
         """Values for the user's states, with zeros for the integrals."""
         named = dict(zip(self.original.variables.integrated, values))
         return np.array([named.get(name, 0.0) for name in self.model.variables.integrated])
 
-    def _member(self, member: interface.Member) -> Member:
+    def _scenario(self, member: Member) -> Scenario:
         system = replace(member.system, model=self.model, state_scale=self.padded(member.system.state_scale))
-        return Member(system, member, self.padded(member.start_rule.typical()))
+        return Scenario(system, member, self.padded(member.start_rule.typical()))
 
     def _rewritten(self, text: str) -> str:
         def state(call: Node) -> Node:

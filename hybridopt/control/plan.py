@@ -9,26 +9,51 @@ from ..base import files
 from ..base.errors import listed
 from ..base.records import Array
 from ..dynamics import sensitivity
+from ..dynamics.grid import Grid
 from ..dynamics.stepper import Stepper
 from ..results.pooling import pooled_variance
 from ..results.posterior import Z95
 from ..results.predictor import Predictor
+from .mesh import Mesh
 from .problem import Problem
 from .schedule import Schedule
 from .trial import ALLOWED, Trial
 
 
+@dataclass(frozen=True, eq=False)
+class PlanRecord:
+    """What a plan was made from, as replanning and reports read it."""
+
+    source: Predictor
+    schedule: Schedule
+    decisions: Array
+
+    def grid(self) -> Grid:
+        """The recipe, with a row wherever something changes."""
+        return Mesh.coarsest(self.schedule).grid(self.decisions)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """
+    """A recipe, and what is predicted for it. `hybridopt.optimize` makes one.
+
+    problem:        the problem that it solves
     objective:      as predicted; for an ensemble, the mean of its members
     interval:       the objective's 95 % interval, or None for a model that was not fitted
+    final_time:     when the run ends
     recipe:         a data table of time and the decisions, which `predict` reads
     trajectory:     the prediction for the recipe, on a fine grid
     constraints:    each one's worst `violation` (negative: room to spare), its time, and whether it is `met`
     extrapolations: the stretches of time in which a learner's input leaves the region of the training runs
     held_back:      whether staying near the training runs stops the recipe from going further
-    starts:         what each start reached before the last, cautious solve, or why it failed
+    starts:         what each start reached before the last, regularised solve, or why it failed
+
+    `record` is what it was made from, as the other packages read it. It is not public API.
+
+    Example:
+        plan = ho.optimize(fit, "problem.toml")
+        print(plan.message)
+        plan.save("recipe.csv")
     """
 
     problem: Problem
@@ -41,35 +66,33 @@ class Plan:
     extrapolations: pd.DataFrame
     held_back: bool
     starts: pd.DataFrame
-    _source: Predictor
-    _schedule: Schedule
-    _decisions: Array
+    record: PlanRecord
 
     @property
     def message(self) -> str:
         """The outcome in plain words."""
         text = f"The predicted {self.problem.objective} is {self.objective:.6g} at time {self.final_time:.5g}"
-        text += (
-            f" (95 % interval {self.interval[0]:.4g} to {self.interval[1]:.4g})." if self.interval else "."
-        )
+        if self.interval:
+            text += f" (95 % interval {self.interval[0]:.4g} to {self.interval[1]:.4g})"
+        text += "."
         if len(self.starts) > 1:
             text += f" {self.starts['best'].sum()} of {len(self.starts)} starts reached it."
         if len(self.extrapolations):
-            places = (
-                f"{row.input} from time {row.start:.4g} to {row.end:.4g}"
-                for row in self.extrapolations.itertuples()
-            )
+            stretches = self.extrapolations.itertuples()
+            places = [f"{row.input} from time {row.start:.4g} to {row.end:.4g}" for row in stretches]
             text += f" The recipe extrapolates: {listed(places, 3)}."
-        elif self._source.model.learn:
+        elif self.record.source.model.learn:
             text += " The recipe stays in the region of the training runs."
-        return text + " Staying near the data holds it back; a larger margin would explore." * self.held_back
+        if self.held_back:
+            text += " Staying near the data holds it back; a larger margin would explore."
+        return text
 
     def save(self, path: files.PathLike) -> None:
-        """Write the recipe as CSV."""
+        """Write the recipe as CSV. Raises an `InputError` if it cannot."""
         files.write(path, files.csv_text(self.recipe))
 
     def __repr__(self) -> str:
-        return f"Plan for '{self._source.model.name}'. {self.message}"
+        return f"Plan for '{self.record.source.model.name}'. {self.message}"
 
 
 def constraint_table(trial: Trial) -> pd.DataFrame:
@@ -80,13 +103,15 @@ def constraint_table(trial: Trial) -> pd.DataFrame:
 def objective_interval(trial: Trial) -> tuple[float, float] | None:
     """The members' spread, and what each one's own uncertainty does to the objective."""
     variances = []
-    for member, states in zip(trial.mesh.schedule.goals.members, trial.states):
-        if member.origin.posterior is None:
+    for scenario, states in zip(trial.mesh.schedule.goals.scenarios, trial.states):
+        posterior = scenario.member.posterior
+        if posterior is None:
             return None
-        system, size = member.system, np.abs(states).max(axis=0)
+        system = scenario.system
+        size = np.abs(states).max(axis=0)
         stepper = Stepper.of(system.graph, trial.grid)
         jacobian = sensitivity.along(stepper, "observed", states, system.p, np.where(size > 0, size, 1.0))
-        variances.append(member.origin.posterior.variance(jacobian[-1, 0, len(size) :]))
+        variances.append(posterior.variance(jacobian[-1, 0, len(size) :]))
     values = trial.objectives
     half = Z95 * np.sqrt(pooled_variance(values, np.array(variances)))
     return float(values.mean() - half), float(values.mean() + half)

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..base import files, limits
 from ..base.errors import located
-from ..base.records import EMPTY, Expression, Record, require
-from ..model.expressions import parse
+from ..base.records import EMPTY, Expression, Record, parse, plain, require
+from ..model import expressions
 
 FORMAT = 1
 _COMPARISON = re.compile(r"(<=|>=|==|[<>=≤≥])")
@@ -60,7 +60,29 @@ class Profile(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Problem(Record):
-    """What to optimise, by which decisions and under which constraints. Its fields are the file's keys."""
+    """What to optimise, by which decisions and under which constraints. Its fields are the file's keys.
+
+    maximize:       an expression at the final time, which may hold `integral(...)`
+    minimize:       likewise; give one of the two
+    horizon:        the final time, or (min, max) to have it chosen
+    intervals:      into how many pieces the controls are cut
+    subject_to:     constraints that hold at all times, such as "S <= 60"
+    at_end:         constraints at the final time, which may be equalities
+    risk:           how many standard deviations of the objective count against it
+    stay_near_data: make it costly for a learner's inputs to leave the region of the training runs
+    margin:         how far to widen that region
+    controls:       feed or input -> (min, max), or a dict that adds shape, max_slope or move_penalty
+    boluses:        feed -> a dict of the times (`time`) and each volume's `min` and `max`
+    initial:        state -> its start value, or (min, max) to have it chosen
+    inputs:         feed or input -> its given value, or a dict of the lists `time` and `value`
+    samples:        the volumes withdrawn, as a dict of the lists `time` and `value`
+
+    Raises an `InputError` for a bad value, or if there is nothing to decide. The names are checked against
+    the model by `optimize`.
+
+    Example:
+        ho.Problem(maximize="X*V", horizon=8, controls={"F": (0, 0.05)}, subject_to=["S <= 20"])
+    """
 
     maximize: Expression | None = None
     minimize: Expression | None = None
@@ -79,49 +101,53 @@ class Problem(Record):
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Problem":
+        """Read a problem file. Raises an `InputError` that names the file and what is wrong in it."""
         with located(str(path)):
-            return cls._parse(files.versioned(files.read_toml(path), FORMAT))
+            return parse(cls, files.versioned(files.read_toml(path), FORMAT))
 
     @classmethod
     def from_toml(cls, text: str) -> "Problem":
-        return cls._parse(files.versioned(files.parse_toml(text), FORMAT))
+        """As `load`, from the text of a problem file."""
+        return parse(cls, files.versioned(files.parse_toml(text), FORMAT))
 
     def to_toml(self) -> str:
-        return files.toml_text(self._plain())
+        """The text of its problem file."""
+        return files.toml_text(plain(self))
 
     def save(self, path: files.PathLike) -> None:
+        """Write its problem file. Raises an `InputError` if it cannot."""
         files.write(path, self.to_toml())
 
     @property
     def objective(self) -> str:
+        """The expression that is maximised or minimised."""
         return self.maximize or self.minimize or ""
 
     @property
     def horizon_range(self) -> tuple[float, float]:
+        """The earliest and the latest final time, which are the same if it is fixed."""
         return self.horizon if isinstance(self.horizon, tuple) else (self.horizon, self.horizon)
 
     def _check(self) -> None:
         require((self.maximize is None) != (self.minimize is None), "give either maximize or minimize.")
         with located("maximize" if self.minimize is None else "minimize"):
-            parse(self.objective)
-        require(
-            0 < self.horizon_range[0] <= self.horizon_range[1],
-            "horizon: give a positive time, or [min, max].",
-        )
+            expressions.parse(self.objective)
+        earliest, latest = self.horizon_range
+        require(0 < earliest <= latest, "horizon: give a positive time, or [min, max].")
         require(self.intervals >= 1, "intervals must be at least 1.")
         limits.check(self.intervals, limits.CONTROL_INTERVALS, "intervals", "Use fewer.")
         require(self.risk >= 0 and self.margin >= 0, "risk and margin must not be negative.")
         require(not self.samples or min(self.samples.value) >= 0, "samples: a volume is negative.")
-        for key in ("subject_to", "at_end"):
-            for text in getattr(self, key):
+        for key, constraints in (("subject_to", self.subject_to), ("at_end", self.at_end)):
+            for text in constraints:
                 with located(key):
                     equality = any(equal for _, _, equal in comparisons(text))
                     require(key == "at_end" or not equality, f"'{text}' cannot hold at all times. Use <=.")
-        for name in self.controls.keys() & self.inputs.keys():
-            require(False, f"'{name}' is under both controls and inputs. Keep one.")
+        for name in self.controls:
+            require(name not in self.inputs, f"'{name}' is under both controls and inputs. Keep one.")
         ranges = [entry for entry in self.initial.values() if isinstance(entry, Range)]
         require(
-            self.controls or self.boluses or ranges or self.horizon_range[0] < self.horizon_range[1],
+            self.controls or self.boluses or ranges or earliest < latest,
             "there is nothing to decide. Add [controls], [boluses], a range in [initial] or of the horizon.",
         )
 
@@ -132,6 +158,7 @@ def comparisons(text: str) -> list[tuple[str, str, bool]]:
     require(len(parts) > 1, f"'{text[:80]}' compares nothing. Write it like 'S <= 60'.")
     found = []
     for left, sign, right in zip(parts[::2], parts[1::2], parts[2::2]):
-        parse(left), parse(right)
+        expressions.parse(left)
+        expressions.parse(right)
         found.append((right, left, False) if sign[0] in ">≥" else (left, right, sign[0] == "="))
     return found

@@ -2,7 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,48 @@ from ..dynamics.schemes import Scheme, collocation_element, shooting_element
 from ..dynamics.simulation import advance
 from ..dynamics.stepper import Stepper
 from ..numerics.program import Program, Solution
-from .schedule import Mesh, Schedule
+from .mesh import Mesh
+from .schedule import Schedule
 from .transcription import Sizes, Transcription
 from .trial import ALLOWED, Trial
 
-_ELEMENTS = 30  # at least, to begin with
-_AGREEMENT = 1e-4  # between the program's objective and the simulated one
+# The first mesh and guess.
+_ELEMENTS = 30  # at least; later rounds add more where they are needed
+_ROUNDING = 1e-6  # of an element: a count that is whole but for rounding is not rounded up
+_DEGREE = 3  # of the collocation polynomials
+_GUESS_TOLERANCE = 1e-5  # of the integrator: a guess need not be accurate
+_STEP_TOLERANCE = 1e-3  # of shooting's first steps, likewise
+_TURN_DOWN = (0.0, 0.5, 0.75, 0.9)  # shares taken off the feeds: each try leaves about half as much
+
+# The rough solve.
+_EULER = 1  # collocation of this degree is the implicit Euler method
+_ROUGH_STEPS = 3  # per element, so that it has as many points as the polynomials
+_BEND = 0.25  # a second difference of a state's logarithm above this keeps the short steps
+_LOG_FLOOR = 1e-3  # of a state's size: the logarithm stays finite where it runs out
+
+# Rounds of solving and checking. The later ones ask for less, since a result beats a refusal.
 _ROUNDS = 8
-_ROUGH_STEPS = 3  # per element
+_STRICT_ROUNDS = 5
+_AGREEMENT = 1e-4  # between the program's objective and the simulated one
+_LENIENCE = 10  # on that, after the strict rounds
+_RETRIES = 2  # a failure in a later round is final
+_SCALE_RATIO = (
+    0.03,
+    30,
+)  # IPOPT's tolerance is in the objective's assumed size, so that must be near the truth
+_CLEAR_MISS = 0.02  # of a constraint's size: more than a finer mesh is expected to mend
+_ON_BOUND = 1e-6  # of a decision's scale: an interior point stops just short of a bound
+
+# Refinement goes where the error is, in shares of the largest one.
+_NOTABLE_ERROR = 0.03
+_LARGE_ERROR = 0.3
+_LARGE_ERROR_FLOOR = 1e-3  # of a state's size: no error is large on a mesh that is already good
+_PARTS_AT_VIOLATION = 3  # for the elements around it, so that the constraint is held at more points
+
+# The first barrier weight. The better the guess, the less it may be pushed from the bounds that it rests on.
+_COLD = 1e-3
+_NEAR = 1e-4
+_WARM = 1e-6
 
 
 class Found(NamedTuple):
@@ -38,9 +72,6 @@ class _Stage(NamedTuple):
     elastic: bool = False
 
 
-_COLD, _NEAR, _WARM = 1e-3, 1e-4, 1e-6
-
-
 @dataclass(frozen=True)
 class Search:
     """A job for `run_jobs`. The guess is taken "as is", smoothed by a "rough" solve first, or is "near"."""
@@ -51,12 +82,11 @@ class Search:
     opening: Literal["as is", "rough", "near"] = "as is"
 
     def __call__(self) -> Found:
-        breaks = Mesh(self.schedule, self.schedule.breaks)
-        width = np.diff(self.schedule.order(breaks.times))
-        trial = self._first_trial(breaks.split(np.ceil(_ELEMENTS * width / width.sum() - 1e-6).astype(int)))
-        stage = _Stage(3, _NEAR if self.opening == "near" else _COLD)
+        trial = self._first_trial(_first_mesh(self.schedule))
+        stage = _Stage(_DEGREE, _NEAR if self.opening == "near" else _COLD)
         if self.opening == "rough" and (rough := _roughed(trial)):
-            trial, stage = rough, _Stage(3, _NEAR)
+            trial = rough
+            stage = _Stage(_DEGREE, _NEAR)
         if self.method == "shooting":
             trial, scheme = _stable(trial)
             stage = stage._replace(scheme=scheme)
@@ -65,17 +95,20 @@ class Search:
             sizes = _sizes(trial)
             own, solution = _solved(trial, stage, sizes)
             if not solution.status.succeeded:
-                trial = _recovered(trial, solution, give_up=attempt >= 2 or self.method == "shooting")
+                give_up = attempt >= _RETRIES or self.method == "shooting"
+                trial = _recovered(trial, solution, give_up)
                 stage = stage._replace(barrier=_COLD)
                 continue
-            checked = Trial.of(own.mesh.split(np.full(len(own.mesh), 2)), own.decisions)
+            checked = Trial.of(own.mesh.halved(), own.decisions)
             size = _sizes(checked).objective
             gap = abs(checked.merit - own.merit) / size
-            well_scaled = 0.03 < size / sizes.objective < 30
-            if gap <= _AGREEMENT * (1 if attempt < 5 else 10) and checked.worst is None and well_scaled:
+            well_scaled = _SCALE_RATIO[0] < size / sizes.objective < _SCALE_RATIO[1]
+            allowed_gap = _AGREEMENT if attempt < _STRICT_ROUNDS else _AGREEMENT * _LENIENCE
+            if gap <= allowed_gap and checked.worst is None and well_scaled:
                 cost = solution.cost * sizes.objective + checked.merit - own.merit
                 return Found(own.decisions, checked.mesh.times, cost, float(checked.objectives.mean()))
-            trial, stage = own.split(_finer(own, checked, sizes)), stage._replace(barrier=_WARM)
+            trial = own.split(_finer(own, checked, sizes))
+            stage = stage._replace(barrier=_WARM)
         raise SolveError(
             f"the design does not hold up under adaptive integration (its objective is off by {gap:.2%}). "
             "The model may be unstable. Try fewer intervals or tighter bounds on the controls.",
@@ -84,28 +117,38 @@ class Search:
 
     def _first_trial(self, mesh: Mesh) -> Trial:
         """Feeds are turned down until the guess can be simulated and, if that helps, meets the constraints."""
-        schedule, trials = self.schedule, []
-        feeds: list[Any] = [
-            *(v for k, v in schedule.values.items() if k in schedule.model.variables.flows),
-            [*schedule.boluses.values()],
-        ]
-        turned = np.isin(np.arange(len(self.guess)), np.concatenate(feeds)) * (self.guess - schedule.lower)
-        for share in (0.0, 0.5, 0.75, 0.9):
+        schedule = self.schedule
+        is_feed = np.zeros(len(self.guess), bool)
+        is_feed[list(schedule.boluses.values())] = True
+        for name, positions in schedule.values.items():
+            is_feed[positions] = name in schedule.model.variables.flows
+        turned = np.where(is_feed, self.guess - schedule.lower, 0.0)
+        trials = []
+        for share in _TURN_DOWN:
             with contextlib.suppress(HybridoptError):
-                trials.append(Trial.of(mesh, self.guess - share * turned, 1e-5))
+                trials.append(Trial.of(mesh, self.guess - share * turned, _GUESS_TOLERANCE))
                 if trials[-1].worst is None or self.opening == "near":
                     return trials[-1]
-        return trials[0] if trials else Trial.of(mesh, self.guess - turned, 1e-5)
+        return trials[0] if trials else Trial.of(mesh, self.guess - turned, _GUESS_TOLERANCE)
+
+
+def _first_mesh(schedule: Schedule) -> Mesh:
+    coarsest = Mesh.coarsest(schedule)
+    width = np.diff(schedule.order(coarsest.times))
+    steps = np.ceil(_ELEMENTS * width / width.sum() - _ROUNDING)
+    return coarsest.split(steps.astype(int))
 
 
 def _solved(trial: Trial, stage: _Stage, sizes: Sizes) -> tuple[Trial, Solution]:
     """The solution, and the trial that it claims, with the program's states and not simulated ones."""
-    mesh, schedule, scheme = trial.mesh, trial.mesh.schedule, stage.scheme
-    graph = schedule.goals.members[0].system.smoothed().graph
-    element = (
-        collocation_element(graph, scheme) if isinstance(scheme, int) else shooting_element(graph, scheme)
-    )
-    program = Transcription(mesh, element, scheme, sizes, stage.elastic)
+    mesh = trial.mesh
+    schedule = mesh.schedule
+    graph = schedule.goals.scenarios[0].system.smoothed().graph
+    if isinstance(stage.scheme, int):
+        element = collocation_element(graph, stage.scheme)
+    else:
+        element = shooting_element(graph, stage.scheme)
+    program = Transcription(mesh, element, stage.scheme, sizes, stage.elastic)
     options = {
         "max_iter": 400,
         "tol": 1e-6,
@@ -124,8 +167,8 @@ def _solved(trial: Trial, stage: _Stage, sizes: Sizes) -> tuple[Trial, Solution]
     guess = program.guess(trial.decisions, trial.states, trial.objectives)
     solution = Program(program.variables, program.pieces(), options).solve(guess)
     decisions = solution.values[program.decisions]
-    for side, bound in ((1, schedule.lower), (-1, schedule.upper)):  # an interior point stops just short
-        decisions = np.where(side * (decisions - bound) < 1e-6 * schedule.scale, bound, decisions)
+    for side, bound in ((1, schedule.lower), (-1, schedule.upper)):
+        decisions = np.where(side * (decisions - bound) < _ON_BOUND * schedule.scale, bound, decisions)
     return Trial(mesh, decisions, solution.values[program.nodes]), solution
 
 
@@ -133,15 +176,15 @@ def _roughed(trial: Trial) -> Trial | None:
     """A first solve by short implicit Euler steps. They are crude, but cannot overshoot where a substrate
     runs out, and that overshoot gives polynomials false optima. The short steps stay where a state bends.
     """
-    rough, solution = _solved(
-        trial.split(np.full(len(trial.mesh), _ROUGH_STEPS)), _Stage(1, _COLD), _sizes(trial)
-    )
+    fine = trial.split(np.full(len(trial.mesh), _ROUGH_STEPS))
+    rough, solution = _solved(fine, _Stage(_EULER, _COLD), _sizes(trial))
     if not solution.status.succeeded:
         return None
-    bend = np.abs(np.diff(np.log(np.abs(rough.states) / _sizes(rough).states + 1e-3), 2, axis=1)).max(
-        axis=(0, 2)
-    )
-    keep = _widened(np.r_[0, bend, 0] > 0.25, _ROUGH_STEPS) | (np.arange(len(bend) + 2) % _ROUGH_STEPS == 0)
+    logarithms = np.log(np.abs(rough.states) / _sizes(rough).states + _LOG_FLOOR)
+    bend = np.abs(np.diff(logarithms, 2, axis=1)).max(axis=(0, 2))
+    near_bend = _widened(np.r_[0, bend, 0] > _BEND, _ROUGH_STEPS)
+    original = np.arange(len(bend) + 2) % _ROUGH_STEPS == 0
+    keep = near_bend | original
     return Trial(Mesh(rough.mesh.schedule, rough.mesh.times[keep]), rough.decisions, rough.states[:, keep])
 
 
@@ -151,10 +194,10 @@ def _widened(flags: Array, reach: int) -> Array:
 
 def _recovered(trial: Trial, failed: Solution, give_up: bool) -> Trial:
     """A start for another try, on a finer mesh: the decisions that come nearest to the constraints."""
-    own, solution = _solved(trial, _Stage(3, _COLD, elastic=True), _sizes(trial))
-    nearest = Trial.of(trial.mesh.split(np.full(len(trial.mesh), 2)), own.decisions)
+    own, solution = _solved(trial, _Stage(_DEGREE, _COLD, elastic=True), _sizes(trial))
+    nearest = Trial.of(trial.mesh.halved(), own.decisions)
     worst = nearest.worst
-    if worst and (give_up or (solution.status.succeeded and worst.relative > 0.02)):
+    if worst and (give_up or (solution.status.succeeded and worst.relative > _CLEAR_MISS)):
         member = " for every member of the ensemble" if len(nearest.states) > 1 else ""
         raise SolveError(
             f"no recipe was found that meets '{worst.constraint}'{member}. The nearest misses it by "
@@ -172,19 +215,18 @@ def _recovered(trial: Trial, failed: Solution, give_up: bool) -> Trial:
 
 def _sizes(trial: Trial) -> Sizes:
     states = np.abs(trial.states).max(axis=(0, 1))
-    values = np.abs(np.nan_to_num(trial.observed[0, :, len(trial.grid) // 2 :, 0], posinf=0, neginf=0))
-    return Sizes(
-        np.where(states > 0, states, 1.0), float(values.max()) or 1.0, trial.limit_sizes, trial.decisions[0]
-    )
+    second_half = trial.observed[0, :, len(trial.grid) // 2 :, 0]
+    objective = float(np.abs(np.nan_to_num(second_half, posinf=0, neginf=0)).max())
+    return Sizes(np.where(states > 0, states, 1.0), objective or 1.0, trial.limit_sizes, trial.decisions[0])
 
 
 def _stable(trial: Trial) -> tuple[Trial, Scheme]:
     """As many fixed steps, and of the kind, that the guess needs."""
-    system = trial.mesh.schedule.goals.members[0].system
-    stepper = Stepper.of(system.graph, trial.grid).refined(
-        trial.states[0], system.p, _sizes(trial).states, 1e-3
-    )
-    return Trial.of(trial.mesh.split(stepper.steps[:-1]), trial.decisions, 1e-5), stepper.scheme
+    system = trial.mesh.schedule.goals.scenarios[0].system
+    coarse = Stepper.of(system.graph, trial.grid)
+    stepper = coarse.refined(trial.states[0], system.p, _sizes(trial).states, _STEP_TOLERANCE)
+    mesh = trial.mesh.split(stepper.steps[:-1])
+    return Trial.of(mesh, trial.decisions, _GUESS_TOLERANCE), stepper.scheme
 
 
 def _finer(own: Trial, simulated: Trial, sizes: Sizes) -> Array:
@@ -192,13 +234,16 @@ def _finer(own: Trial, simulated: Trial, sizes: Sizes) -> Array:
     and where a constraint is broken between the points that it is held at.
     """
     errors = np.zeros(len(own.mesh))
-    for member, states in zip(own.mesh.schedule.goals.members, own.states):
-        system = replace(member.system, state_scale=sizes.states)
+    for scenario, states in zip(own.mesh.schedule.goals.scenarios, own.states):
+        system = replace(scenario.system, state_scale=sizes.states)
         missed = np.abs(advance(system, own.grid, states) - states[1:]) / sizes.states
         errors = np.maximum(errors, np.nan_to_num(missed, nan=1.0).max(axis=1))
-    steps = 1 + (errors >= 0.03 * errors.max()) + 2 * _widened(errors >= max(0.3 * errors.max(), 1e-3), 1)
+    notable = errors >= _NOTABLE_ERROR * errors.max()
+    large = errors >= max(_LARGE_ERROR * errors.max(), _LARGE_ERROR_FLOOR)
+    steps = np.where(notable, 2, 1)
+    steps[_widened(large, 1)] += 2
     for found in simulated.violations(bounds=True):
         if found.relative > ALLOWED:
             node = np.searchsorted(own.grid.time, found.time)
-            steps[max(node - 2, 0) : node + 1] = 3
+            steps[max(node - 2, 0) : node + 1] = _PARTS_AT_VIOLATION
     return steps

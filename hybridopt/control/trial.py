@@ -2,16 +2,16 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..base.records import Array
 from ..dynamics.grid import Grid
 from ..dynamics.simulation import simulate
-from .schedule import Mesh
+from .mesh import Mesh
 
-TOLERANCE = 1e-8
+TOLERANCE = 1e-8  # of the integrator: far below `ALLOWED`, so that its error decides nothing
 ALLOWED = 1e-4  # of a constraint's size: a smaller violation counts as none
 
 
@@ -32,11 +32,10 @@ class Trial:
 
     @classmethod
     def of(cls, mesh: Mesh, decisions: Array, tolerance: float = TOLERANCE) -> "Trial":
-        grid, schedule = mesh.grid(decisions), mesh.schedule
-        members = zip(schedule.goals.members, schedule.starts(decisions))
-        return cls(
-            mesh, decisions, np.array([simulate(m.system, grid, x[None], tolerance) for m, x in members])
-        )
+        grid = mesh.grid(decisions)
+        starts = zip(mesh.schedule.goals.scenarios, mesh.schedule.starts(decisions))
+        states = [simulate(scenario.system, grid, start[None], tolerance) for scenario, start in starts]
+        return cls(mesh, decisions, np.array(states))
 
     @functools.cached_property
     def grid(self) -> Grid:
@@ -47,21 +46,22 @@ class Trial:
         states = [self.grid.interpolated(nodes, np.r_[steps, 1]) for nodes in self.states]
         return Trial(self.mesh.split(steps), self.decisions, np.array(states))
 
-    def evaluate(self, name: str, states: Array, rows: Array) -> Array:
-        systems = (member.system for member in self.mesh.schedule.goals.members)
+    def _evaluate(self, name: Literal["jumped", "observed"], states: Array, rows: Array) -> Array:
+        systems = (scenario.system for scenario in self.mesh.schedule.goals.scenarios)
         return np.array([s.graph.evaluate(name, x, rows, s.p) for s, x in zip(systems, states)])
 
     @functools.cached_property
     def observed(self) -> Array:
         """(2, members, nodes, values): as each node is reached, and as it is left after its events."""
-        grid, after = self.grid, self.evaluate("jumped", self.states, self.grid.rows)
-        reached = grid.rows.copy()
-        reached[1:, grid.layout.value] = (
-            grid.rows[:-1, grid.layout.value] + grid.width[:-1, None] * grid.rows[:-1, grid.layout.slope]
-        )
-        return np.array(
-            [self.evaluate("observed", self.states, reached), self.evaluate("observed", after, grid.rows)]
-        )
+        rows = self.grid.rows
+        layout = self.grid.layout
+        rise = self.grid.width[:-1, None] * rows[:-1, layout.slope]
+        reached = rows.copy()
+        reached[1:, layout.value] = rows[:-1, layout.value] + rise
+        jumped = self._evaluate("jumped", self.states, rows)
+        before = self._evaluate("observed", self.states, reached)
+        after = self._evaluate("observed", jumped, rows)
+        return np.array([before, after])
 
     @property
     def objectives(self) -> Array:
@@ -70,7 +70,8 @@ class Trial:
     @property
     def merit(self) -> float:
         """What the design minimises, apart from the cost of leaving the training region."""
-        schedule, values = self.mesh.schedule, self.objectives
+        schedule = self.mesh.schedule
+        values = self.objectives
         spread = values.std(ddof=1) if len(values) > 1 else 0.0
         moves = sum(
             (control.move_penalty or 0) * np.sum(np.diff(self.decisions[schedule.values[name]]) ** 2)
@@ -84,36 +85,36 @@ class Trial:
         """A limit's constant side or, where it has none or that is zero, the largest value of either."""
         sizes = []
         for limit in self.mesh.schedule.goals.limits:
-            sides = np.nan_to_num(self.observed[..., limit.column : limit.column + 2], posinf=0, neginf=0)
-            sides = sides.reshape(-1, 2)
-            sizes.append(
-                np.abs(sides[0][np.ptp(sides, axis=0) == 0]).max(initial=0) or np.abs(sides).max() or 1.0
-            )
+            sides = np.nan_to_num(self.observed[..., limit.sides], posinf=0, neginf=0).reshape(-1, 2)
+            constant = sides[0][np.ptp(sides, axis=0) == 0]
+            sizes.append(np.abs(constant).max(initial=0) or np.abs(sides).max() or 1.0)
         return np.array(sizes)
 
     def violations(self, bounds: bool = False) -> list[Violation]:
         """Of the problem's constraints, and with `bounds` of the model's too."""
-        goals, found = self.mesh.schedule.goals, []
-
-        def note(text: str, excess: Array, size: float) -> None:
-            worst = np.fmax.reduce(excess.reshape(-1, excess.shape[-1]))  # 0/0 at the start is no violation
-            node = int(np.nan_to_num(worst, nan=-np.inf).argmax())
-            found.append(Violation(text, self.grid.time[node - len(worst)], worst[node], worst[node] / size))
-
-        for limit, size in zip(goals.limits, self.limit_sizes):
+        found = []
+        for limit, size in zip(self.mesh.schedule.goals.limits, self.limit_sizes):
             excess = self.observed[..., limit.column] - self.observed[..., limit.column + 1]
             excess = np.abs(excess) if limit.equal else excess
-            note(limit.text, excess[0, :, -1:] if limit.at_end else excess, size)
-        for i, (name, entry) in enumerate(goals.model.variables.integrated.items() if bounds else ()):
+            found.append(self._violation(limit.text, excess[0, :, -1:] if limit.at_end else excess, size))
+        return found + self._bound_violations() if bounds else found
+
+    def _bound_violations(self) -> list[Violation]:
+        found = []
+        for i, (name, entry) in enumerate(self.mesh.schedule.model.variables.integrated.items()):
             values = self.states[..., i]
-            for sign, word, bound in ((-1, ">=", entry.min), (1, "<=", entry.max)):
+            size = abs(values).max() or 1.0
+            for sign, comparison, bound in ((-1, ">=", entry.min), (1, "<=", entry.max)):
                 if bound is not None:
-                    note(
-                        f"{name} {word} {bound:g} (from the model)",
-                        sign * (values - bound),
-                        abs(values).max() or 1.0,
-                    )
+                    text = f"{name} {comparison} {bound:g} (from the model)"
+                    found.append(self._violation(text, sign * (values - bound), size))
         return found
+
+    def _violation(self, text: str, excess: Array, size: float) -> Violation:
+        """The last axis of `excess` runs over the last nodes."""
+        worst = np.fmax.reduce(excess.reshape(-1, excess.shape[-1]))  # 0/0 at the start is no violation
+        node = int(np.nan_to_num(worst, nan=-np.inf).argmax())
+        return Violation(text, self.grid.time[node - len(worst)], worst[node], worst[node] / size)
 
     @property
     def worst(self) -> Violation | None:

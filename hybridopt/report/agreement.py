@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from ..base.errors import InputError
 from ..base.records import require
-from ..data.runs import Runs
+from ..data.runs import Run, Runs
 from ..model.model import Model
+from ..results.fit import Fit
 from ..results.predictor import Predictor
 from ..results.validation import Validation
 from .canvas import INK, TEST, TRAINING, Canvas, key, plain, titled
@@ -20,39 +22,47 @@ def draw_parity(canvas: Canvas, model: Model, tables: dict[str, pd.DataFrame]) -
             rows = table[table["variable"] == name]
             ax.plot(rows["measured"], rows["predicted"], "o", ms=3, mew=0, alpha=0.8, c=shades[role])
         ends = np.array([ax.get_xlim(), ax.get_ylim()])
-        ax.plot(*[[ends.min(), ends.max()]] * 2, c=INK, lw=0.6, zorder=0)
+        diagonal = [ends.min(), ends.max()]
+        ax.plot(diagonal, diagonal, c=INK, lw=0.6, zorder=0)
         ax.set(xlabel=f"measured {titled(model, name)}", ylabel=f"predicted {titled(model, name)}")
     canvas.legend([(key(colour, "o", ""), role) for role, colour in shades.items()])
 
 
+def trained_on(source: Predictor, run: Run) -> bool:
+    """The held-out end of a training run does not count."""
+    return run.name in source.training_runs and run.scored_after == -np.inf
+
+
 def by_role(source: Predictor, runs: Runs) -> dict[str, Runs]:
-    seen = [run.name for run in runs if run.name in source.training_runs and run.scored_after == -np.inf]
-    return {role: part for role, part in zip(("training", "test"), runs.split(seen)[::-1]) if part}
+    test, training = runs.split([run.name for run in runs if trained_on(source, run)])
+    return {role: part for role, part in (("training", training), ("test", test)) if part}
+
+
+def compared_by_role(source: Predictor, parts: dict[str, Runs]) -> dict[str, pd.DataFrame]:
+    return {role: source.compare(runs, refined=role == "training") for role, runs in parts.items()}
 
 
 def draw_validation(canvas: Canvas, validation: Validation) -> None:
-    table, (ax,) = validation.score("run"), canvas.grid(1, 1)
+    table = validation.score("run")
+    (ax,) = canvas.grid(1, 1)
     places = np.arange(len(table))
     ax.plot(places, table["wsse"], "o", c=TEST)
     ax.plot(places, table["baseline_wsse"], "x", c=INK)
     ax.axhline(1, c=INK, lw=0.6, ls=":")
-    ax.set_xticks(
-        places, [plain(name[:20]) for name in table["run"]], rotation=90 if len(table) > 4 else 0, fontsize=8
-    )
+    labels = [plain(name[:20]) for name in table["run"]]
+    ax.set_xticks(places, labels, rotation=90 if len(table) > 4 else 0, fontsize=8)
     ax.set(yscale="log", xlabel="left-out run", ylabel="WSSE (-)")
-    canvas.legend(
-        [(key(TEST, "o", ""), "model"), (key(INK, "x", ""), "baseline"), (key(INK, "", ":"), "noise level")]
-    )
+    markers = [(key(TEST, "o", ""), "model"), (key(INK, "x", ""), "baseline")]
+    canvas.legend([*markers, (key(INK, "", ":"), "noise level")])
 
 
 def draw_history(canvas: Canvas, source: Predictor) -> None:
-    require(hasattr(source, "history"), "only a single fit of the balances has a history.")
-    history, (ax,) = source.history, canvas.grid(1, 1)  # type: ignore[attr-defined]
-    shown = [
-        entry
-        for entry in (("wsse", TRAINING, "training"), ("validation_wsse", TEST, "validation"))
-        if history[entry[0]].notna().any()
-    ]
+    if not isinstance(source, Fit):
+        raise InputError("only a single fit of the balances has a history.")
+    history = source.history
+    (ax,) = canvas.grid(1, 1)
+    curves = [("wsse", TRAINING, "training"), ("validation_wsse", TEST, "validation")]
+    shown = [(column, colour, label) for column, colour, label in curves if history[column].notna().any()]
     for column, colour, _ in shown:
         ax.semilogy(history["seconds"], history[column], c=colour)
     ax.set(xlabel="time (s)", ylabel="WSSE (-)")

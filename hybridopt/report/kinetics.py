@@ -16,13 +16,18 @@ from ..results.forecast import trajectories
 from ..results.lagged import LaggedFit
 from ..results.predictor import Predictor
 from ..results.tables import at_times
-from .canvas import INK, Canvas, colours, key, plain, titled
+from .canvas import INK, Canvas, LegendEntry, colours, key, plain, titled
+
+_RATE_POINTS = 40  # per run, beside its rows: enough for a smooth curve
+_KINETICS_POINTS = 30  # fewer, since they are drawn as dots
+_MOST_PANELS = 48  # inputs times outputs can be more than a figure holds
 
 
 def draw_rates(canvas: Canvas, source: Predictor, runs: Runs) -> None:
     model = source.model
     require(model.learn, "this model has no learned rates.")
-    _over_time(canvas, model, source.predict(runs, times=40, intervals=False), list(model.variables.outputs))
+    table = source.predict(runs, times=_RATE_POINTS, intervals=False)
+    _over_time(canvas, model, table, list(model.variables.outputs))
 
 
 def draw_estimated_rates(canvas: Canvas, model: Model, table: pd.DataFrame) -> None:
@@ -32,26 +37,29 @@ def draw_estimated_rates(canvas: Canvas, model: Model, table: pd.DataFrame) -> N
 
 def _over_time(canvas: Canvas, model: Model, table: pd.DataFrame, names: list[str]) -> None:
     runs = dict(list(table.groupby("run", sort=False)))
-    shades, spread = colours(len(runs)), f"{names[0]}_sd" in table
+    shades = colours(len(runs))
+    spread = f"{names[0]}_sd" in table
     for ax, name in zip(canvas.panels(len(names)), names):
         for rows, colour in zip(runs.values(), shades):
             ax.plot(rows["time"], rows[name], c=colour, lw=1)
             if spread:
-                sd = rows[f"{name}_sd"]
-                ax.fill_between(
-                    rows["time"], rows[name] - sd, rows[name] + sd, color=colour, alpha=0.15, lw=0
-                )
-        unit = (
-            model.variables.unit(name.removesuffix("_rate"))
-            if name not in model.variables.outputs and model.time_unit
-            else None
-        )
-        ax.set(
-            xlabel=titled(model, "time"),
-            ylabel=plain(f"{name} ({unit}/{model.time_unit})") if unit else titled(model, name),
-        )
-    entries = [(key(colour), name) for colour, name in zip(shades, runs)]
-    canvas.legend([*entries, *[(Patch(color=INK, alpha=0.15, lw=0), "± sd")] * spread])
+                low = rows[name] - rows[f"{name}_sd"]
+                high = rows[name] + rows[f"{name}_sd"]
+                ax.fill_between(rows["time"], low, high, color=colour, alpha=0.15, lw=0)
+        ax.set(xlabel=titled(model, "time"), ylabel=_rate_title(model, name))
+    entries: list[LegendEntry] = [(key(colour), name) for colour, name in zip(shades, runs)]
+    if spread:
+        entries.append((Patch(color=INK, alpha=0.15, lw=0), "± sd"))
+    canvas.legend(entries)
+
+
+def _rate_title(model: Model, name: str) -> str:
+    """A state's rate is in the state's unit per time. A learned output has a unit of its own."""
+    if name not in model.variables.outputs and model.time_unit:
+        unit = model.variables.unit(name.removesuffix("_rate"))
+        if unit:
+            return plain(f"{name} ({unit}/{model.time_unit})")
+    return titled(model, name)
 
 
 def _visited(source: Predictor, runs: Runs, points: int) -> Iterator[tuple[Regression, Array, Array]]:
@@ -73,30 +81,30 @@ def draw_kinetics(canvas: Canvas, source: Predictor, runs: Runs) -> None:
     """Each output against each of its inputs, along the runs."""
     model = source.model
     require(model.learn, "this model has no learned rates.")
-    blocks, shades = list(_visited(source, runs, 30)), np.array(colours(len(runs)))
+    blocks = list(_visited(source, runs, _KINETICS_POINTS))
+    shades = np.array(colours(len(runs)))
     pairs = [
-        (b, x, run, i, o) for b, x, run in blocks for o in range(len(b.outputs)) for i in range(len(b.inputs))
-    ][:48]
+        (block, x, run, i, o)
+        for block, x, run in blocks
+        for o in range(len(block.outputs))
+        for i in range(len(block.inputs))
+    ]
+    pairs = pairs[:_MOST_PANELS]
     columns = len(blocks[0][0].inputs)
-    whole = len(blocks) == 1 and columns > 1 and len(pairs) % columns == 0
-    axes = (
-        canvas.grid(len(pairs) // columns, columns, share_rows=True) if whole else canvas.panels(len(pairs))
-    )
+    row_per_output = len(blocks) == 1 and columns > 1 and len(pairs) % columns == 0
+    rows = len(pairs) // columns
+    axes = canvas.grid(rows, columns, share_rows=True) if row_per_output else canvas.panels(len(pairs))
     for ax, (block, x, run, i, o) in zip(axes, pairs):
         ax.scatter(x[:, i], block.at(x)[:, o], s=4, c=shades[run], lw=0)
-        ax.set(
-            xlabel=titled(model, block.inputs[i]),
-            ylabel=titled(model, block.outputs[o]) if i == 0 or not whole else "",
-        )
+        ylabel = titled(model, block.outputs[o]) if i == 0 or not row_per_output else ""
+        ax.set(xlabel=titled(model, block.inputs[i]), ylabel=ylabel)
     canvas.legend([(key(colour, "o", ""), name) for colour, name in zip(shades, runs.names)])
 
 
 def has_scores(source: Predictor) -> bool:
-    learners = [block.learner for block in source.model.learn.values()]
-    return any(
-        isinstance(one, PLS)
-        for one in ([source.regression.learner] if isinstance(source, LaggedFit) else learners)
-    )
+    if isinstance(source, LaggedFit):
+        return isinstance(source.regression.learner, PLS)
+    return any(isinstance(block.learner, PLS) for block in source.model.learn.values())
 
 
 def draw_scores(canvas: Canvas, source: Predictor, runs: Runs) -> None:
@@ -104,9 +112,8 @@ def draw_scores(canvas: Canvas, source: Predictor, runs: Runs) -> None:
     require(has_scores(source), "score plots need a PLS learner.")
     if isinstance(source, LaggedFit):
         tables = [source.table(run)[0].to_numpy() for run in runs]
-        blocks = [
-            (source.regression, np.vstack(tables), np.repeat(range(len(runs)), [len(t) for t in tables]))
-        ]
+        run_of_row = np.repeat(range(len(runs)), [len(table) for table in tables])
+        blocks = [(source.regression, np.vstack(tables), run_of_row)]
     else:
         blocks = [entry for entry in _visited(source, runs, 0) if isinstance(entry[0].learner, PLS)]
     scored = [(block.scores(x), run) for block, x, run in blocks]

@@ -23,11 +23,13 @@ summary { cursor: pointer; color: #1f6fb2 }
 footer { margin-top: 3em; color: #777 }
 """
 _DPI = 110
+_SHOWN_DPI = 88  # fewer than are drawn, so that a figure stays sharp when enlarged
 
 
 class Page:
     def __init__(self, title: str) -> None:
-        self._title, self._parts = escape(title), list[str]()
+        self._title = escape(title)
+        self._parts: list[str] = []
 
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{escape(text)}</h2>")
@@ -45,10 +47,9 @@ class Page:
     def figure(self, figure: Figure, description: str) -> None:
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
-        source, width = base64.b64encode(image.getvalue()).decode(), round(88 * figure.get_figwidth())
-        self._parts.append(
-            f'<img width="{width}" alt="{escape(description)}" src="data:image/png;base64,{source}">'
-        )
+        source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+        width = round(_SHOWN_DPI * figure.get_figwidth())
+        self._parts.append(f'<img width="{width}" alt="{escape(description)}" src="{source}">')
 
     def alerts(self, messages: Iterable[str]) -> None:
         """They go to the top of the page."""
@@ -64,6 +65,6 @@ class Page:
         )
 
     def _add(self, markup: str, folded: str | None) -> None:
-        self._parts.append(
-            f"<details><summary>{escape(folded)}</summary>{markup}</details>" if folded else markup
-        )
+        if folded:
+            markup = f"<details><summary>{escape(folded)}</summary>{markup}</details>"
+        self._parts.append(markup)

@@ -1,14 +1,14 @@
 """What the report of a fit, a validation, a plan or a data check says."""
 
+import math
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import casadi as ca
 import pandas as pd
 
 from ..base import files
-from ..base.errors import HybridoptWarning, SolveError, quietly, warn
+from ..base.errors import HybridoptWarning, InputError, SolveError, quietly, warn
 from ..base.records import require
 from ..control.plan import Plan
 from ..data.read import Data, as_runs
@@ -19,15 +19,24 @@ from ..model.model import Model
 from ..results.check import check
 from ..results.ensemble import Ensemble
 from ..results.fit import Fit
+from ..results.lagged import balances_of
 from ..results.predictor import Predictor
 from ..results.validation import Validation
-from .agreement import by_role, draw_parity
+from .agreement import by_role, compared_by_role, draw_parity
 from .canvas import Canvas
 from .kinetics import has_scores
 from .page import Page
-from .plots import drawn
+from .plots import Kind, Subject, drawn
 
-_PER_FIGURE, _MOST_RUNS = 5, 30
+_PER_FIGURE = 5  # runs: few enough to be drawn side by side
+# Limits that keep a page quick to make and to read.
+_MOST_RUNS = 30
+_MOST_DATA_RUNS = 200  # more, since the data need no simulation
+_LONGEST_OPEN_TABLE = 25  # rows
+_PREDICTED = {
+    "one-step": "one step ahead, from the measurements before it",
+    "free": "from its run's first row",
+}
 _WSSE = "WSSE is the mean of (error/sd)²: near 1, the errors are at the level of the noise."
 
 
@@ -39,41 +48,48 @@ def write_report(
 ) -> None:
     """Write one self-contained HTML page.
 
-    A fit takes its runs as `data`; those that it was not trained on, and any in `test`, count as test runs.
-    A model with `data` gives the page of `hybridopt check`. A plan and a validation need no runs.
+    subject: a fit, a plan, a validation, or a model, which gives the page of `hybridopt check`
+    path:    the file to write
+    data:    the runs, for a fit or a model; those that a fit was not trained on count as test runs
+    test:    further test runs, for a fit
+
+    Raises an `InputError` if the runs are missing or do not suit the model, or the file cannot be written.
+
+    Example:
+        ho.write_report(fit, "report.html", train, test)
     """
     files.write(path, report_html(subject, data, test))
 
 
 def report_html(
-    subject: Any, data: Data | None = None, test: Data | None = None, notes: Iterable[str] = ()
+    subject: Subject, data: Data | None = None, test: Data | None = None, notes: Iterable[str] = ()
 ) -> str:
-    require(
-        isinstance(subject, Model | Predictor | Plan | Validation),
-        "expected a model, fit, plan or validation.",
-    )
+    require(isinstance(subject, Subject), "expected a model, fit, plan or validation.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", HybridoptWarning)
-        if isinstance(subject, Plan | Validation):
-            page = _plan(subject) if isinstance(subject, Plan) else _validation(subject)
+        if isinstance(subject, Plan):
+            page = _plan(subject)
+        elif isinstance(subject, Validation):
+            page = _validation(subject)
+        elif data is None:
+            raise InputError("this report needs the runs. Pass them as data.")
         else:
-            require(data is not None, "this report needs the runs. Pass them as data.")
-            runs = as_runs(data, subject)  # type: ignore[arg-type]
+            runs = as_runs(data, subject)
             extra = Runs() if test is None else as_runs(test, subject)
             page = _data(subject, runs) if isinstance(subject, Model) else _fit(subject, runs, extra)
     page.alerts([*notes, *(str(entry.message) for entry in caught if entry.category is HybridoptWarning)])
     return page.html()
 
 
-def _plot(page: Page, subject: Any, runs: Runs | None, kind: str) -> None:
+def _plot(page: Page, subject: Subject, runs: Runs | None, kind: Kind) -> None:
     with quietly():
         page.figure(drawn(Canvas(), subject, runs, kind), f"Plot: {kind}")
 
 
-def _run_plots(page: Page, subject: Any, runs: Runs) -> None:
+def _run_plots(page: Page, subject: Subject, runs: Runs) -> None:
     shown = runs[:_MOST_RUNS]
-    figures = -(-len(shown) // _PER_FIGURE)
-    size = -(-len(shown) // figures)
+    figures = math.ceil(len(shown) / _PER_FIGURE)
+    size = math.ceil(len(shown) / figures)
     for first in range(0, len(shown), size):
         _plot(page, subject, shown[first : first + size], "runs")
     if len(runs) > len(shown):
@@ -81,68 +97,63 @@ def _run_plots(page: Page, subject: Any, runs: Runs) -> None:
 
 
 def _fit(source: Predictor, runs: Runs, test: Runs) -> Page:
-    model, page = source.model, Page(f"Fit of {source.model.name}")
-    parts, scores = by_role(source, runs), {}
+    page = Page(f"Fit of {source.model.name}")
+    parts = by_role(source, runs)
     if test:
         parts["test"] = parts.get("test", Runs()) + test
     if not source.converged:
         page.alerts([f"This fit did not converge. {source.message}"])
-    for role, part in list(parts.items()):
-        try:
-            if role == "test":
-                source.predict(part, intervals=False)  # for its warnings
-            scores[role] = [
-                source.score(part, by=by, intervals=True, refined=role == "training")
-                for by in ("variable", ("run", "variable"))
-            ]
-        except (SolveError, ValueError) as error:
-            warn(f"The {role} runs could not be scored: {error}")
-            del parts[role]
-    how = (
-        "one step ahead, from the measurements before it"
-        if source.mode == "one-step"
-        else "from its run's first row"
-    )
-    page.text(f"{source.message} Each value is predicted {how}.")
-    page.heading("Scores")
-    page.text(
-        f"{_WSSE} Coverage is the share of values within the 95 % intervals, and nrmse is the RMSE over the range."
-    )
-    if "test" not in parts:
-        page.text(
-            "No run was held out, so these scores say little about a new run. Hold some out, or validate."
-        )
-    for k, folded in enumerate((None, "By run and variable") if scores else ()):
-        page.table(
-            pd.concat({role: tables[k] for role, tables in scores.items()}, names=["runs"]).reset_index(0),
-            folded,
-        )
+    page.text(f"{source.message} Each value is predicted {_PREDICTED[source.mode]}.")
+    parts = _scores(page, source, parts)
     for role in sorted(parts):
         page.heading(f"{role.capitalize()} runs")
         _run_plots(page, source, parts[role])
     if parts:
         _learned(page, source, parts)
     _parameters(page, source)
-    _equations(page, model)
+    _equations(page, source.model)
     return page
+
+
+def _scores(page: Page, source: Predictor, parts: dict[str, Runs]) -> dict[str, Runs]:
+    """Returns the parts that could be scored."""
+    by_variable = {}
+    by_run = {}
+    for role, part in parts.items():
+        refined = role == "training"
+        try:
+            if role == "test":
+                source.predict(part, intervals=False)  # for its warnings
+            overall = source.score(part, by="variable", intervals=True, refined=refined)
+            by_run[role] = source.score(part, by=("run", "variable"), intervals=True, refined=refined)
+            by_variable[role] = overall
+        except (SolveError, ValueError) as error:
+            warn(f"The {role} runs could not be scored: {error}")
+    page.heading("Scores")
+    page.text(
+        f"{_WSSE} Coverage is the share of values within the 95 % intervals, and nrmse is the RMSE over the range."
+    )
+    if "test" not in by_run:
+        page.text(
+            "No run was held out, so these scores say little about a new run. Hold some out, or validate."
+        )
+    if by_run:
+        page.table(pd.concat(by_variable, names=["runs"]).reset_index(0))
+        page.table(pd.concat(by_run, names=["runs"]).reset_index(0), "By run and variable")
+    return {role: parts[role] for role in by_run}
 
 
 def _learned(page: Page, source: Predictor, parts: dict[str, Runs]) -> None:
     page.heading("Parity")
-    draw_parity(
-        canvas := Canvas(),
-        source.model,
-        {k: source.compare(v, refined=k == "training") for k, v in parts.items()},
-    )
+    canvas = Canvas()
+    draw_parity(canvas, source.model, compared_by_role(source, parts))
     page.figure(canvas.figure, "Plot: parity")
     runs = Runs({run.name: run for part in parts.values() for run in part[:_MOST_RUNS]}.values())
     if source.model.learn:
         page.heading("Learned rates")
         _plot(page, source, runs, "rates")
-        page.text(
-            "Against their inputs, along the runs"
-            + (", for the first member." if isinstance(source, Ensemble) else ".")
-        )
+        whose = ", for the first member" if isinstance(source, Ensemble) else ""
+        page.text(f"Against their inputs, along the runs{whose}.")
         _plot(page, source, runs, "kinetics")
     if has_scores(source):
         page.heading("PLS scores")
@@ -150,9 +161,9 @@ def _learned(page: Page, source: Predictor, parts: dict[str, Runs]) -> None:
         _plot(page, source, runs, "scores")
 
 
-def _parameters(page: Page, source: Any) -> None:
-    source = getattr(source, "base", None) or source
-    if source.model.variables.estimated:
+def _parameters(page: Page, source: Predictor) -> None:
+    source = balances_of(source)
+    if isinstance(source, Fit | Ensemble) and source.model.variables.estimated:
         page.heading("Parameters")
         page.text("With 95 % intervals. A parameter that is not determined could be far from its value here.")
         page.table(source.parameters().reset_index())
@@ -162,31 +173,28 @@ def _parameters(page: Page, source: Any) -> None:
         if len(source.starts) > 1:
             page.table(source.starts, "Starts")
         page.table(source.start_values.reset_index(), "Start values")
-    for reason in getattr(source, "left_out", ()):
-        page.text(reason)
+    if isinstance(source, Ensemble):
+        for reason in source.left_out:
+            page.text(reason)
 
 
 def _equations(page: Page, model: Model) -> None:
     page.heading("Equations")
-    symbols = {
-        name: ca.SX.sym(name)
-        for name in ["t", *model.variables.states, *model.variables.signals, *model.parameters]
-    }
+    states = model.variables.states
+    symbols = {name: ca.SX.sym(name) for name in ["t", *states, *model.variables.signals, *model.parameters]}
     equations = Equations(
         model,
         symbols,
         lambda block, _: column(ca.SX.sym(output.name) for output in model.learn[block].outputs),
         lambda name, _: ca.SX.sym(name),
     )
-    conversion, transport = equations.conversion(), equations.transport()
-    lines = [
-        f"d{name}/dt = {from_casadi(conversion[name] + transport[name])}" for name in model.variables.states
-    ]
+    conversion = equations.conversion()
+    transport = equations.transport()
+    lines = [f"d{name}/dt = {from_casadi(conversion[name] + transport[name])}" for name in states]
     lines += [f"{name} = {text}" for name, text in model.variables.formulas.items()]
     for block in model.learn.values():
-        lines.append(
-            f"{', '.join(o.name for o in block.outputs)} = {block.learner.type}({', '.join(block.inputs)})"
-        )
+        outputs = ", ".join(output.name for output in block.outputs)
+        lines.append(f"{outputs} = {block.learner.type}({', '.join(block.inputs)})")
     lines += [f"{name} = {entry.value}" for name, entry in model.observe.items() if entry.value]
     if lines:
         page.code("\n".join(lines))
@@ -211,7 +219,7 @@ def _validation(validation: Validation) -> Page:
 
 
 def _plan(plan: Plan) -> Page:
-    page = Page(f"Recipe for {plan._source.model.name}")
+    page = Page(f"Recipe for {plan.record.source.model.name}")
     page.text(plan.message)
     _plot(page, plan, None, "runs")
     if len(plan.constraints):
@@ -223,19 +231,20 @@ def _plan(plan: Plan) -> Page:
         page.table(plan.extrapolations)
     page.heading("Recipe")
     page.text("Each value holds from its time until the next row.")
-    page.table(plan.recipe, "The table" if len(plan.recipe) > 25 else None)
+    page.table(plan.recipe, "The table" if len(plan.recipe) > _LONGEST_OPEN_TABLE else None)
     page.table(plan.starts, "Starts")
     page.heading("Problem")
     page.code(plan.problem.to_toml())
-    _equations(page, plan._source.model)
+    _equations(page, plan.record.source.model)
     return page
 
 
 def _data(model: Model, runs: Runs) -> Page:
-    page, found = Page(f"Data for {model.name}"), check(model, runs)
+    page = Page(f"Data for {model.name}")
+    found = check(model, runs)
     page.table(found.runs)
     page.table(pd.DataFrame(found.used.items(), columns=["column", "read as"]))
     page.text(f"Ignored columns: {', '.join(found.ignored) or 'none'}.")
-    _plot(page, model, runs[:200], "data")
+    _plot(page, model, runs[:_MOST_DATA_RUNS], "data")
     _equations(page, model)
     return page

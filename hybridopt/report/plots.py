@@ -1,21 +1,22 @@
 """`plot`: one verb for every kind of plot."""
 
-from typing import Any, Literal
+from typing import Literal, get_args
 
 from matplotlib.figure import Figure
 
-from ..base.errors import unknown
+from ..base.errors import InputError, unknown
 from ..base.records import require
 from ..control.plan import Plan
 from ..data.read import Data, as_runs
 from ..methods.rates import estimate_rates
 from ..model.model import Model
-from ..results.predictor import Predictor
+from ..results.predictor import Predictor, model_of
 from ..results.unfitted import as_predictor
 from ..results.validation import Validation
 from . import agreement, kinetics, trajectories
-from .canvas import Canvas
+from .canvas import Canvas, GivenAxes
 
+Subject = Model | Predictor | Plan | Validation
 Kind = Literal[
     "runs", "data", "parity", "rates", "kinetics", "scores", "estimated-rates", "history", "validation"
 ]
@@ -26,29 +27,37 @@ def plot(
     data: Data | None = None,
     *,
     kind: Kind = "runs",
-    ax: Any = None,
+    ax: GivenAxes | None = None,
 ) -> Figure:
     """Plot a fit or a model on some runs, a plan, or a validation.
 
-    kind: "runs"             predictions and intervals against the measurements; for a plan, the recipe
-          "data"             the measurements and signals alone, which is all that an unfitted hybrid can show
-          "parity"           predicted against measured
-          "rates"            the learned outputs over time
-          "kinetics"         the learned outputs against their inputs (for an ensemble, its first member's)
-          "scores"           a PLS learner's output scores against its input scores
-          "estimated-rates"  rates from splines through the data, which need no fit
-          "history"          the WSSE against the time spent training
-          "validation"       each left-out run's WSSE beside the baseline's
-    ax:   the axes to draw on: one for each panel, row by row
+    subject: a model, a fit of any kind, a plan or a validation
+    data:    the runs to show; a plan, a validation and a history need none
+    kind:    "runs"             predictions and intervals against the measurements; for a plan, the recipe
+             "data"             the measurements and signals alone, which is all that an unfitted hybrid can show
+             "parity"           predicted against measured
+             "rates"            the learned outputs over time
+             "kinetics"         the learned outputs against their inputs (for an ensemble, its first member's)
+             "scores"           a PLS learner's output scores against its input scores
+             "estimated-rates"  rates from splines through the data, which need no fit
+             "history"          the WSSE against the time spent training
+             "validation"       each left-out run's WSSE beside the baseline's
+    ax:      the axes to draw on: one for each panel, row by row
+
+    Returns the figure. Raises an `InputError` if the subject has no such plot, the runs are missing or the
+    number of axes is wrong, and a `SolveError` if a run cannot be simulated.
+
+    Example:
+        ho.plot(fit, runs, kind="parity").savefig("parity.png")
     """
     from matplotlib import pyplot
 
     return drawn(Canvas(pyplot.figure, ax), subject, data, kind)
 
 
-def drawn(canvas: Canvas, subject: Any, data: Data | None, kind: str) -> Figure:
-    if kind not in Kind.__args__:  # type: ignore[attr-defined]
-        raise unknown("kind of plot", kind, Kind.__args__)  # type: ignore[attr-defined]
+def drawn(canvas: Canvas, subject: Subject, data: Data | None, kind: str) -> Figure:
+    if kind not in get_args(Kind):
+        raise unknown("kind of plot", kind, get_args(Kind))
     if isinstance(subject, Plan):
         require(kind == "runs", "a plan has one kind of plot. Leave out kind.")
         trajectories.draw_plan(canvas, subject)
@@ -62,12 +71,12 @@ def drawn(canvas: Canvas, subject: Any, data: Data | None, kind: str) -> Figure:
 
 
 def _draw_validation(canvas: Canvas, validation: Validation, data: Data | None, kind: str) -> None:
-    require(
-        kind in ("runs", "parity", "validation"), "a validation has the plots runs, parity and validation."
-    )
+    is_known = kind in ("runs", "parity", "validation")
+    require(is_known, "a validation has the plots runs, parity and validation.")
     runs = validation.runs[list(validation.fits)] if data is None else as_runs(data, validation.model)
-    for name in [name for name in runs.names if name not in validation.fits][:1]:
-        raise unknown("validated run", name, validation.fits)
+    for name in runs.names:
+        if name not in validation.fits:
+            raise unknown("validated run", name, validation.fits)
     if kind == "runs":
         trajectories.draw_runs(canvas, [validation.fits[name] for name in runs.names], runs)
     elif kind == "parity":
@@ -79,21 +88,24 @@ def _draw_validation(canvas: Canvas, validation: Validation, data: Data | None, 
 def _draw_model(canvas: Canvas, subject: Model | Predictor, data: Data | None, kind: str) -> None:
     if kind == "history":
         return agreement.draw_history(canvas, as_predictor(subject))
-    require(data is not None, "this plot needs runs. Pass them as the second argument.")
-    model = subject if isinstance(subject, Model) else subject.model
-    runs = as_runs(data, model)  # type: ignore[arg-type]
-    if kind == "data" or (kind == "runs" and subject is model and (model.learn or model.variables.lagged)):
+    if data is None:
+        raise InputError("this plot needs runs. Pass them as the second argument.")
+    model = model_of(subject)
+    runs = as_runs(data, model)
+    needs_fit = isinstance(subject, Model) and (model.learn or model.variables.lagged)
+    if kind == "data" or (kind == "runs" and needs_fit):
         return trajectories.draw_data(canvas, model, runs)
     if kind == "estimated-rates":
         return kinetics.draw_estimated_rates(canvas, model, estimate_rates(model, runs))
     source = as_predictor(subject)
     if kind == "runs":
-        return trajectories.draw_runs(canvas, [source] * len(runs), runs)
-    if kind == "parity":
-        parts = agreement.by_role(source, runs).items()
-        return agreement.draw_parity(
-            canvas, model, {k: source.compare(v, refined=k == "training") for k, v in parts}
-        )
-    {"rates": kinetics.draw_rates, "kinetics": kinetics.draw_kinetics, "scores": kinetics.draw_scores}[kind](
-        canvas, source, runs
-    )
+        trajectories.draw_runs(canvas, [source] * len(runs), runs)
+    elif kind == "parity":
+        parts = agreement.by_role(source, runs)
+        agreement.draw_parity(canvas, model, agreement.compared_by_role(source, parts))
+    elif kind == "rates":
+        kinetics.draw_rates(canvas, source, runs)
+    elif kind == "kinetics":
+        kinetics.draw_kinetics(canvas, source, runs)
+    else:
+        kinetics.draw_scores(canvas, source, runs)

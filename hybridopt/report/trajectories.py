@@ -1,47 +1,47 @@
 """Plots over time: data, predictions and recipes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.patches import Patch
+from matplotlib.typing import ColorType
 
 from ..base.records import require
 from ..control.plan import Plan
-from ..control.schedule import Mesh
 from ..data.runs import Runs
 from ..dynamics.grid import Grid
 from ..model.experiment import bind
 from ..model.model import Model
 from ..results.predictor import Predictor
-from .canvas import ALERT, INK, TEST, TRAINING, Canvas, colours, key, plain, titled
+from .agreement import trained_on
+from .canvas import ALERT, INK, TEST, TRAINING, Canvas, LegendEntry, colours, key, plain, titled
 
 SIDE_BY_SIDE = 6  # runs; more are laid over each other
+_CURVE_POINTS = 60  # per run, beside its rows: enough for a smooth curve
+_OVERLAID_CURVE_POINTS = 30  # fewer, since there are many runs
+_FEW_POINTS = 60  # more error bars would hide each other
+_LONG_CURVE = 200  # points; a thinner line keeps its detail visible
 
 
 def draw_data(canvas: Canvas, model: Model, runs: Runs) -> None:
     """The measurements and signals as the model reads them."""
-    experiments, signals = (
-        bind(model, runs),
-        [name for name in model.variables.signals if name not in model.variables.measured],
-    )
-    grid, names = Grid.of(model, experiments), [*model.observe, *signals]
+    experiments = bind(model, runs)
+    signals = [name for name in model.variables.signals if name not in model.variables.measured]
+    grid = Grid.of(model, experiments)
+    names = [*model.observe, *signals]
     events = ["sample", *(f"{feed}_bolus" for feed in model.feeds)]
     given = np.flatnonzero(grid.rows[:, grid.layout.events].any(axis=0))
     require(names, "the model reads no column, so there is nothing to plot.")
-    axes, shades = canvas.panels(len(names) + len(given)), colours(len(runs))
+    axes = canvas.panels(len(names) + len(given))
+    shades = colours(len(runs))
     for run, (experiment, colour) in enumerate(zip(experiments, shades)):
-        found, rows = experiment.measurements, grid.rows[grid.span(run)]
+        found = experiment.measurements
+        rows = grid.rows[grid.span(run)]
         for j, ax in enumerate(axes[: len(model.observe)]):
-            ax.plot(
-                found.time[found.variable == j],
-                found.value[found.variable == j],
-                "o-",
-                ms=3,
-                lw=0.7,
-                c=colour,
-            )
+            own = found.variable == j
+            ax.plot(found.time[own], found.value[own], "o-", ms=3, lw=0.7, c=colour)
         for i, ax in enumerate(axes[len(model.observe) : len(names)]):
             _signal(ax, grid, rows, i, colour)
         for k, ax in zip(given, axes[len(names) :]):
@@ -53,15 +53,19 @@ def draw_data(canvas: Canvas, model: Model, runs: Runs) -> None:
 
 def draw_runs(canvas: Canvas, sources: Sequence[Predictor], runs: Runs) -> None:
     """Each run against the prediction of its own source."""
-    model, names = sources[0].model, list(sources[0].model.observe) or list(sources[0].model.variables.states)
+    model = sources[0].model
+    names = list(model.observe) or list(model.variables.states)
     apart = len(runs) <= SIDE_BY_SIDE
     wide = apart and len(runs) > 1
     axes = canvas.grid(len(names), len(runs), share_rows=True) if wide else canvas.panels(len(names))
-    shades, flagged, banded = colours(len(runs)), False, False
+    shades = colours(len(runs))
+    times = _CURVE_POINTS if apart else _OVERLAID_CURVE_POINTS
+    flagged = False
+    banded = False
     for k, (source, run) in enumerate(zip(sources, runs)):
-        seen = run.name in source.training_runs and run.scored_after == -np.inf
+        seen = trained_on(source, run)
         colour = (TRAINING if seen else TEST) if apart else shades[k]
-        table = source.predict(run, times=60 if apart else 30, intervals=apart, refined=seen)
+        table = source.predict(run, times=times, intervals=apart, refined=seen)
         points = source.compare(run) if model.observe else None
         for j, name in enumerate(names):
             ax = axes[j * len(runs) + k] if wide else axes[j]
@@ -76,75 +80,81 @@ def draw_runs(canvas: Canvas, sources: Sequence[Predictor], runs: Runs) -> None:
             if apart and j == 0:
                 role = " (training)" if seen else " (not trained on)" if source.training_runs else ""
                 ax.set_title(plain(run.name[:30] + role), fontsize=9)
-    line = "one step ahead" if sources[0].mode == "one-step" else "predicted"
-    entries: list[tuple[Any, str]] = [(key(INK, "o", ""), "measured ± sd"), (key(INK), line)]
+    if apart:
+        canvas.legend(_prediction_legend(sources[0], banded, flagged))
+    else:
+        canvas.legend([(key(colour), name) for colour, name in zip(shades, runs.names)])
+
+
+def _prediction_legend(source: Predictor, banded: bool, flagged: bool) -> list[LegendEntry]:
+    line = "one step ahead" if source.mode == "one-step" else "predicted"
+    entries: list[LegendEntry] = [(key(INK, "o", ""), "measured ± sd"), (key(INK), line)]
     if banded:
-        entries += [(Patch(color=INK, alpha=0.3, lw=0), "95 %, true value")] * (not model.variables.lagged)
-        entries += [(Patch(color=INK, alpha=0.12, lw=0), "95 %, new measurement")]
-    entries += [(key(ALERT, "|", ""), "extrapolates")] * flagged
-    canvas.legend(entries if apart else [(key(colour), name) for colour, name in zip(shades, runs.names)])
+        if not source.model.variables.lagged:
+            entries.append((Patch(color=INK, alpha=0.3, lw=0), "95 %, true value"))
+        entries.append((Patch(color=INK, alpha=0.12, lw=0), "95 %, new measurement"))
+    if flagged:
+        entries.append((key(ALERT, "|", ""), "extrapolates"))
+    return entries
 
 
 def draw_plan(canvas: Canvas, plan: Plan) -> None:
-    model, schedule = plan._source.model, plan._schedule
-    grid, controls, boluses = (
-        Mesh(schedule, schedule.breaks).grid(plan._decisions),
-        plan.problem.controls,
-        plan.problem.boluses,
-    )
-    names = [*controls, *(f"{feed}_bolus" for feed in boluses), *model.variables.states]
-    axes, flagged = dict(zip(names, canvas.panels(len(names)))), False
-    for name in controls:
+    model = plan.record.source.model
+    problem = plan.problem
+    grid = plan.record.grid()
+    names = [*problem.controls, *(f"{feed}_bolus" for feed in problem.boluses), *model.variables.states]
+    axes = dict(zip(names, canvas.panels(len(names))))
+    for name in problem.controls:
         _signal(axes[name], grid, grid.rows, model.variables.signals.index(name), TEST, width=1.6)
-    for feed in boluses:
-        _stems(
-            axes[f"{feed}_bolus"],
-            grid.time,
-            grid.rows[:, grid.layout.events][:, 1 + list(model.feeds).index(feed)],
-            TEST,
-        )
+    for feed in problem.boluses:
+        volumes = grid.rows[:, grid.layout.events][:, 1 + list(model.feeds).index(feed)]
+        _stems(axes[f"{feed}_bolus"], grid.time, volumes, TEST)
+    flagged = False
     for name in model.variables.states:
         true_only = plan.trajectory.drop(columns=[f"{name}_lower", f"{name}_upper"], errors="ignore")
         flagged |= _prediction(axes[name], true_only, name, TRAINING, flags=True)
     for name, ax in axes.items():
         ax.set(xlabel=titled(model, "time"), ylabel=titled(model, name))
-    entries: list[tuple[Any, str]] = [(key(TEST), "recipe"), (key(TRAINING), "predicted")]
-    entries += [(Patch(color=TRAINING, alpha=0.3, lw=0), "95 %, true value")] * (plan.interval is not None)
-    canvas.legend(entries + [(key(ALERT, "|", ""), "extrapolates")] * flagged)
+    entries: list[LegendEntry] = [(key(TEST), "recipe"), (key(TRAINING), "predicted")]
+    if plan.interval is not None:
+        entries.append((Patch(color=TRAINING, alpha=0.3, lw=0), "95 %, true value"))
+    if flagged:
+        entries.append((key(ALERT, "|", ""), "extrapolates"))
+    canvas.legend(entries)
 
 
-def _signal(ax: Any, grid: Grid, rows: np.ndarray, i: int, colour: Any, width: float = 0.9) -> None:
-    time, length = rows[:-1, grid.layout.time], rows[:-1, grid.layout.width]
-    value, slope = rows[:-1, grid.layout.value.start + i], rows[:-1, grid.layout.slope.start + i]
-    ax.plot(
-        np.c_[time, time + length].ravel(), np.c_[value, value + slope * length].ravel(), c=colour, lw=width
-    )
+def _signal(ax: Axes, grid: Grid, rows: np.ndarray, i: int, colour: ColorType, width: float = 0.9) -> None:
+    time = rows[:-1, grid.layout.time]
+    length = rows[:-1, grid.layout.width]
+    value = rows[:-1, grid.layout.value.start + i]
+    slope = rows[:-1, grid.layout.slope.start + i]
+    times = np.c_[time, time + length].ravel()
+    values = np.c_[value, value + slope * length].ravel()
+    ax.plot(times, values, c=colour, lw=width)
 
 
-def _stems(ax: Any, time: np.ndarray, volume: np.ndarray, colour: Any) -> None:
+def _stems(ax: Axes, time: np.ndarray, volume: np.ndarray, colour: ColorType) -> None:
     ax.vlines(time[volume > 0], 0, volume[volume > 0], color=colour)
     ax.plot(time[volume > 0], volume[volume > 0], "o", ms=3, c=colour)
 
 
-def _points(ax: Any, points: pd.DataFrame, colour: Any) -> None:
-    few = len(points) <= 60
-    ax.errorbar(
-        points["time"], points["measured"], points["sd"] if few else None,
-        fmt="o", ms=3 if few else 1.5, c=colour, elinewidth=0.6, zorder=3,
-    )  # fmt: skip
+def _points(ax: Axes, points: pd.DataFrame, colour: ColorType) -> None:
+    few = len(points) <= _FEW_POINTS
+    sd = points["sd"] if few else None
+    size = 3 if few else 1.5
+    ax.errorbar(points["time"], points["measured"], sd, fmt="o", ms=size, c=colour, elinewidth=0.6, zorder=3)
 
 
-def _prediction(ax: Any, table: pd.DataFrame, name: str, colour: Any, flags: bool) -> bool:
+def _prediction(ax: Axes, table: pd.DataFrame, name: str, colour: ColorType, flags: bool) -> bool:
     """Says whether it marked an extrapolation. A band far wider than the data is cut off, not the data."""
-    ax.plot(table["time"], table[name], c=colour, lw=1.4 if len(table) < 200 else 0.8)
+    ax.plot(table["time"], table[name], c=colour, lw=1.4 if len(table) < _LONG_CURVE else 0.8)
     low, high = ax.dataLim.intervaly
     reach = (high - low) or abs(high) or 1.0
     for suffix, alpha in (("", 0.12), ("_true", 0.2)):
         if f"{name}{suffix}_lower" in table:
-            band = (
-                table[f"{name}{suffix}_{end}"].clip(low - reach, high + reach) for end in ("lower", "upper")
-            )
-            ax.fill_between(table["time"], *band, color=colour, alpha=alpha, lw=0)
+            lower = table[f"{name}{suffix}_lower"].clip(low - reach, high + reach)
+            upper = table[f"{name}{suffix}_upper"].clip(low - reach, high + reach)
+            ax.fill_between(table["time"], lower, upper, color=colour, alpha=alpha, lw=0)
     outside = table["time"][table["extrapolates"]] if flags and "extrapolates" in table else []
     ax.plot(outside, np.full(len(outside), 0.02), "|", c=ALERT, ms=5, transform=ax.get_xaxis_transform())
     return len(outside) > 0

@@ -1,0 +1,125 @@
+"""A schedule cut into elements, and the row of signals and events that each element reads."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.records import Array
+from ..dynamics.graph import Row
+from ..dynamics.grid import Grid
+from .schedule import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Elements between `times` (nodes, 2). They include the schedule's breaks."""
+
+    schedule: Schedule
+    times: Array
+
+    @classmethod
+    def coarsest(cls, schedule: Schedule) -> "Mesh":
+        """With a node only where something changes."""
+        return cls(schedule, schedule.breaks)
+
+    def __len__(self) -> int:
+        return len(self.times) - 1
+
+    def split(self, steps: Array) -> "Mesh":
+        """Each element cut into its number of equal `steps`."""
+        first_step = np.repeat(np.cumsum(steps) - steps, steps)
+        fraction = (np.arange(steps.sum()) - first_step) / np.repeat(steps, steps)
+        left = np.repeat(self.times[:-1], steps, axis=0)
+        width = np.repeat(np.diff(self.times, axis=0), steps, axis=0)
+        inner = left + fraction[:, None] * width
+        return Mesh(self.schedule, np.vstack([inner, self.times[-1]]))
+
+    def halved(self) -> "Mesh":
+        return self.split(np.full(len(self), 2))
+
+    @functools.cached_property
+    def interval(self) -> Array:
+        """The control interval of each element."""
+        order = self.schedule.order
+        middles = order(self.times[:-1] + self.times[1:]) / 2
+        return np.searchsorted(order(self.schedule.knots), middles) - 1
+
+    @functools.cached_property
+    def index(self) -> Array:
+        """The decisions that each element reads: T, each control's one or two values, each bolus."""
+        schedule = self.schedule
+        columns = [np.zeros(len(self), int)]
+        for name, control in schedule.problem.controls.items():
+            columns.append(schedule.values[name][self.interval])
+            if control.shape == "linear":
+                columns.append(schedule.values[name][self.interval + 1])
+        for feed in schedule.problem.boluses:
+            positions = np.full(len(self), schedule.zero)
+            for (name, when), position in schedule.boluses.items():
+                if name == feed:
+                    positions[self._element_at(when)] = position
+            columns.append(positions)
+        return np.array(columns).T
+
+    @functools.cached_property
+    def constants(self) -> Array:
+        """For each element: its row as far as it is given, then (a, b) of its start, its end, and its
+        control interval's start and end.
+        """
+        schedule = self.schedule
+        layout = schedule.layout
+        rows = np.zeros((len(self), layout.size))
+        start = schedule.order(self.times[:-1])
+        for i, signal in enumerate(schedule.profiles.values()):
+            rows[:, layout.value.start + i], rows[:, layout.slope.start + i] = signal.at(start)
+        if samples := schedule.problem.samples:
+            for when, volume in zip(samples.time, samples.value):
+                if schedule.time <= when < schedule.lower[0]:
+                    rows[self._element_at(when), layout.events.start] = volume
+        knots = schedule.knots
+        return np.c_[rows, self.times[:-1], self.times[1:], knots[self.interval], knots[self.interval + 1]]
+
+    @functools.cached_property
+    def has_event(self) -> Array:
+        first_bolus = self.index.shape[1] - len(self.schedule.problem.boluses)
+        has_bolus = (self.index[:, first_bolus:] != self.schedule.zero).any(axis=1)
+        has_sample = self.constants[:, self.schedule.layout.events.start] > 0
+        return has_bolus | has_sample
+
+    def grid(self, decisions: Array) -> Grid:
+        layout = self.schedule.layout
+        rows = np.array(row_of(self.schedule, list(decisions[self.index].T), list(self.constants.T))).T
+        last = rows[-1].copy()
+        last[layout.value] += last[Row.width] * last[layout.slope]
+        last[Row.time] = decisions[0]
+        last[Row.width] = 0.0
+        last[layout.events] = 0.0
+        rows = np.vstack([rows, last])
+        return Grid(["recipe"], layout, np.array([0, len(rows)]), rows, rows)
+
+    def _element_at(self, time: float) -> int:
+        return int(np.abs(self.schedule.order(self.times[:-1]) - time).argmin())
+
+
+def row_of(schedule: Schedule, decisions: list, constants: list) -> list:
+    """The entries of an element's row, from those of `Mesh.index` and `Mesh.constants`: symbols or arrays."""
+    layout = schedule.layout
+    model = schedule.model
+    final_time, *rest = decisions
+    row = constants[: layout.size]
+    pairs = constants[layout.size :]
+    start, stop, knot, next_knot = (a + b * final_time for a, b in zip(pairs[::2], pairs[1::2]))
+    row[Row.time] = start
+    row[Row.width] = stop - start
+    for name, control in schedule.problem.controls.items():
+        i = model.variables.signals.index(name)
+        value = rest.pop(0)
+        if control.shape == "linear":
+            slope = (rest.pop(0) - value) / (next_knot - knot)
+            row[layout.slope.start + i] = slope
+            value = value + slope * (start - knot)
+        row[layout.value.start + i] = value
+    for name in schedule.problem.boluses:
+        row[layout.events.start + 1 + list(model.feeds).index(name)] = rest.pop(0)
+    return row
