@@ -2,48 +2,81 @@
 
 import importlib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from ..base import files
 from ..base.errors import InputError, listed, unknown
 
-FORMATS = {  # name: module, file endings
-    "sbml": ("sbml", (".xml", ".sbml")),
-    "python": ("python", (".py",)),
-    "c": ("c", (".c",)),
-    "casadi": ("casadi_function", (".casadi",)),
-    "pyomo": ("pyomo", ()),
-    "matlab": ("matlab", (".m",)),
-    "onnx": ("onnx", (".onnx",)),
-    "latex": ("latex", (".tex",)),
+if TYPE_CHECKING:  # the command line imports this module at start-up
+    from ..data.read import Data
+    from ..learners import Regression
+    from ..model.model import Model
+    from ..results.predictor import Predictor
+
+Exportable: TypeAlias = "Model | Predictor | Regression"
+
+
+class Format(NamedTuple):
+    module: str
+    endings: tuple[str, ...]
+    options: tuple[str, ...] = ()  # the further arguments of its `write`
+
+
+FORMATS = {
+    "sbml": Format("sbml", (".xml", ".sbml"), ("run",)),
+    "python": Format("python", (".py",)),
+    "c": Format("c", (".c",)),
+    "casadi": Format("casadi_function", (".casadi",)),
+    "pyomo": Format("pyomo", ()),
+    "matlab": Format("matlab", (".m",)),
+    "onnx": Format("onnx", (".onnx",), ("block",)),
+    "latex": Format("latex", (".tex",)),
 }
 
 
 def export(
-    source: Any, path: files.PathLike, *, to: str | None = None, run: Any = None, block: str | None = None
+    source: Exportable,
+    path: files.PathLike,
+    *,
+    to: str | None = None,
+    run: "Data | None" = None,
+    block: str | None = None,
 ) -> list[Path]:
     """Write a mechanistic model, a fit or an ensemble for another tool, and return the files written.
 
-    to:    sbml, python, c, casadi, pyomo, matlab, onnx or latex; by default, what the file's ending says
-    run:   for sbml, one run whose start values, feeds, boluses and samples the file is to reproduce
-    block: for onnx, the learned block, if there are several
+    source: a model with no learned part, a fit or an ensemble; for onnx, also a lagged fit or a regression
+    path:   the file to write; for c, the header is written beside it
+    to:     sbml, python, c, casadi, pyomo, matlab, onnx or latex; by default, what the file's ending says
+    run:    for sbml, one run whose start values, feeds, boluses and samples the file is to reproduce
+    block:  for onnx, the learned block, if there are several
+
+    Raises an `InputError` if the format is unknown or cannot hold the source, or the file cannot be written.
+
+    Example:
+        ho.export(fit, "model.xml", run=runs["B8"])
     """
     return [files.write(name, content) for name, content in rendered(source, path, to, run, block).items()]
 
 
 def rendered(
-    source: Any, path: files.PathLike, to: str | None, run: Any, block: str | None
+    source: Exportable, path: files.PathLike, to: str | None, run: "Data | None", block: str | None
 ) -> dict[Path, str | bytes]:
+    """The files of `export` and their content, not yet written."""
     path = Path(path)
-    to = to or next((name for name, (_, ends) in FORMATS.items() if path.suffix.lower() in ends), None)
-    if to is None:
-        raise InputError(f"the ending of '{path.name}' names no format. Give one (--to): {listed(FORMATS)}.")
+    to = to or _format_of(path)
     if to not in FORMATS:
         raise unknown("format", to, FORMATS)
-    module = importlib.import_module(f".{FORMATS[to][0]}", __name__)
     options = {key: value for key, value in (("run", run), ("block", block)) if value is not None}
-    for key in options.keys() - set(getattr(module, "OPTIONS", ())):
-        raise InputError(
-            f"the format '{to}' cannot hold a chosen {key}. A run is for sbml, a block for onnx."
-        )
+    for key in options:
+        if key not in FORMATS[to].options:
+            message = f"the format '{to}' cannot hold a chosen {key}. A run is for sbml, a block for onnx."
+            raise InputError(message)
+    module = importlib.import_module(f".{FORMATS[to].module}", __name__)
     return module.write(source, path, **options)
+
+
+def _format_of(path: Path) -> str:
+    for name, entry in FORMATS.items():
+        if path.suffix.lower() in entry.endings:
+            return name
+    raise InputError(f"the ending of '{path.name}' names no format. Give one (--to): {listed(FORMATS)}.")

@@ -1,13 +1,15 @@
 """A function file for MATLAB's ode15s, which Octave runs too."""
 
+import math
 from pathlib import Path
-from typing import Any
 
 from sympy.printing.octave import OctaveCodePrinter
 
 from ..base.records import require
+from ..model.model import Model
+from ..results.predictor import Predictor
 from .naming import Names, Printing, described, spelled
-from .symbolic import to_sympy
+from .symbolic import ExportForm
 
 _RESERVED = """
     break case catch classdef continue do else elseif end end_try_catch end_unwind_protect endclassdef
@@ -22,15 +24,15 @@ class _Printer(Printing, OctaveCodePrinter):
     pass
 
 
-def write(source: Any, path: Path) -> dict[Path, str | bytes]:
+def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
     name = path.stem
     require(
         name == spelled(name) and name not in _RESERVED,
         f"MATLAB calls a function by its file's name, and cannot call '{name}'. Try {spelled(name)}_rhs.m.",
     )
-    form = to_sympy(source)
+    form = ExportForm(source)
     printer = _Printer(Names(form, [*_RESERVED, name]))
-    initial = "; ".join("NaN" if value != value else repr(value) for value in form.initial.values())
+    initial = "; ".join("NaN" if math.isnan(value) else repr(value) for value in form.initial.values())
     usage = [
         "",
         f"{name}() returns the start values. u is a vector, or a function of t that returns one. p is optional:",

@@ -4,11 +4,13 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Collection
-from typing import Any
 
 import sympy as sp
 
-from .symbolic import Symbolic
+from .symbolic import ExportForm
+
+_LONGEST_NAME = 50  # leaves room for a suffix within the 63 characters of a MATLAB name
+_LONGEST_COMMENT = 200  # enough for a name and its unit
 
 
 def spelled(name: str) -> str:
@@ -22,21 +24,22 @@ def spelled(name: str) -> str:
         return "" if unicodedata.combining(match[0]) else "_"
 
     text = re.sub(r"[^A-Za-z0-9]", letter, unicodedata.normalize("NFKD", name))
-    text = re.sub("_+", "_", text).strip("_")[:50]
+    text = re.sub("_+", "_", text).strip("_")[:_LONGEST_NAME]
     return text if text[:1].isalpha() else f"v{text}"
 
 
 def comment(text: object) -> str:
     """Text that cannot end a comment or a string, in any of the targets."""
-    return re.sub(r"[^A-Za-z0-9 _.,:()=+^/-]", "_", str(text))[:200]
+    return re.sub(r"[^A-Za-z0-9 _.,:()=+^/-]", "_", str(text))[:_LONGEST_COMMENT]
 
 
 class Names:
     """A distinct legal identifier for each symbol. Names that are legal already keep their spelling."""
 
-    def __init__(self, form: Symbolic, reserved: Collection[str], suffix: str = "") -> None:
-        self._taken, self._suffix, self._known = set(reserved), suffix, {form.time: "t"}
-        self._taken.add("t")
+    def __init__(self, form: ExportForm, reserved: Collection[str], suffix: str = "") -> None:
+        self._taken = {*reserved, "t"}
+        self._suffix = suffix
+        self._known = {form.time: "t"}
         own = [*form.states, *form.inputs, *form.parameters, *form.definitions]
         for symbol in sorted(own, key=lambda symbol: spelled(symbol.name) != symbol.name):
             self(symbol)
@@ -48,9 +51,8 @@ class Names:
 
     def fresh(self, name: str) -> str:
         stem = spelled(name)
-        candidates = itertools.chain(
-            [stem + self._suffix, f"{stem}_"], (f"{stem}_{k}_" for k in itertools.count(2))
-        )
+        numbered = (f"{stem}_{k}_" for k in itertools.count(2))
+        candidates = itertools.chain([stem + self._suffix, f"{stem}_"], numbered)
         free = next(candidate for candidate in candidates if candidate not in self._taken)
         self._taken.add(free)
         return free
@@ -66,16 +68,17 @@ class Printing:
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         return self.names(symbol)
 
-    def _print_Float(self, value: Any) -> str:
+    def _print_Float(self, value: sp.Float) -> str:
         return repr(float(value))
 
     def __call__(self, value: sp.Expr) -> str:
         return self._print(value)  # type: ignore[attr-defined]
 
 
-def described(form: Symbolic, names: Names) -> list[str]:
+def described(form: ExportForm, names: Names) -> list[str]:
     """Lines for a comment: what each vector holds, in order."""
-    model, groups = form._model, {"x": form.states, "u": form.inputs, "p": list(form.parameters)}
+    model = form.model
+    groups = {"x": form.states, "u": form.inputs, "p": list(form.parameters)}
 
     def entry(name: str, shown: str) -> str:
         return comment(shown + (f" ({model.variables.unit(name)})" if model.variables.unit(name) else ""))

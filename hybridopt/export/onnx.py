@@ -1,9 +1,11 @@
 """A learned block alone, from its inputs in their own units to its outputs in theirs."""
 
 import functools
+import itertools
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import casadi as ca
@@ -13,19 +15,25 @@ import sympy as sp
 from ..base.errors import import_extra, listed, unknown
 from ..base.records import require
 from ..learners import Regression
-from ..results.lagged import LaggedFit
+from ..model.model import Model
+from ..results.lagged import LaggedFit, balances_of
+from ..results.predictor import Predictor
 from ..results.unfitted import as_predictor
 from .walk import to_expressions
 
-OPTIONS = ("block",)
 _OPERATORS = {sp.Add: "Add", sp.Mul: "Mul", sp.Pow: "Pow", sp.Max: "Max", sp.Min: "Min"}
 _OPERATORS |= {sp.exp: "Exp", sp.log: "Log", sp.tanh: "Tanh"}
 
 
-def write(source: Any, path: Path, block: str | None = None) -> dict[Path, str | bytes]:
-    onnx, members = import_extra("onnx", "onnx"), _regressions(source, block)
-    inputs, outputs = list(members[0].inputs), list(members[0].outputs)
-    x, count = ca.SX.sym("x", len(inputs)), iter(range(10**9))
+def write(
+    source: Model | Predictor | Regression, path: Path, block: str | None = None
+) -> dict[Path, str | bytes]:
+    onnx = import_extra("onnx", "onnx")
+    members = _regressions(source, block)
+    inputs = list(members[0].inputs)
+    outputs = list(members[0].outputs)
+    x = ca.SX.sym("x", len(inputs))
+    count = itertools.count()
     mean = sum(member.expression(x) for member in members) / len(members)
     steps, values = to_expressions(ca.vertsplit(mean), lambda: sp.Symbol(f"w{next(count)}"))
     graph = _Graph(onnx)
@@ -51,10 +59,10 @@ def write(source: Any, path: Path, block: str | None = None) -> dict[Path, str |
     return {path: model.SerializeToString()}
 
 
-def _regressions(source: Any, block: str | None) -> Sequence[Regression]:
+def _regressions(source: Model | Predictor | Regression, block: str | None) -> Sequence[Regression]:
     if isinstance(source, Regression | LaggedFit) and block is None:
         return [source if isinstance(source, Regression) else source.regression]
-    predictor = as_predictor(source.base or source if isinstance(source, LaggedFit) else source)
+    predictor = balances_of(as_predictor(source))  # type: ignore[arg-type]  # it refuses a regression
     blocks = list(predictor.model.learn)
     require(blocks, "onnx holds a learned block, and this model has none. Choose another format.")
     require(block or len(blocks) == 1, f"choose one learned block (--block): {listed(blocks)}.")
@@ -66,7 +74,7 @@ def _regressions(source: Any, block: str | None) -> Sequence[Regression]:
 class _Graph:
     """Each value is a column. A weighted sum is one product of a matrix and a vector."""
 
-    def __init__(self, onnx: Any) -> None:
+    def __init__(self, onnx: ModuleType) -> None:
         self._onnx = onnx
         self.nodes: list[Any] = []
         self.constants: list[Any] = []
@@ -89,13 +97,14 @@ class _Graph:
             return self.constant(np.array([[float(value)]]))
         if value.is_Add:
             offset, terms = value.as_coeff_add(*value.free_symbols)
-            weights = {
-                self.of(rest): float(weight) for weight, rest in (term.as_coeff_Mul() for term in terms)
-            }
+            products = [term.as_coeff_Mul() for term in terms]
+            weights = {self.of(factor): float(weight) for weight, factor in products}
             columns = sorted(weights)
-            matrix, vector = self.node("Concat", *columns, axis=1), np.array([[weights[k]] for k in columns])
+            matrix = self.node("Concat", *columns, axis=1)
+            vector = np.array([[weights[k]] for k in columns])
             return self.node("Add", self.node("MatMul", matrix, self.constant(vector)), self.of(offset))
-        operator, terms = _OPERATORS[type(value)], [self.of(term) for term in value.args]
+        operator = _OPERATORS[type(value)]
+        terms = [self.of(term) for term in value.args]
         if len(terms) == 1:
             return self.node(operator, *terms)
         return functools.reduce(lambda a, b: self.node(operator, a, b), terms)

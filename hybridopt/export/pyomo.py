@@ -2,14 +2,17 @@
 
 import functools
 import keyword
+import math
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import sympy as sp
 from sympy.printing.str import StrPrinter
 
+from ..model.model import Model
+from ..results.predictor import Predictor
 from .naming import Names, Printing, described
-from .symbolic import to_sympy
+from .symbolic import ExportForm
 
 _ATTRIBUTES = """
     activate active add_component block_data_objects cname clear clone collect_ctypes component
@@ -23,11 +26,13 @@ _ATTRIBUTES = """
 
 
 class _Printer(Printing, StrPrinter):
-    constant: Any = ()
+    constant: Collection[sp.Symbol] = ()
 
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         name = self.names(symbol)
-        return name if name == "t" else f"m.{name}" if symbol in self.constant else f"m.{name}[t]"
+        if name == "t":
+            return name
+        return f"m.{name}" if symbol in self.constant else f"m.{name}[t]"
 
     def _print_Function(self, value: sp.Expr) -> str:
         name = "abs" if isinstance(value, sp.Abs) else f"pyo.{type(value).__name__}"
@@ -38,31 +43,29 @@ class _Printer(Printing, StrPrinter):
 
     def _print_LatticeOp(self, value: sp.Expr) -> str:
         sign = "+" if isinstance(value, sp.Max) else "-"
-        return functools.reduce(
-            lambda a, b: f"(({a} + ({b}) {sign} abs({a} - ({b})))/2)", map(self, value.args)
-        )
+        terms = map(self, value.args)
+        return functools.reduce(lambda a, b: f"(({a} + ({b}) {sign} abs({a} - ({b})))/2)", terms)
 
 
-def write(source: Any, path: Path) -> dict[Path, str | bytes]:
-    form = to_sympy(source)
-    printer = _Printer(names := Names(form, [*keyword.kwlist, *_ATTRIBUTES]))
+def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
+    form = ExportForm(source)
+    names = Names(form, [*keyword.kwlist, *_ATTRIBUTES])
+    printer = _Printer(names)
     printer.constant = form.parameters
     body = ["m = pyo.ConcreteModel()", "m.t = dae.ContinuousSet(bounds=(0, horizon))"]
-    body += [
-        f"m.{names(s)} = pyo.Param(initialize={value!r}, mutable=True)"
-        for s, value in form.parameters.items()
-    ]
+    for symbol, value in form.parameters.items():
+        body.append(f"m.{names(symbol)} = pyo.Param(initialize={value!r}, mutable=True)")
     body += [f"m.{names(symbol)} = pyo.Var(m.t, initialize=0.0)" for symbol in form.inputs]
     slopes = {state: names.fresh(f"d{names(state)}_dt") for state in form.states}
-    for (state, value), entry in zip(form.initial.items(), form._model.variables.states.values()):
-        guess = value if value == value else 1.0
+    for (state, value), entry in zip(form.initial.items(), form.model.variables.states.values()):
+        guess = 1.0 if math.isnan(value) else value
         body += [
             f"m.{names(state)} = pyo.Var(m.t, initialize={guess!r}, bounds={(entry.min, entry.max)!r})",
             f"m.{slopes[state]} = dae.DerivativeVar(m.{names(state)}, wrt=m.t)",
-            *([f"m.{names(state)}[0].fix({value!r})"] if value == value else []),
         ]
-    observed = {sp.Symbol(name): value for name, value in form.observed.items() if value != sp.Symbol(name)}
-    for symbol, value in (form.definitions | observed).items():
+        if not math.isnan(value):
+            body.append(f"m.{names(state)}[0].fix({value!r})")
+    for symbol, value in (form.definitions | form.observed_formulas()).items():
         body.append(f"m.{names(symbol)} = pyo.Expression(m.t, rule=lambda m, t: {printer(value)})")
     for state, value in form.derivatives.items():
         rule = f"lambda m, t: m.{slopes[state]}[t] == {printer(value)}"

@@ -2,20 +2,20 @@
 
 import functools
 import keyword
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import sympy as sp
 from sympy.printing.numpy import NumPyPrinter
 
+from ..model.model import Model
+from ..results.predictor import Predictor
 from .naming import Names, Printing, described
-from .symbolic import Symbolic, to_sympy
+from .symbolic import ExportForm
 
-RESERVED = (
-    *keyword.kwlist,
-    *"numpy x u p abs callable float STATES INPUTS PARAMETERS INITIAL OBSERVED".split(),
-)
+_OWN_NAMES = "numpy x u p abs callable float STATES INPUTS PARAMETERS INITIAL OBSERVED".split()
+RESERVED = (*keyword.kwlist, *_OWN_NAMES)
 
 
 class _Printer(Printing, NumPyPrinter):
@@ -29,10 +29,10 @@ class _Printer(Printing, NumPyPrinter):
         return self._nested("minimum", value.args)
 
 
-def write(source: Any, path: Path) -> dict[Path, str | bytes]:
-    form = to_sympy(source)
+def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
+    form = ExportForm(source)
     printer = _Printer(Names(form, RESERVED))
-    initial = ", ".join("numpy.nan" if value != value else repr(value) for value in form.initial.values())
+    initial = ", ".join("numpy.nan" if math.isnan(value) else repr(value) for value in form.initial.values())
     lines = [
         '"""' + "\n".join(described(form, printer.names)),
         "",
@@ -50,15 +50,20 @@ def write(source: Any, path: Path) -> dict[Path, str | bytes]:
         *_function(form, printer, "rhs", "The derivatives of the states.", form.derivatives.values()),
         *_function(form, printer, "observe", "The observed values y.", form.observed.values()),
     ]
-    if form._model.volume:
-        volumes, after = form._events
+    if form.model.volume:
+        volumes, after = form.events
         what = "The states once a sample is withdrawn and then the boluses are added. All are volumes."
         lines += _function(form, printer, "after_events", what, after.values(), volumes)
     return {path: "\n".join(lines) + "\n"}
 
 
 def _function(
-    form: Symbolic, printer: Any, name: str, what: str, values: Iterable[sp.Expr], volumes: Sequence[Any] = ()
+    form: ExportForm,
+    printer: _Printer,
+    name: str,
+    what: str,
+    values: Iterable[sp.Expr],
+    volumes: Sequence[sp.Symbol] = (),
 ) -> list[str]:
     values = list(values)
     more = "".join(f", {printer(volume)}=0.0" for volume in volumes)
@@ -66,6 +71,6 @@ def _function(
     if form.inputs:
         body.append(f"[{', '.join(map(printer, form.inputs))}] = u(t) if callable(u) else u")
     body += [f"{printer(symbol)} = p[{symbol.name!a}]" for symbol in form.parameters]
-    body += [f"{printer(symbol)} = {printer(value)}" for symbol, value in form._needed(values)]
+    body += [f"{printer(symbol)} = {printer(value)}" for symbol, value in form.needed(values)]
     body += ["return numpy.array([", *(f"    {printer(value)}," for value in values), "])"]
     return ["", "", f"def {name}(t, x, u=(), p=PARAMETERS{more}):", *(f"    {line}" for line in body)]

@@ -1,8 +1,10 @@
 """SBML Level 3 Version 2. Feeds, outflows and gas exchange are reactions, in a compartment that grows."""
 
 import html
+import math
 from collections.abc import Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,15 @@ import sympy as sp
 
 from ..base.errors import import_extra, listed
 from ..base.records import require
-from ..data.read import as_runs
+from ..data.read import Data, as_runs
 from ..dynamics.grid import Grid
 from ..model.experiment import bind
+from ..model.model import Model
+from ..results.predictor import Predictor
 from .naming import Names
-from .symbolic import Symbolic, to_sympy
+from .symbolic import ExportForm
 from .walk import number
 
-OPTIONS = ("run",)
 _RESERVED = "time avogadro pi exponentiale true false inf INF infinity nan NaN notanumber".split()
 _NODES = {
     sp.Add: "PLUS",
@@ -28,14 +31,18 @@ _NODES = {
 }
 
 
-def write(source: Any, path: Path, run: Any = None) -> dict[Path, str | bytes]:
-    libsbml, form = import_extra("libsbml", "sbml"), to_sympy(source)
-    model, start, grid = form._model, form.initial | form.parameters, None
-    start |= {s: getattr(model.inputs.get(s.name), "default", None) or 0.0 for s in form.inputs}
+def write(source: Model | Predictor, path: Path, run: Data | None = None) -> dict[Path, str | bytes]:
+    libsbml = import_extra("libsbml", "sbml")
+    form = ExportForm(source)
+    start = form.initial | form.parameters
+    for symbol in form.inputs:
+        entry = form.model.inputs.get(symbol.name)
+        start[symbol] = (entry.default or 0.0) if entry else 0.0
+    grid = None
     if run is not None:
         grid, given = _run(form, run)
         start |= given
-    unknown = [symbol for symbol, value in start.items() if value != value]
+    unknown = [symbol for symbol, value in start.items() if math.isnan(value)]
     require(not unknown, f"SBML needs a start value for {listed(unknown)}. Give one in the model, or a run.")
     document = _Document(libsbml, form, 0.0 if grid is None else grid.time[0])
     document.declare(start)
@@ -45,16 +52,17 @@ def write(source: Any, path: Path, run: Any = None) -> dict[Path, str | bytes]:
     return {path: libsbml.writeSBMLToString(document.document)}
 
 
-def _run(form: Symbolic, run: Any) -> tuple[Grid, dict[sp.Symbol, float]]:
-    predictor = form._source.predictor
+def _run(form: ExportForm, run: Data) -> tuple[Grid, dict[sp.Symbol, float]]:
+    predictor = form.source.predictor
     runs = as_runs(run, predictor.model)
     require(len(runs) == 1, f"SBML holds one run. Choose one of {listed(runs.names)} (--run).")
     experiments = bind(predictor.model, runs)
     starts = [member.start_rule.of(experiments).values[0] for member in predictor.record.members]
-    carried, grid = list(predictor.model.variables.integrated), Grid.of(predictor.model, experiments)
+    carried = list(predictor.model.variables.integrated)
+    grid = Grid.of(predictor.model, experiments)
     given = {
         sp.Symbol(new): float(starts[k][carried.index(name)])
-        for new, (k, name) in form._source.origin.items()
+        for new, (k, name) in form.source.origin.items()
         if name in carried
     }
     return grid, given | dict(zip(form.inputs, grid.rows[0, grid.layout.value]))
@@ -63,19 +71,21 @@ def _run(form: Symbolic, run: Any) -> tuple[Grid, dict[sp.Symbol, float]]:
 class _Document:
     """SBML's clock starts at zero, and the model's at `offset`."""
 
-    def __init__(self, libsbml: Any, form: Symbolic, offset: float) -> None:
-        self.libsbml, self.form, self.offset, self.names = libsbml, form, offset, Names(form, _RESERVED)
+    def __init__(self, libsbml: ModuleType, form: ExportForm, offset: float) -> None:
+        self.libsbml = libsbml
+        self.form = form
+        self.offset = offset
+        self.names = Names(form, _RESERVED)
         self.document = libsbml.SBMLDocument(3, 2)
         self.sbml = self.document.createModel()
-        volume = form._model.volume
-        self.volume = sp.Symbol(volume.name) if volume else form._fresh("vessel")
-        self.sbml.setId(self.names.fresh(form._model.name))
-        self._describe(
-            self.sbml, form._model.name, form._model.time_unit and f"time in {form._model.time_unit}"
-        )
+        model = form.model
+        self.volume = sp.Symbol(model.volume.name) if model.volume else form.fresh("vessel")
+        self.sbml.setId(self.names.fresh(model.name))
+        self._describe(self.sbml, model.name, model.time_unit and f"time in {model.time_unit}")
 
     def declare(self, start: Mapping[sp.Symbol, float]) -> None:
-        form, model = self.form, self.form._model
+        form = self.form
+        model = form.model
         vessel = self._named(self.sbml.createCompartment(), self.volume)
         vessel.setSpatialDimensions(3)
         vessel.setSize(start.get(self.volume, 1.0))
@@ -85,53 +95,51 @@ class _Document:
                 species = self._named(self.sbml.createSpecies(), state)
                 species.setCompartment(vessel.getId())
                 species.setInitialConcentration(start[state])
-                for setting in (
-                    species.setHasOnlySubstanceUnits,
-                    species.setBoundaryCondition,
-                    species.setConstant,
-                ):
-                    setting(False)
+                species.setHasOnlySubstanceUnits(False)
+                species.setBoundaryCondition(False)
+                species.setConstant(False)
                 continue
             if state != self.volume:
                 self._parameter(state, start[state])
             self._assign(self.sbml.createRateRule(), state, form.derivatives[state])
         for symbol in [*form.inputs, *form.parameters]:
             self._parameter(symbol, start[symbol], constant=symbol in form.parameters)
-        observed = {
-            sp.Symbol(name): value for name, value in form.observed.items() if value != sp.Symbol(name)
-        }
-        for symbol, value in (form.definitions | observed).items():
+        for symbol, value in (form.definitions | form.observed_formulas()).items():
             self._parameter(symbol, None)
             self._assign(self.sbml.createAssignmentRule(), symbol, value)
 
     def react(self) -> None:
         """A coefficient that is no plain number goes into a rate of its own, which every simulator runs."""
-        form, model, volume = self.form, self.form._model, self.volume
+        form = self.form
+        model = form.model
         for k, reaction in enumerate(model.reactions, 1):
-            coefficients = {name: form._of(text) for name, text in reaction.stoichiometry.items()}
-            self._reactions(reaction.name or f"reaction{k}", form._of(reaction.rate) * volume, coefficients)
+            coefficients = {name: form.expression(text) for name, text in reaction.stoichiometry.items()}
+            rate = form.expression(reaction.rate) * self.volume
+            self._reactions(reaction.name or f"reaction{k}", rate, coefficients)
         for name, feed in model.feeds.items():
-            self._reactions(
-                f"{name}_in", sp.Symbol(name), {k: form._of(v) for k, v in feed.composition.items()}
-            )
+            composition = {species: form.expression(text) for species, text in feed.composition.items()}
+            self._reactions(f"{name}_in", sp.Symbol(name), composition)
         for name, flow in model.outflows.items():
-            passing = {k: (form._of(flow.retain.get(k, "0")) - 1) * sp.Symbol(k) for k in model.species}
+            retained = {species: form.expression(flow.retain.get(species, "0")) for species in model.species}
+            passing = {species: (share - 1) * sp.Symbol(species) for species, share in retained.items()}
             self._reactions(f"{name}_out", sp.Symbol(name), passing)
         for name, gas in model.gas.items():
-            transfer = form._of(gas.kla) * (form._of(gas.saturation) - sp.Symbol(name))
-            self._reactions(f"{name}_transfer", transfer * volume, {name: sp.Integer(1)})
+            transfer = form.expression(gas.kla) * (form.expression(gas.saturation) - sp.Symbol(name))
+            self._reactions(f"{name}_transfer", transfer * self.volume, {name: sp.Integer(1)})
 
     def schedule(self, grid: Grid) -> None:
         """Events at one time run in order: signals, then what the states will be, the volume, the species."""
-        form, layout = self.form, grid.layout
-        values, slopes = grid.rows[:, layout.value], grid.rows[:, layout.slope]
-        ramps = {i: form._fresh(f"{form.inputs[i]}_slope") for i in np.flatnonzero(slopes.any(axis=0))}
+        form = self.form
+        layout = grid.layout
+        values = grid.rows[:, layout.value]
+        slopes = grid.rows[:, layout.slope]
+        ramps = {i: form.fresh(f"{form.inputs[i]}_slope") for i in np.flatnonzero(slopes.any(axis=0))}
         for i, symbol in ramps.items():
             self._parameter(symbol, slopes[0, i])
             self._assign(self.sbml.createRateRule(), form.inputs[i], symbol)
-        volumes, after = form._events
-        species = [state for state in form.states if state.name in form._model.species]
-        kept = {state: form._fresh(f"{state}_next") for state in species if grid.rows[:, layout.events].any()}
+        volumes, after = form.events
+        species = [state for state in form.states if state.name in form.model.species]
+        kept = {state: form.fresh(f"{state}_next") for state in species if grid.rows[:, layout.events].any()}
         for symbol in kept.values():
             self._parameter(symbol, 0.0)
         for node in grid.left:
@@ -178,7 +186,7 @@ class _Document:
                 reference.setSpecies(self.names(sp.Symbol(species)))
                 reference.setStoichiometry(abs(amount))
                 reference.setConstant(True)
-            for species in self.form._model.species:
+            for species in self.form.model.species:
                 if sp.Symbol(species) in law.free_symbols and species not in amounts:
                     reaction.createModifier().setSpecies(self.names(sp.Symbol(species)))
             reaction.createKineticLaw().setMath(self._math(law))
@@ -191,7 +199,7 @@ class _Document:
 
     def _named(self, element: Any, symbol: sp.Symbol) -> Any:
         element.setId(self.names(symbol))
-        unit = self.form._model.variables.unit(symbol.name)
+        unit = self.form.model.variables.unit(symbol.name)
         self._describe(element, symbol.name, unit and f"in {unit}")
         return element
 
@@ -219,11 +227,9 @@ class _Document:
 
     def _math(self, value: sp.Expr) -> Any:
         if value == self.form.time:
-            return (
-                self._node("PLUS", self._clock(), self._math(number(self.offset)))
-                if self.offset
-                else self._clock()
-            )
+            if self.offset:
+                return self._node("PLUS", self._clock(), self._math(number(self.offset)))
+            return self._clock()
         if value.args:
             kind = _NODES.get(type(value), f"FUNCTION_{type(value).__name__.upper()}")
             return self._node(kind, *map(self._math, value.args))

@@ -1,13 +1,15 @@
 """The one symbolic form that every format prints."""
 
 import functools
-from collections.abc import Iterable, Mapping
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 
 import casadi as ca
 import sympy as sp
 
 from ..dynamics.equations import Equations, column
+from ..model.model import Model
+from ..results.predictor import Predictor
 from .source import Source
 from .walk import Step, to_expressions
 
@@ -24,7 +26,8 @@ class Symbolic:
     """
 
     def __init__(self, source: Source) -> None:
-        self._source, self._model = source, source.model
+        self._source = source
+        self._model = source.model
         self._taken = {*source.symbols, *source.model.variables.declared, *source.model.observe}
         self.time = sp.Symbol("t")
         self.states = [sp.Symbol(name) for name in source.initial]
@@ -33,10 +36,11 @@ class Symbolic:
         self.parameters = {sp.Symbol(name): value for name, value in source.parameters.items()}
         self.definitions: dict[sp.Symbol, sp.Expr] = {}
         self.learned: dict[str, list[sp.Symbol]] = {}
-        self._equations = equations = Equations(self._model, source.symbols, self._block, self._named)
-        conversion, transport = self._written(equations.conversion()), self._written(equations.transport())
+        self._equations = Equations(self._model, source.symbols, self._block, self._named)
+        conversion = self._written(self._equations.conversion())
+        transport = self._written(self._equations.transport())
         self.derivatives = {state: conversion[state.name] + transport[state.name] for state in self.states}
-        self.observed = self._written(equations.observed())
+        self.observed = self._written(self._equations.observed())
 
     def __repr__(self) -> str:
         return "\n".join(f"d{state}/dt = {value}" for state, value in self.derivatives.items())
@@ -57,22 +61,41 @@ class Symbolic:
     def _written(self, values: Mapping[str, ca.SX]) -> dict[str, sp.Expr]:
         return dict(zip(values, to_expressions([ca.densify(value) for value in values.values()])[1]))
 
-    def _of(self, text: str) -> sp.Expr:
-        return to_expressions([self._equations(text)])[1][0]
-
     def _fresh(self, name: str) -> sp.Symbol:
         while name in self._taken:
             name += "_"
         self._taken.add(name)
         return sp.Symbol(name)
 
-    def _numbered(self, stem: str) -> Any:
-        count = iter(range(1, 10**9))
+    def _numbered(self, stem: str) -> Callable[[], sp.Symbol]:
+        count = itertools.count(1)
         return lambda: self._fresh(f"{stem}{next(count)}")
 
-    def _needed(self, values: Iterable[sp.Expr]) -> list[Step]:
+
+class ExportForm(Symbolic):
+    """A `Symbolic` with what the formats need beside it. It is not public API."""
+
+    def __init__(self, source: Model | Predictor) -> None:
+        self.source = Source(source)
+        self.model = self.source.model
+        super().__init__(self.source)
+
+    def expression(self, text: str) -> sp.Expr:
+        """Of a formula in the model's names."""
+        return to_expressions([self._equations(text)])[1][0]
+
+    def fresh(self, name: str) -> sp.Symbol:
+        """A symbol that is not yet in use."""
+        return self._fresh(name)
+
+    def observed_formulas(self) -> dict[sp.Symbol, sp.Expr]:
+        """The observed values that are not simply the variable of their name."""
+        return {sp.Symbol(name): value for name, value in self.observed.items() if value != sp.Symbol(name)}
+
+    def needed(self, values: Iterable[sp.Expr]) -> list[Step]:
         """The definitions behind these values, in order."""
-        wanted, steps = set().union(*(value.free_symbols for value in values)), []
+        wanted = set().union(*(value.free_symbols for value in values))
+        steps = []
         for symbol, value in reversed(self.definitions.items()):
             if symbol in wanted:
                 wanted |= value.free_symbols
@@ -80,23 +103,29 @@ class Symbolic:
         return steps[::-1]
 
     @functools.cached_property
-    def _events(self) -> tuple[list[sp.Symbol], dict[sp.Symbol, sp.Expr]]:
+    def events(self) -> tuple[list[sp.Symbol], dict[sp.Symbol, sp.Expr]]:
         """The volumes of a sample and of each feed's bolus, and the states after them."""
         volumes = [self._fresh(name) for name in ("sample", *(f"{feed}_bolus" for feed in self._model.feeds))]
         sample, *boluses = (ca.SX.sym(volume.name) for volume in volumes)
         after = self._written(self._equations.after_events(sample, dict(zip(self._model.feeds, boluses))))
         return volumes, dict(zip(self.states, after.values()))
 
-    def _jacobian(self) -> tuple[list[Step], list[sp.Expr]]:
+    def jacobian(self) -> tuple[list[Step], list[sp.Expr]]:
         """Of the derivatives with respect to the states, row by row."""
-        equations, symbols = self._source.equations(), self._source.symbols
-        derivative = equations.derivatives()
-        matrix = ca.densify(
-            ca.jacobian(derivative, column(symbols[name] for name in self._model.variables.states))
-        )
+        states = column(self.source.symbols[name] for name in self.model.variables.states)
+        matrix = ca.densify(ca.jacobian(self.source.equations().derivatives(), states))
         return to_expressions(ca.vertsplit(ca.vec(matrix.T)), self._numbered("w"))
 
 
-def to_sympy(source: Any) -> Symbolic:
-    """A mechanistic model, a fit or an ensemble as SymPy expressions."""
+def to_sympy(source: Model | Predictor) -> Symbolic:
+    """A mechanistic model, a fit or an ensemble as SymPy expressions.
+
+    source: a model with no learned part, a fit, or an ensemble, whose members each get states of their own
+
+    Raises an `InputError` for a lagged fit, and for a model whose learners were not fitted.
+
+    Example:
+        form = ho.to_sympy(fit)
+        print(form.derivatives[form.states[0]])
+    """
     return Symbolic(Source(source))

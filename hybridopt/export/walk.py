@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import casadi as ca
 import sympy as sp
@@ -10,18 +9,19 @@ import sympy as sp
 from ..base.errors import InputError
 
 Step = tuple[sp.Symbol, sp.Expr]
+_LARGEST_INTEGER = 1e6  # a larger whole number reads better with an exponent
 
 
-def _flag(condition: Any) -> sp.Expr:
+def _flag(condition: sp.Rel) -> sp.Expr:
     return sp.Piecewise((1, condition), (0, True), evaluate=False)
 
 
-def _held(function: Any) -> Callable[..., sp.Expr]:
+def _held(function: Callable[..., sp.Expr]) -> Callable[..., sp.Expr]:
     """SymPy's attempts to simplify these are slow, and gain nothing."""
     return lambda *terms: function(*terms, evaluate=False)
 
 
-_FUNCTIONS: dict[int, Callable[..., Any]] = {
+_FUNCTIONS: dict[int, Callable[..., sp.Expr]] = {
     **{
         getattr(ca, f"OP_{name.upper()}"): _held(getattr(sp, name))
         for name in ["exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"]
@@ -35,7 +35,7 @@ _FUNCTIONS: dict[int, Callable[..., Any]] = {
     ca.OP_LE: lambda a, b: _flag(sp.Le(a, b, evaluate=False)),
     ca.OP_LT: lambda a, b: _flag(sp.Lt(a, b, evaluate=False)),
 }
-_ARITHMETIC: dict[int, Callable[..., Any]] = {
+_ARITHMETIC: dict[int, Callable[..., sp.Expr]] = {
     ca.OP_MUL: lambda a, b: a * b,
     ca.OP_DIV: lambda a, b: a / b,
     ca.OP_NEG: lambda a: -a,
@@ -48,9 +48,9 @@ _ARITHMETIC: dict[int, Callable[..., Any]] = {
 
 
 def number(value: float) -> sp.Expr:
-    return (
-        sp.Integer(int(value)) if float(value).is_integer() and abs(value) < 1e6 else sp.Float(float(value))
-    )
+    if float(value).is_integer() and abs(value) < _LARGEST_INTEGER:
+        return sp.Integer(int(value))
+    return sp.Float(float(value))
 
 
 def to_expressions(
