@@ -16,10 +16,17 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    *(demo.demo, inspecting.check, inspecting.rates, fitting.fit, fitting.predict, fitting.validate),
-    *(designing.optimize, designing.export),
-):
+_COMMANDS = (
+    demo.demo,
+    inspecting.check,
+    inspecting.rates,
+    fitting.fit,
+    fitting.predict,
+    fitting.validate,
+    designing.optimize,
+    designing.export,
+)
+for command in _COMMANDS:
     app.command()(command)
 
 

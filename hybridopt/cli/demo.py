@@ -1,7 +1,7 @@
 """From simulated runs to a fit and a recipe, leaving every file for the user to start from."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -12,6 +12,9 @@ from . import output
 from .designing import write_plan
 from .fitting import write_fit
 from .options import Jobs, Seed
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _RUNS = 12
 _PROBLEM = """# The most product after 10 h, with both feeds held for an hour at a time.
@@ -31,20 +34,25 @@ def _library(name: str) -> Path:
     return next(path for folder in (package, package.parent) if (path := folder / "models" / name).exists())
 
 
-def _design(seed: int) -> Any:
+def _design(seed: int) -> "pd.DataFrame":
     """Feeds as an engineer might vary them: rising substrate, and inducer from some hour on."""
     import numpy as np
     import pandas as pd
 
-    rng, time, runs = np.random.default_rng(seed), np.arange(11.0), []
+    rng = np.random.default_rng(seed)
+    time = np.arange(11.0)
+    runs = []
     for k in range(_RUNS + 1):
         substrate = rng.uniform(0.1, 0.9) * np.exp(0.5 * (time - 9)) * rng.uniform(0.6, 1.4, len(time))
         inducer = (time >= rng.integers(3, 9)) * 10 ** rng.uniform(-1.7, -0.3)
         name = f"run{k + 1}" if k < _RUNS else "unseen"
-        runs.append(
-            pd.DataFrame({"run": name, "time": time, "F_S": np.minimum(substrate, 1), "F_I": inducer})
-        )
+        columns = {"run": name, "time": time, "F_S": np.minimum(substrate, 1), "F_I": inducer}
+        runs.append(pd.DataFrame(columns))
     return pd.concat(runs).round(4)
+
+
+def _most_product(truth: "ho.Model", feeds: "ho.Runs | pd.DataFrame") -> float:
+    return ho.predict(truth, feeds).groupby("run").last().eval("P * V").max()
 
 
 def demo(
@@ -54,12 +62,12 @@ def demo(
 ) -> None:
     """Simulate noisy runs, fit them, predict an unseen run, design a recipe and try it on the true process."""
     output.check_folder(out)
-    truth, design = ho.Model.load(_library("lee_ramirez.toml")), _design(seed)
+    truth = ho.Model.load(_library("lee_ramirez.toml"))
+    design = _design(seed)
     table = ho.simulate(truth, design, seed=seed).to_frame().filter(regex="^(?!.*_true)").round(4)
     model = _library("lee_ramirez_hybrid.toml").read_text().split("\n[columns]")[0]
-    output.save(
-        {out / "model.toml": model, out / "runs.csv": files.csv_text(table), out / "problem.toml": _PROBLEM}
-    )
+    inputs = {"model.toml": model, "runs.csv": files.csv_text(table), "problem.toml": _PROBLEM}
+    output.save({out / name: text for name, text in inputs.items()})
 
     output.say(f"Fitting an ensemble to {_RUNS} simulated runs of the Lee-Ramirez process.")
     runs = ho.read_runs(out / "runs.csv")
@@ -70,9 +78,8 @@ def demo(
     output.say("Designing a recipe on that ensemble.")
     plan = ho.optimize(fit, out / "problem.toml", starts=2, seed=seed, jobs=jobs)
     write_plan(plan, out / "recipe")
-    delivered, best = (
-        ho.predict(truth, feeds).groupby("run").last().eval("P * V").max() for feeds in (plan.recipe, train)
-    )
+    delivered = _most_product(truth, plan.recipe)
+    best = _most_product(truth, train)
     output.show(
         f"On the true simulator, the recipe gives P*V = {delivered:.3f}. The best training run gave {best:.3f}."
     )

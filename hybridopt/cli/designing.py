@@ -1,7 +1,7 @@
 """The commands that put a model to work."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -11,7 +11,7 @@ from ..base import files
 from ..base.errors import located
 from ..export import FORMATS, rendered
 from . import output
-from .options import Folder, Jobs, ModelPath, Scheduler, Seed, numbers, reads_data
+from .options import Folder, Jobs, ModelPath, Reader, Scheduler, Seed, numbers, reads_data
 
 
 def optimize(
@@ -36,13 +36,20 @@ def optimize(
         source = as_predictor(loaded)
     with located(str(problem)):
         plan = ho.optimize(
-            source, task, method=method, starts=starts, seed=seed, time=time, state=numbers(state, "--state"),  # type: ignore[arg-type]
-            jobs=jobs, scheduler=scheduler,
-        )  # fmt: skip
+            source,
+            task,
+            method=method,  # type: ignore[arg-type]  # optimize checks it
+            starts=starts,
+            seed=seed,
+            time=time,
+            state=numbers(state, "--state"),
+            jobs=jobs,
+            scheduler=scheduler,
+        )
     write_plan(plan, out)
 
 
-def write_plan(plan: Any, out: Path) -> None:
+def write_plan(plan: "ho.Plan", out: Path) -> None:
     from ..report.pages import report_html
 
     output.save(
@@ -59,7 +66,7 @@ def write_plan(plan: Any, out: Path) -> None:
 
 @reads_data
 def export(
-    read: Any,
+    read: Reader,
     model: ModelPath,
     out: Annotated[Path, Option(metavar="FILE", help="The file to write.")],
     to: Annotated[

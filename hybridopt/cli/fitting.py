@@ -1,7 +1,7 @@
 """The commands that train and use a fit."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
@@ -20,15 +20,21 @@ from .options import (
     Members,
     Method,
     ModelPath,
+    Reader,
     Scheduler,
     Seed,
     TableFile,
 )
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..results.predictor import Predictor
+
 
 @shared.reads_data
 def fit(
-    read: Any,
+    read: Reader,
     model: ModelPath,
     data: DataPaths,
     out: Folder,
@@ -56,12 +62,13 @@ def fit(
     scheduler: Scheduler = None,
 ) -> None:
     """Fit a model to runs, and write fit.json, predictions.csv and report.html."""
-    from ..results.predictor import Predictor, model_of
+    from ..results.predictor import model_of
 
     output.check_folder(out)
     source = ho.load(model)
     runs = read(data, model=source)
-    held, stopping = shared.run_names(test, runs), shared.run_names(validation, runs)
+    held = shared.run_names(test, runs)
+    stopping = shared.run_names(validation, runs)
     if correct_starts:
         runs = ho.correct_starts(runs, runs.split(held, at=test_after)[0], shared.names(correct_starts))
     train, tested = runs.split(held, at=test_after)
@@ -80,12 +87,8 @@ def fit(
     result: Predictor
     if members is None:
         _needs_ensemble(bootstrap)
-        result = ho.fit(
-            source if isinstance(source, ho.Model | ho.Fit) else source.model,
-            train,
-            starts=starts,
-            **settings,
-        )
+        origin = source if isinstance(source, ho.Fit) else model_of(source)
+        result = ho.fit(origin, train, starts=starts, **settings)
     elif starts != 1:
         raise InputError("--starts keeps the best fit and --ensemble keeps them all. Give one of them.")
     else:
@@ -93,22 +96,15 @@ def fit(
     write_fit(result, train, tested, runs, out)
 
 
-def write_fit(result: Any, train: Any, test: Any, runs: Any, out: Path) -> None:
+def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.Runs", out: Path) -> None:
     """The fit is saved even if a run then cannot be predicted."""
     import pandas as pd
 
     from ..report.pages import report_html
+    from ..results.lagged import balances_of
     from ..results.saved import saved_text
 
-    tables, failures = [], []
-    try:
-        tables.append(result.predict(runs))
-    except ho.HybridoptError:
-        for run in runs:
-            try:
-                tables.append(result.predict(run))
-            except ho.HybridoptError as error:
-                failures.append(f"No prediction: {error}")
+    tables, failures = _predictions(result, runs)
     results = {out / "fit.json": saved_text(result.KIND, result.record)}
     try:
         results[out / "predictions.csv"] = files.csv_text(pd.concat(tables)) if tables else "run,time\n"
@@ -116,8 +112,9 @@ def write_fit(result: Any, train: Any, test: Any, runs: Any, out: Path) -> None:
     finally:
         output.save(results)
     output.show(result)
-    if result.model.variables.estimated:
-        output.show((getattr(result, "base", None) or result).parameters().reset_index())
+    balances = balances_of(result)
+    if isinstance(balances, ho.Fit | ho.Ensemble) and result.model.variables.estimated:
+        output.show(balances.parameters().reset_index())
     if test and not failures and len(result.compare(test)):
         output.show("Test runs:")
         output.show(result.score(test, by="variable", intervals=True))
@@ -127,13 +124,28 @@ def write_fit(result: Any, train: Any, test: Any, runs: Any, out: Path) -> None:
         raise Exit(output.UNTRUSTED)
 
 
+def _predictions(result: "Predictor", runs: "ho.Runs") -> tuple[list["pd.DataFrame"], list[str]]:
+    """The tables of the runs that can be predicted, and why the others cannot."""
+    tables = []
+    failures = []
+    try:
+        tables.append(result.predict(runs))
+    except ho.HybridoptError:
+        for run in runs:
+            try:
+                tables.append(result.predict(run))
+            except ho.HybridoptError as error:
+                failures.append(f"No prediction: {error}")
+    return tables, failures
+
+
 def _needs_ensemble(bootstrap: bool | None) -> None:
     if bootstrap:
         raise InputError("--bootstrap is for the members of an ensemble. Add --ensemble N.")
 
 
 @shared.reads_data
-def predict(read: Any, model: ModelPath, data: DataPaths, out: TableFile = None) -> None:
+def predict(read: Reader, model: ModelPath, data: DataPaths, out: TableFile = None) -> None:
     """Print the prediction for each run and time in the data, as CSV."""
     if out:
         output.check_file(out, [model, *data])
@@ -143,7 +155,7 @@ def predict(read: Any, model: ModelPath, data: DataPaths, out: TableFile = None)
 
 @shared.reads_data
 def validate(
-    read: Any,
+    read: Reader,
     model: ModelPath,
     data: DataPaths,
     out: Folder,
@@ -165,11 +177,13 @@ def validate(
     output.check_folder(out)
     _needs_ensemble(bootstrap and members is None)
     source = ho.load(model)
+    runs = read(data, model=source)
+    settings: dict[str, Any] = {"method": method, "decay": shared.decay_of(decay), "seed": seed}
+    if members:
+        settings["bootstrap"] = bootstrap
     result = ho.validate(
-        model_of(source), read(data, model=source), folds=folds, members=members, jobs=jobs,
-        scheduler=scheduler, method=method, decay=shared.decay_of(decay), seed=seed,
-        **({"bootstrap": bootstrap} if members else {}),
-    )  # fmt: skip
+        model_of(source), runs, folds=folds, members=members, jobs=jobs, scheduler=scheduler, **settings
+    )
     output.save(
         {
             out / "scores.csv": files.csv_text(result.score()),

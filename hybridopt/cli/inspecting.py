@@ -1,19 +1,19 @@
 """The commands that look at data without fitting."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 import hybridopt as ho
 
 from . import output
-from .options import DataPaths, ModelPath, Seed, TableFile, reads_data
+from .options import DataPaths, ModelPath, Reader, Seed, TableFile, reads_data
 
 
 @reads_data
 def check(
-    read: Any,
+    read: Reader,
     model: ModelPath,
     data: DataPaths,
     out: Annotated[
@@ -35,7 +35,7 @@ def check(
 
 @reads_data
 def rates(
-    read: Any,
+    read: Reader,
     model: ModelPath,
     data: DataPaths,
     out: TableFile = None,
@@ -55,5 +55,6 @@ def rates(
     runs = read(data, model=source)
     output.table(ho.estimate_rates(source, runs, seed=seed), out)
     if plot:
-        drawn(Canvas(), source, runs, "estimated-rates").savefig(image := io.BytesIO(), format="png", dpi=130)
+        image = io.BytesIO()
+        drawn(Canvas(), source, runs, "estimated-rates").savefig(image, format="png", dpi=130)
         output.save({plot: image.getvalue()})

@@ -5,13 +5,16 @@ import inspect
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol
 
 from typer import Argument, Option
 
 import hybridopt as ho
 
 from ..base.errors import InputError
+
+if TYPE_CHECKING:
+    from ..results.predictor import Predictor
 
 ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A model file or a saved fit.")]
 DataPaths = Annotated[list[Path], Argument(metavar="DATA...", help="CSV, TSV or .xlsx files.")]
@@ -38,6 +41,12 @@ Bootstrap = Annotated[
 ]
 
 
+class Reader(Protocol):
+    """`read_runs`, with the command line's options filled in."""
+
+    def __call__(self, paths: list[Path], /, *, model: "ho.Model | Predictor") -> "ho.Runs": ...
+
+
 def reader(
     column: Annotated[
         list[str] | None,
@@ -58,28 +67,35 @@ def reader(
     header: Annotated[
         str | None, Option(metavar="A,B,C", help="The column names, for a file that has none.")
     ] = None,
-) -> Callable[..., Any]:
-    columns: dict[str, Any] = {}
+) -> Reader:
+    columns: dict[str, str | dict[str, str | float]] = {}
     for name, source in pairs(column or [], "--column NAME=COLUMN").items():
         label, star, factor = source.rpartition("*")
         columns[name] = {"column": label, "factor": number(factor, "--column")} if star else source
     return functools.partial(
-        ho.read_runs, columns=columns, sheets=sheet or (), run_name=run_name, decimal=decimal, day_first=day_first,  # type: ignore[arg-type]
-        time_format=time_format, encoding=encoding, header=names(header),
-    )  # fmt: skip
+        ho.read_runs,
+        columns=columns,
+        sheets=sheet or (),
+        run_name=run_name,
+        decimal=decimal,  # type: ignore[arg-type]  # read_runs checks it
+        day_first=day_first,
+        time_format=time_format,
+        encoding=encoding,
+        header=names(header),
+    )
 
 
 def reads_data(command: Callable[..., None]) -> Callable[..., None]:
     """Gives a command the options of `reader`, and passes it the result as `read`."""
-    own, shared = inspect.signature(command).parameters, inspect.signature(reader).parameters
+    own = inspect.signature(command).parameters
+    shared = inspect.signature(reader).parameters
 
     @functools.wraps(command)
     def wrapped(**given: Any) -> None:
         command(read=reader(**{name: given.pop(name) for name in shared}), **given)
 
-    parameters = [
-        p.replace(kind=p.KEYWORD_ONLY) for p in (*own.values(), *shared.values()) if p.name != "read"
-    ]
+    offered = [p for p in (*own.values(), *shared.values()) if p.name != "read"]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in offered]
     wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapped.__annotations__ = {p.name: p.annotation for p in parameters}
     return wrapped
@@ -89,7 +105,7 @@ def names(text: str | None) -> list[str]:
     return [name.strip() for name in (text or "").split(",") if name.strip()]
 
 
-def run_names(texts: list[str] | None, runs: Any) -> list[str]:
+def run_names(texts: list[str] | None, runs: "ho.Runs") -> list[str]:
     """A run's own name may hold a comma."""
     return [name for text in texts or [] for name in ([text] if text in runs.names else names(text))]
 
@@ -117,5 +133,7 @@ def numbers(text: str | None, flag: str) -> dict[str, float]:
     return {name: number(value, flag) for name, value in pairs(names(text), f"{flag} NAME=NUMBER").items()}
 
 
-def decay_of(text: str) -> Any:
-    return text if text == "auto" else numbers(text, "--decay") if "=" in text else number(text, "--decay")
+def decay_of(text: str) -> float | dict[str, float] | Literal["auto"]:
+    if text == "auto":
+        return "auto"
+    return numbers(text, "--decay") if "=" in text else number(text, "--decay")

@@ -11,10 +11,13 @@ import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..base import files
 from ..base.errors import HybridoptWarning, InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 UNTRUSTED = 3  # the exit status when results were written but a solve did not converge
 notes: list[str] = []  # the warnings so far, which a report repeats
@@ -29,18 +32,17 @@ def say(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-def show(result: Any) -> None:
-    text = (
-        result.to_string(index=False, float_format="{:.4g}".format)
-        if hasattr(result, "to_string")
-        else str(result)
-    )
-    print(printable(text))
+def show(result: object) -> None:
+    import pandas as pd
+
+    if isinstance(result, pd.DataFrame):
+        result = result.to_string(index=False, float_format="{:.4g}".format)
+    print(printable(str(result)))
 
 
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[None]:
-    def note(message: Any, *_: Any, **__: Any) -> None:
+    def note(message: Warning | str, *_: object, **__: object) -> None:
         if (text := str(message)) not in notes:
             notes.append(text)
             say(f"Warning: {text}")
@@ -72,7 +74,7 @@ def check_file(path: Path, inputs: Iterable[Path]) -> None:
     check_folder(path.parent)
 
 
-def table(content: Any, out: Path | None) -> None:
+def table(content: "pd.DataFrame", out: Path | None) -> None:
     if out is None:
         sys.stdout.write(files.csv_text(content))
     else:
@@ -82,7 +84,8 @@ def table(content: Any, out: Path | None) -> None:
 def save(results: Mapping[Path, str | bytes]) -> None:
     """Files that these would replace are first copied to a numbered folder under `earlier`."""
     contents = {path: text.encode() if isinstance(text, str) else text for path, text in results.items()}
-    present, folder = [path for path in contents if path.is_file()], next(iter(contents)).parent
+    present = [path for path in contents if path.is_file()]
+    folder = next(iter(contents)).parent
     try:
         if any(path.read_bytes() != contents[path] for path in present):
             kept = next(p for k in itertools.count(1) if not (p := folder / "earlier" / str(k)).exists())
