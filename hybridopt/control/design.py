@@ -181,6 +181,7 @@ def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[
         extrapolations=extrapolation_table(forecast.outside, grid.time),
         held_back=bool(source.model.learn and region_cost > _HELD_BACK * abs(trial.merit)),
         starts=_start_table(results, leader),
+        status=best.status,
         record=PlanRecord(source, schedule, best.decisions),
     )
 
@@ -190,10 +191,11 @@ def _start_table(results: Sequence[Found | Failure], leader: Found) -> pd.DataFr
     rows = []
     for result in results:
         if isinstance(result, Failure):
-            rows.append((np.nan, False, result.reason))
+            rows.append((np.nan, False, result.reason, result.status.value))
         else:
-            rows.append((result.objective, result.cost - leader.cost <= tolerance, "solved"))
-    return pd.DataFrame(rows, columns=["objective", "best", "message"])
+            is_best = result.cost - leader.cost <= tolerance
+            rows.append((result.objective, is_best, "solved", result.status.value))
+    return pd.DataFrame(rows, columns=["objective", "best", "message", "status"])
 
 
 def _warn_of_risks(source: Predictor, plan: Plan) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from ..base import files
 from ..base.errors import listed
 from ..base.records import Array
+from ..base.status import Status
 from ..dynamics import sensitivity
 from ..dynamics.grid import Grid
 from ..dynamics.stepper import Stepper
@@ -47,6 +48,7 @@ class Plan:
     extrapolations: the stretches of time in which a learner's input leaves the region of the training runs
     held_back:      whether staying near the training runs stops the recipe from going further
     starts:         what each start reached before the last, regularised solve, or why it failed
+    status:         how the solve that gave the recipe ended
 
     `record` is what it was made from, as the other packages read it. It is not public API.
 
@@ -66,6 +68,7 @@ class Plan:
     extrapolations: pd.DataFrame
     held_back: bool
     starts: pd.DataFrame
+    status: Status
     record: PlanRecord
 
     @property

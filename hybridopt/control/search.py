@@ -62,6 +62,7 @@ class Found(NamedTuple):
     times: Array  # of the last mesh
     cost: float  # the simulated merit, and what leaving the training region costs
     objective: float
+    status: Status  # of the last solve
 
 
 class _Stage(NamedTuple):
@@ -106,7 +107,8 @@ class Search:
             allowed_gap = _AGREEMENT if attempt < _STRICT_ROUNDS else _AGREEMENT * _LENIENCE
             if gap <= allowed_gap and checked.worst is None and well_scaled:
                 cost = solution.cost * sizes.objective + checked.merit - own.merit
-                return Found(own.decisions, checked.mesh.times, cost, float(checked.objectives.mean()))
+                objective = float(checked.objectives.mean())
+                return Found(own.decisions, checked.mesh.times, cost, objective, solution.status)
             trial = own.split(_finer(own, checked, sizes))
             stage = stage._replace(barrier=_WARM)
         raise SolveError(

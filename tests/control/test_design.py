@@ -168,3 +168,13 @@ def test_faults_in_a_problem_file_name_the_key(old, new, message, tmp_path):
     (tmp_path / "p.toml").write_bytes(GROW.to_toml().replace(old, new).replace("\n", "\r\n").encode("utf-16"))
     with pytest.raises(ho.InputError, match=message):
         ho.optimize(MONOD, tmp_path / "p.toml")
+
+
+def test_a_plan_and_its_starts_have_a_status():
+    problem = ho.Problem(
+        maximize="X*V", horizon=8, intervals=4, controls={"F": (0, 0.05)}, initial={"X": 0.6, "S": 9}
+    )
+    plan = ho.optimize(MONOD, problem, starts=2)
+    assert plan.status is ho.Status.CONVERGED
+    assert list(plan.starts.columns) == ["objective", "best", "message", "status"]
+    assert list(plan.starts["status"]) == ["converged", "converged"]
