@@ -79,7 +79,8 @@ def signatures(objects):
             found[name] = arguments(item)
     for name, keys in members(objects).items():
         for key in keys:
-            if inspect.isroutine(getattr(type(objects[name]), key, None)):
+            member = getattr(type(objects[name]), key, None)
+            if inspect.isfunction(member) or inspect.ismethod(member):
                 found[f"{name}.{key}"] = arguments(getattr(objects[name], key))
     return found
 
