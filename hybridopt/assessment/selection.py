@@ -69,6 +69,11 @@ def select(
     table = pd.DataFrame([row for _, row in rows])
     if table[by].isna().all():
         raise SolveError(f"no candidate could be judged by {by}. The first: {table['message'][0]}")
+    if infinite := listed(table["candidate"][np.isinf(table[by].astype(float))]):
+        warn(
+            f"{by} is infinite for {infinite}, so their order says nothing. They have as many unknowns as there "
+            "are values, or no error at all. Select by validation."
+        )
     if not table["converged"].all():
         doubtful = listed(table["candidate"][~table["converged"]])
         warn(f"candidates that failed or did not converge: {doubtful}.")

@@ -1,6 +1,7 @@
 """Cross-validation by whole runs, beside a baseline that needs no model."""
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,14 +9,18 @@ import numpy as np
 import pandas as pd
 
 from ..base.errors import warn
-from ..base.records import FrozenMap, require
+from ..base.records import Array, FrozenMap, require
 from ..data.read import Data, as_runs
 from ..data.runs import Runs
+from ..dynamics.grid import Grid
 from ..fitting.ensembles import ensemble
 from ..fitting.fit import fit
+from ..model.experiment import Experiment, Measurements
 from ..model.model import Model
 from ..numerics.parallel import Failure, run_jobs, successes
 from ..results.predictor import Predictor, experiments_of
+from ..results.readings import Readings
+from ..results.tables import compared
 from ..results.validation import Validation
 
 Trainer = Callable[[Runs], Predictor]
@@ -64,6 +69,7 @@ def trainer(model: Model | Trainer, members: int | None, options: Mapping[str, A
         require(callable(model), "expected a model, or a function from runs to a fit. For a fit: fit.model.")
         require(not members and not options, "a function does its own training. Put the options in there.")
         return model
+    inspect.signature(fit if members is None else ensemble).bind(model, Runs(), **options)  # or a TypeError
     if members is None:
         return functools.partial(fit, model, **options)
     return functools.partial(ensemble, model, members=members, **options)
@@ -93,11 +99,27 @@ def gathered(runs: Runs, groups: Sequence[Sequence[str]], results: Sequence[Any]
 def _fold(train: Trainer, training: Runs, test: Runs) -> tuple[Predictor, pd.DataFrame]:
     result = train(training)
     require(isinstance(result, Predictor), "the function must return a fit or an ensemble.")
-    table = result.compare(test, intervals=True).assign(baseline=np.nan)
-    seen = [experiment.measurements for experiment in experiments_of(result.model, training)]
-    for j, name in enumerate(result.model.observe):
-        rows = table["variable"] == name
-        curves = [pd.Series(m.value[m.variable == j]).groupby(m.time[m.variable == j]).mean() for m in seen]
-        if at := [np.interp(table["time"][rows], c.index, c.to_numpy()) for c in curves if len(c)]:
-            table.loc[rows, "baseline"] = np.mean(at, axis=0)
-    return result, table
+    model = result.model
+    experiments = experiments_of(model, test)
+    grid = Grid.of(model, experiments)
+    readings = Readings.of(model, experiments, grid, result.record.noise_for(experiments).default)
+    baseline = mean_trajectory(experiments_of(model, training), readings.measured)
+    table = compared(result.record, experiments, refined=False, intervals=True)
+    table = table.assign(baseline=baseline, baseline_sd=readings.sd_in_own_unit(baseline))
+    return result, table[~np.isin(readings.node, grid.first)]
+
+
+def mean_trajectory(training: Sequence[Experiment], at: Measurements) -> Array:
+    """The mean of the training runs, each joined by straight lines, at the times and variables of `at`."""
+    found = np.full(len(at.time), np.nan)
+    for variable in np.unique(at.variable):
+        rows = at.variable == variable
+        curves = []
+        for experiment in training:
+            own = experiment.measurements.where(experiment.measurements.variable == variable)
+            if len(own.time):
+                means = pd.Series(own.value).groupby(own.time).mean()
+                curves.append(np.interp(at.time[rows], means.index, means.to_numpy()))
+        if curves:
+            found[rows] = np.mean(curves, axis=0)
+    return found

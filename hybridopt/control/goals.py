@@ -73,6 +73,7 @@ class Goals:
             define={**model.define, **self._aliases},
             observe={self._fresh(f"goal{k}"): Observation(value=text) for k, text in enumerate(texts)},
         )
+        self.bootstrap = source.record.bootstrap
         self.scenarios = [self._scenario(member) for member in source.record.members]
 
     def padded(self, values: Array) -> Array:

@@ -104,19 +104,25 @@ def constraint_table(trial: Trial) -> pd.DataFrame:
 
 
 def objective_interval(trial: Trial) -> tuple[float, float] | None:
-    """The members' spread, and what each one's own uncertainty does to the objective."""
+    """As a prediction for a new run counts it: the members' spread, theta, and what differs by run."""
+    schedule = trial.mesh.schedule
+    goals = schedule.goals
     variances = []
-    for scenario, states in zip(trial.mesh.schedule.goals.scenarios, trial.states):
-        posterior = scenario.member.posterior
-        if posterior is None:
+    for scenario, states in zip(goals.scenarios, trial.states):
+        member = scenario.member
+        if member.start_rule.fitted is None or (member.posterior is None and member.system.theta.size):
             return None
         system = scenario.system
         size = np.abs(states).max(axis=0)
         stepper = Stepper.of(system.graph, trial.grid)
         jacobian = sensitivity.along(stepper, "observed", states, system.p, np.where(size > 0, size, 1.0))
-        variances.append(posterior.variance(jacobian[-1, 0, len(size) :]))
+        of_start, of_theta = np.split(jacobian[-1, 0], [len(size)])
+        by_name = dict(zip(goals.model.variables.integrated, of_start))
+        of_start = np.array([by_name[name] for name in member.system.model.variables.integrated])
+        starts = member.start_rule.of_new_run(schedule.stated)
+        variances.append(starts.variance(0, of_start, of_theta, member.posterior))
     values = trial.objectives
-    half = Z95 * np.sqrt(pooled_variance(values, np.array(variances)))
+    half = Z95 * np.sqrt(pooled_variance(values, np.array(variances), goals.bootstrap))
     return float(values.mean() - half), float(values.mean() + half)
 
 

@@ -26,7 +26,8 @@ Quantity = Literal[
     "derivative",
     "jumped",
     "observed",
-    "observed_and_x",
+    "compared",
+    "compared_and_x",
     "features",
     "standardised",
     "reported",
@@ -108,7 +109,10 @@ class Graph:
         after = equations.after_events(sample, dict(zip(model.feeds, boluses)))
         self.jumped = column([*after.values(), constants])
         self.observed = column(equations.observed().values())
-        self.observed_and_x = column([self.observed, self.x])
+        # The observed values on the scales where their noise is Gaussian.
+        self.compared = column(
+            noise.transformed(self.observed[j]) for j, noise in enumerate(model.variables.noise)
+        )
         self.features = column(equations.features[name] for name in model.learn)
         self.standardised = column(standard[name] for name in model.learn)
         reported = {name: equations.values[name] for name in model.variables.states} | equations.observed()
@@ -121,7 +125,8 @@ class Graph:
             "derivative": self.derivative,
             "jumped": self.jumped,
             "observed": self.observed,
-            "observed_and_x": self.observed_and_x,
+            "compared": self.compared,
+            "compared_and_x": column([self.compared, self.x]),
             "features": self.features,
             "standardised": self.standardised,
             "reported": self.reported,

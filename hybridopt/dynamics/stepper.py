@@ -1,6 +1,7 @@
 """A grid with a number of fixed steps for each interval, and the rule that refines them."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,8 @@ _IMPLICIT_COST = 3  # explicit steps that an implicit one counts for, with its J
 _SAFETY = 1.2  # on the steps that the scheme's order predicts, so that one round mostly suffices
 _MOST_GROWTH = 3  # per round; the order predicts little from a large or infinite error
 _SMALL_STATE = 0.02  # of a state's scale; below it the error counts as absolute
+_NUDGE = 1e-5  # of a state: far above rounding, and small enough for a linear response
+_TANGENT_ACCURACY = 10  # times the states' own, which still gives an interval's width to a percent
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,26 +58,37 @@ class Stepper:
         states[kept] = nodes
         return states
 
-    def refined(self, nodes: Array, p: Array, scale: Array, accuracy: float = ACCURACY) -> "Stepper":
-        """With enough steps for each interval, started from `nodes`. It is `self` if there are enough."""
+    def refined(
+        self, nodes: Array, p: Array, scale: Array, accuracy: float = ACCURACY, tangents: bool = False
+    ) -> "Stepper":
+        """With enough steps for each interval, started from `nodes`. It is `self` if there are enough.
+
+        A state at rest hides that the steps are unstable, though its derivatives then explode. With
+        `tangents`, the response to a small disturbance must be accurate too.
+        """
+
+        def excess(stepper: Stepper) -> Array:
+            return stepper.errors(nodes, p, scale, tangents) / accuracy
+
         first_guess = Stepper.of(self.graph, self.grid)
         most = _MOST_STEPS * first_guess.steps
         if self.scheme is ROSENBROCK:
-            return self.grown(nodes, p, scale, accuracy, most)
-        explicit = self.grown(nodes, p, scale, accuracy, most)
+            return self.grown(excess, most)
+        explicit = self.grown(excess, most)
         if explicit is self or explicit.steps.sum() < _STIFF_STEPS * first_guess.steps.sum():
             return explicit
-        implicit = replace(first_guess, scheme=ROSENBROCK).grown(nodes, p, scale, accuracy, most)
-        stable = np.isfinite(explicit.errors(nodes, p, scale)).all()
+        implicit = replace(first_guess, scheme=ROSENBROCK).grown(excess, most)
+        explicit_excess = excess(explicit)
+        stable = np.isfinite(explicit_excess).all() and explicit_excess.max() * accuracy < 1
         cheaper = _IMPLICIT_COST * implicit.steps.sum() < explicit.steps.sum()
         return implicit if not stable or cheaper else explicit
 
-    def grown(self, nodes: Array, p: Array, scale: Array, accuracy: float, most: Array) -> "Stepper":
-        """With steps added until each interval is accurate enough or has `most`, in the same scheme."""
+    def grown(self, excess_of: Callable[["Stepper"], Array], most: Array) -> "Stepper":
+        """With steps added until each interval's error is at most 1 or it has `most`, in the same scheme."""
         stepper = self
         left = self.grid.left
         while True:
-            excess = stepper.errors(nodes, p, scale) / accuracy
+            excess = excess_of(stepper)
             predicted = _SAFETY * excess ** (1 / self.scheme.order)
             factor = np.where(excess <= 1, 1, np.fmin(predicted, _MOST_GROWTH))
             steps = stepper.steps.copy()
@@ -83,14 +97,28 @@ class Stepper:
                 return stepper
             stepper = replace(stepper, steps=steps)
 
-    def errors(self, nodes: Array, p: Array, scale: Array) -> Array:
+    def errors(self, nodes: Array, p: Array, scale: Array, tangents: bool = False) -> Array:
         """Each interval's relative error, judged against twice the steps."""
         left = self.grid.left
-        coarse = self.intervals.states(nodes[left], p)[left + 1]
-        fine = self._doubled.intervals.states(nodes[left], p)[left + 1]
+
+        def ends(stepper: Stepper, start: Array) -> Array:
+            return stepper.intervals.states(start, p)[left + 1]
+
+        coarse = ends(self, nodes[left])
+        fine = ends(self._doubled, nodes[left])
         with np.errstate(all="ignore"):
-            size = np.abs(nodes[left + 1]) + _SMALL_STATE * scale
-            return np.max(np.abs(coarse - fine) / size, axis=1, initial=0)
+            size = np.abs(nodes) + _SMALL_STATE * scale
+            errors = np.abs(coarse - fine) / size[left + 1]
+            if tangents:
+                direction = np.linspace(
+                    0.5, 1, nodes.shape[1]
+                )  # uneven, or it might follow a conserved total
+                nudged = nodes[left] + _NUDGE * direction * size[left]
+                response = ends(self._doubled, nudged) - fine
+                miss = np.abs(ends(self, nudged) - coarse - response)
+                allowed = _TANGENT_ACCURACY * (np.abs(response) + _NUDGE * size[left + 1])
+                errors = np.maximum(errors, miss / allowed)
+            return np.max(errors, axis=1, initial=0)
 
     @functools.cached_property
     def _doubled(self) -> "Stepper":

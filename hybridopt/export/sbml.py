@@ -57,7 +57,7 @@ def _run(form: ExportForm, run: Data) -> tuple[Grid, dict[sp.Symbol, float]]:
     runs = as_runs(run, predictor.model)
     require(len(runs) == 1, f"SBML holds one run. Choose one of {listed(runs.names)} (--run).")
     experiments = bind(predictor.model, runs)
-    starts = [member.start_rule.of(experiments).values[0] for member in predictor.record.members]
+    starts = [member.start_rule.values(experiments)[0] for member in predictor.record.members]
     carried = list(predictor.model.variables.integrated)
     grid = Grid.of(predictor.model, experiments)
     given = {

@@ -20,6 +20,7 @@ from ..numerics.parallel import Failure, run_jobs, seeds, successes
 from ..results.ensemble import Ensemble, EnsembleRecord, attempted
 from ..results.fit import FitRecord
 from ..results.forecast import Forecast
+from ..results.identity import Identity
 from ..results.tables import comparison_table
 from .fit import Options, plan_fit
 from .procedure import Procedure
@@ -76,6 +77,7 @@ def ensemble(
         interrupted = interrupt.requested
     forecasts = dict(successes(results, "member"))
     draft = _gathered([r if isinstance(r, Failure) else r[0] for r in results], experiments, interrupted)
+    draft = replace(draft, bootstrap=bootstrap)
     grid = Grid.of(base.model, experiments)
     each = [forecasts[member] for member in draft.members]
     forecast = draft.combined(each, experiments, grid, refined=True, uncertain=False)
@@ -122,4 +124,12 @@ def _gathered(
     elif 2 * len(kept) < len(results):
         status = Status.FAILED
     runs = [experiment.name for experiment in experiments]
-    return EnsembleRecord(members=kept, left_out=reasons, status=status, message=message, wsse=0.0, runs=runs)
+    return EnsembleRecord(
+        members=kept,
+        left_out=reasons,
+        status=status,
+        message=message,
+        wsse=0.0,
+        runs=runs,
+        identities=[Identity.of(experiment) for experiment in experiments],
+    )

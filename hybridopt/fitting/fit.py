@@ -6,11 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from ..base.errors import listed, unknown, warn
+from ..base.errors import listed, quietly, unknown, warn
 from ..base.records import Record, require
 from ..data.read import Data
 from ..learners.base import GROUPS
 from ..methods.method import Methods, as_methods
+from ..methods.shooting import Shooting
 from ..model.model import Model
 from ..results.check import warn_of_unmeasured
 from ..results.fit import Fit
@@ -19,6 +20,8 @@ from ..results.predictor import experiments_of, model_of
 from .lagged import fit_lagged
 from .multistart import best_of
 from .procedure import Procedure
+
+_FAR = 4.0  # sds; noise alone does not put a first row that far off in any of a few hundred runs
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,7 @@ def fit(
         require(
             not isinstance(options.decay, Mapping), "a lagged learner takes one decay, not one per group."
         )
+        _name_unused_options(procedure, options)
         base = None
         if procedure.model.parallel:
             balances = replace(procedure, model=replace(procedure.model, parallel=None))
@@ -131,23 +135,42 @@ def plan_fit(
     return replace(procedure, validation=experiments_of(model, validation))
 
 
+def _name_unused_options(procedure: Procedure, options: Options) -> None:
+    """A lagged learner is fitted to a table, in one way."""
+    given = {
+        "method": list(procedure.methods) != [Shooting()],
+        "starts": options.starts != 1,
+        "validation": procedure.validation is not None,
+        "time_limit": options.time_limit is not None,
+        "target": options.target is not None,
+    }
+    if procedure.model.reference and any(given.values()):
+        unused = listed(name for name, is_given in given.items() if is_given)
+        warn(f"a [reference] model has no balances to train, so these options have no effect: {unused}.")
+
+
 def _name_undetermined(result: Fit) -> None:
     if result.model.variables.estimated and result.record.posterior and result.converged:
         table = result.parameters()
-        if names := list(table.index[~table["determined"]]):
+        if names := list(table.index[~table["determined"] & table["sd"].notna()]):
             warn(f"the data do not determine {listed(names)}. Fix a value, or add runs that depend on it.")
 
 
 def _name_moved_starts(result: Fit, procedure: Procedure) -> None:
     """A new run starts from its first row as it stands, so kinetics that need other starts will miss it."""
-    refined, variance = result.record.start_rule.of(procedure.experiments, refined=True)
-    moved = np.abs(refined - [experiment.start for experiment in procedure.experiments])
+    experiments = procedure.experiments
+    rule = result.record.start_rule
+    with quietly():
+        first = rule.of(experiments)
+    refined = rule.values(experiments, refined=True)
     for i, name in enumerate(result.model.variables.integrated):
-        entry, run = result.model.observe.get(name), int(moved[:, i].argmax())
+        entry = result.model.observe.get(name)
+        moved = np.abs(refined[:, i] - first.values[:, i])
+        run = int(moved.argmax())
         unstated = entry and not (entry.sd or entry.relative_sd)
-        if unstated and moved[run, i] ** 2 > 4 * variance[run, i] > 0:
+        if unstated and moved[run] > _FAR * np.sqrt(first.covariance[run, i, i]) > 0:
             warn(
-                f"training moved the start of '{name}' in run '{procedure.experiments[run].name}' from "
-                f"{procedure.experiments[run].start[i]:.4g} to {refined[run, i]:.4g}. If the first row is "
+                f"training moved the start of '{name}' in run '{experiments[run].name}' from "
+                f"{first.values[run, i]:.4g} to {refined[run, i]:.4g}. If the first row is "
                 f"surer than that, give '{name}' an sd and a relative_sd under [observe]."
             )

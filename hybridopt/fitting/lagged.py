@@ -8,9 +8,11 @@ from ..base.records import require
 from ..base.status import Status
 from ..numerics.parallel import one_thread
 from ..results.fit import FitRecord
+from ..results.identity import Identity
 from ..results.lagged import LaggedRecord
 from ..results.lagged_rows import lagged_table, settings_of
-from ..results.noise import Noise, default_sd
+from ..results.noise import Noise
+from ..results.readings import default_sd
 from ..results.region import Region
 from ..results.tables import compared
 from .procedure import Procedure
@@ -47,8 +49,15 @@ def fit_lagged(procedure: Procedure, base: FitRecord | None) -> LaggedRecord:
         message=f"{base.message} {message}" if base else message,
         wsse=0.0,
         runs=[experiment.name for experiment in experiments],
+        identities=[Identity.of(experiment) for experiment in experiments],
     )
     table = compared(draft, experiments, refined=False, intervals=False)
-    squares = (table["predicted"] - table["measured"]) ** 2
-    rmse = np.sqrt(squares.groupby(table["variable"]).mean().reindex(list(model.observe)).to_numpy())
-    return replace(draft, wsse=np.mean(squares / table["sd"] ** 2), noise=Noise(default, rmse, 0 * default))
+    rmse = default.copy()
+    for j, (name, noise) in enumerate(zip(model.observe, model.variables.noise)):
+        own = table[table["variable"] == name]
+        errors = noise.transformed(own["predicted"].to_numpy()) - noise.transformed(
+            own["measured"].to_numpy()
+        )
+        rmse[j] = np.sqrt(np.mean(errors**2))
+    wsse = np.mean(((table["predicted"] - table["measured"]) / table["sd"]) ** 2)
+    return replace(draft, wsse=wsse, noise=Noise(default, rmse, 0 * default))

@@ -22,6 +22,7 @@ from ..numerics.interrupts import Interrupt
 from ..numerics.parallel import one_thread
 from ..objective.task import Decay, Task
 from ..results.fit import FitRecord
+from ..results.starts import StartRule
 from .recording import recorded
 from .stopping import NoisyCopy, OtherRuns
 from .verification import adaptive_states, verified
@@ -50,7 +51,7 @@ class Procedure:
         with one_thread(), Interrupt() as interrupt, Progress("Fitting") as progress:
             training = self._prepared(Monitor(interrupt, progress, self.time_limit, self.target))
             outcome, states = self._trained(training)
-            record = recorded(outcome, states, self.methods, self.seed)
+            record = recorded(outcome, states, self.methods, self.seed, self.previous)
             interrupt.absorb()
         return record
 
@@ -73,7 +74,9 @@ class Procedure:
         if self.scatter:
             system = replace(system, parameters=_scattered(task.model, rng))
         task.check_start(system)
-        training = Training.begin(task, system, self.decay, monitor, rng)
+        rule = self.previous.start_rule if self.previous else StartRule(model=task.model)
+        start = np.where(task.open_start, rule.values(task.experiments, refined=True), task.start)
+        training = Training.begin(task, system, start, self.decay, monitor, rng)
         if isinstance(self.validation, str):
             monitor.validation = NoisyCopy(training)
         elif self.validation is not None:
@@ -103,7 +106,7 @@ class Procedure:
             if outcome.status.halted:
                 break
         if stage.simulates and outcome.status.succeeded:
-            return verified(outcome, stage)
+            return verified(training.ended(outcome.status, outcome.message), stage)
         return outcome, adaptive_states(outcome)
 
 

@@ -12,32 +12,30 @@ from ..methods.method import Method
 from ..methods.training import Outcome, Training
 from ..results.envelope import Envelope
 from ..results.fit import FitRecord, Start
-from ..results.noise import Noise
 from ..results.region import Region
 from .uncertainty import assess
 
 
-def recorded(outcome: Outcome, states: Array, methods: Sequence[Method], seed: int) -> FitRecord:
+def recorded(
+    outcome: Outcome, states: Array, methods: Sequence[Method], seed: int, previous: FitRecord | None
+) -> FitRecord:
     """`states` are the training runs by the adaptive integrator, from which every figure is taken."""
     task = outcome.training.task
     training = replace(outcome.training, values=task.normalised(outcome.training.values))
     system = training.system
-    readings = task.observations.readings
-    residuals = task.observations.residuals(
-        task.graph.evaluate("observed", states, task.grid.points, system.p)
-    )
-    wsse = float(residuals @ residuals / task.points)
+    predicted = training.objective.predicted(training.values, states)
+    wsse = task.readings.wsse(predicted)
     if not np.isfinite(wsse):
-        place = task.grid.place(readings.node[np.argmax(~np.isfinite(residuals))])
+        place = task.grid.place(task.readings.node[np.argmax(~np.isfinite(predicted))])
         raise SolveError(f"the fit failed: an observed value is not finite in {place}.", Status.NOT_FINITE)
-    training = training.refined()
-    posterior, excess = assess(training)
+    training = training.refined_around(states, tangents=True)
+    stages = [stage for method in methods for stage in method.stages(training)]
+    free = np.any([stage.estimates(training) for stage in stages], axis=0)
+    uncertainty = assess(training, predicted, free, previous)
     region, envelope = _visited(training, states)
-    monitor = training.monitor
-    validation_wsse = (
-        monitor.validation(training.objective, training.values) if monitor.validation else np.nan
-    )
-    objective = training.space().cost(residuals, training.values)
+    validation = training.monitor.validation
+    validation_wsse = validation(training.objective, training.values) if validation else np.nan
+    objective = _comparable_cost(training, states)
     return FitRecord(
         system=system,
         status=outcome.status,
@@ -46,17 +44,33 @@ def recorded(outcome: Outcome, states: Array, methods: Sequence[Method], seed: i
         wsse=wsse,
         points=task.points,
         runs=task.grid.names,
+        identities=task.start_rule.identities,
         run_starts=task.starts(training.values),
-        noise=Noise.of(task.model, readings.variable, readings.sd, task.default_sd, excess),
+        informed=uncertainty.informed,
+        start_posterior=uncertainty.starts,
+        resolution=training.objective.resolution(training.values, states),
+        noise=uncertainty.noise,
         decay=None if isinstance(training.decay, Mapping) or not task.model.learn else training.decay,
         group_decay=training.decay if isinstance(training.decay, Mapping) else {},
         validation_wsse=validation_wsse if np.isfinite(validation_wsse) else None,
-        posterior=posterior,
+        posterior=uncertainty.posterior,
         region=region,
         envelope=envelope,
         starts=[Start(seed, outcome.status.succeeded, outcome.message, objective, wsse)],
-        history=np.nan_to_num(np.array(monitor.history), nan=-1, posinf=-1),
+        history=np.nan_to_num(np.array(training.monitor.history), nan=-1, posinf=-1),
     )
+
+
+def _comparable_cost(training: Training, states: Array) -> float:
+    """The objective, in a form by which starts can be compared although each weighed the values in its own way.
+
+    An estimated sd makes its residuals' squares sum to about their number however large it is, so there
+    the errors count over the yardstick.
+    """
+    task = training.task
+    predicted = training.objective.predicted(training.values, states)
+    residuals = task.observations.whiten @ task.readings.errors(predicted)
+    return training.space().cost(residuals, training.values)
 
 
 def _visited(training: Training, states: Array) -> tuple[Region | None, Envelope | None]:

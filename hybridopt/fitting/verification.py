@@ -8,12 +8,13 @@ from ..base import limits
 from ..base.errors import SolveError
 from ..base.records import Array
 from ..base.status import Status
-from ..dynamics.graph import Graph
 from ..methods.method import Method
 from ..methods.training import Outcome, Training
-from ..objective.observations import mean_square
 
-_AGREEMENT = 0.05  # in sd of a measurement, or of a residual if that is smaller
+# Gaps are in units of a value's sd, times the typical misfit of its variable.
+_AGREEMENT = 0.05  # is aimed for
+_HARMLESS = 0.3  # adds under a tenth to the value's squared error, so it changes no conclusion
+_DIGITS = 1e-5  # of a value: more is not asked even of a fit to noise-free data
 _REFINEMENTS = 5  # each asks at least ten times the accuracy
 _FINEST = 1e-10  # the adaptive integrator's own tolerance
 
@@ -26,7 +27,7 @@ def verified(outcome: Outcome, method: Method) -> tuple[Outcome, Array]:
             gap, place = _disagreement(outcome.training, states)
         except SolveError as error:
             gap, place = np.inf, str(error)
-        if gap <= 1:
+        if gap <= _AGREEMENT:
             return _with_true_learner(outcome, states), states
         if attempt == _REFINEMENTS or not outcome.status.succeeded:
             break
@@ -35,7 +36,8 @@ def verified(outcome: Outcome, method: Method) -> tuple[Outcome, Array]:
             break
         finer.monitor.reset()
         outcome = method.run(finer)
-    if outcome.status.succeeded:
+        outcome = outcome.training.ended(outcome.status, outcome.message)
+    if outcome.status.succeeded and gap > _HARMLESS:
         message = f"The fit does not hold up under adaptive integration: {place}"
         outcome = Outcome(outcome.training, Status.INACCURATE, message)
     return outcome, adaptive_states(outcome)
@@ -50,30 +52,26 @@ def adaptive_states(outcome: Outcome) -> Array:
         raise SolveError(message, error.status) from None
 
 
-def _observed(training: Training, graph: Graph, states: Array) -> Array:
-    p = training.objective.p(training.values)
-    return graph.evaluate("observed", states, training.task.grid.points, p)
-
-
 def _disagreement(training: Training, states: Array) -> tuple[float, str]:
-    """The largest gap between the method's trajectories and the adaptive ones, over what is allowed."""
+    """The largest gap between the method's trajectories and the adaptive ones, and words for it."""
     task = training.task
-    readings = task.observations.readings
-    nodes = training.nodes
-    graph = task.graph
-    if nodes is None:
-        nodes = training.objective.states(training.values)
-    elif (smoothed := training.system.smoothed()).graph is not graph:
-        states = training.simulated(smoothed)
-        graph = smoothed.graph
-    own = _observed(training, graph, nodes)[readings.node, readings.variable]
-    adaptive = _observed(training, graph, states)[readings.node, readings.variable]
-    size = np.zeros(len(task.model.observe))
-    np.maximum.at(size, readings.variable, np.abs(readings.value))
-    misfit = min(1.0, np.sqrt(mean_square((adaptive - readings.value) / readings.sd)))
+    readings = task.readings
+    objective = training.objective
+    if training.nodes is not None and (smoothed := training.smoothed_objective()) is not objective:
+        states = training.simulated(training.system.smoothed())
+        objective = smoothed
+    own = objective.predicted(training.values, training.nodes)
+    adaptive = objective.predicted(training.values, states)
+    sd = objective.observations.sd
     with np.errstate(all="ignore"):
-        allowed = np.maximum(_AGREEMENT * misfit * readings.sd, 1e-5 * size[readings.variable] + 1e-300)
-        gaps = np.nan_to_num(np.abs(own - adaptive) / allowed, nan=np.inf)
+        squares = ((readings.transformed(adaptive) - readings.target) / sd) ** 2
+        by_variable = np.bincount(readings.variable, squares) / np.maximum(np.bincount(readings.variable), 1)
+        misfit = np.sqrt(np.maximum(by_variable[readings.variable], min(1.0, squares.mean())))
+        rounding = _DIGITS / _AGREEMENT * np.maximum(np.abs(readings.value) * readings.slope, sd)
+        gaps = np.abs(readings.transformed(own) - readings.transformed(adaptive)) / np.maximum(
+            misfit * sd, rounding
+        )
+    gaps = np.nan_to_num(gaps, nan=np.inf)
     worst = int(gaps.argmax())
     name = list(task.model.observe)[readings.variable[worst]]
     place = task.grid.place(readings.node[worst])
@@ -96,11 +94,11 @@ def _with_true_learner(outcome: Outcome, states: Array) -> Outcome:
     """IPOPT saw a smooth stand-in for ReLU. The result must be about as good on the network itself."""
     training = outcome.training
     task = training.task
-    smoothed = training.system.smoothed()
-    if training.nodes is None or smoothed.graph is task.graph:
+    smoothed = training.smoothed_objective()
+    if training.nodes is None or smoothed is training.objective:
         return outcome
-    true = mean_square(task.observations.residuals(_observed(training, task.graph, states)))
-    stand_in = mean_square(task.observations.residuals(_observed(training, smoothed.graph, training.nodes)))
+    true = task.readings.wsse(training.objective.predicted(training.values, states))
+    stand_in = task.readings.wsse(smoothed.predicted(training.values, training.nodes))
     if true <= 1.1 * stand_in + 0.05:  # less than the scatter of a WSSE over a few hundred values
         return outcome
     message = f"The WSSE is {stand_in:.3g} with smoothed ReLUs but {true:.3g} with true ones."

@@ -78,7 +78,7 @@ class Adam(Method):
         costs = []
         for iteration in range(self.iterations):
             values = training.values
-            emphasis = (rng.random(len(task.observations)) < self.minibatch) / self.minibatch
+            emphasis = (rng.random(len(task.readings)) < self.minibatch) / self.minibatch
             with np.errstate(all="ignore"):
                 prior = space.precision * (values - space.centre)
                 gradient = (training.objective.gradient(values, emphasis) + prior) * scale
@@ -100,7 +100,7 @@ class Adam(Method):
             if (iteration + 1) % _REFINE_EVERY == 0:
                 training = training.refined()
             if (iteration + 1) % review_every == 0 and iteration < _TUNING_SHARE * self.iterations:
-                training = training.retuned(self.hold)
+                training = training.reviewed(self.hold, solved=iteration > self.iterations / 4)
                 space = training.space(self.hold)
         training = replace(training.at_best(), tuning=False)
         if not _levelled_off(costs):

@@ -32,6 +32,10 @@ class Direct(Method):
             not self.hold, "'direct' fits each learner whole and cannot hold a group. Use 'modified-direct'."
         )
 
+    def estimates(self, training: Training) -> Array:
+        """The weights alone. Not public API."""
+        return training.space(["parameters", "initial"]).free
+
     def run(self, training: Training) -> Outcome:
         """Replace each learner's weights. Not public API."""
         task = training.task
@@ -94,6 +98,10 @@ class ModifiedDirect(Method):
     def _check(self) -> None:
         super()._check()
         require(self.repeats >= 2, "repeats must be at least 2.")
+
+    def estimates(self, training: Training) -> Array:
+        """Theta alone. Not public API."""
+        return training.space(self.hold).free & (np.arange(len(training.values)) < training.task.n_theta)
 
     def run(self, training: Training) -> Outcome:
         """Fit theta to the rates. The start values stay as they are. Not public API."""

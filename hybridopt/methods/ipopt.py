@@ -66,15 +66,15 @@ class IpoptSolve:
         self._tolerance = tolerance
         self._objective = training.smoothed_objective()
         self._space = training.space(method.hold)
-        self._problem = Transcription(
-            self._objective, self._space, element_for(self._objective.stepper), exact
-        )
         self._damping = _COLD_DAMPING if cold else _WARM_DAMPING
         if training.task.model.learn:
             self._damping = _LEARNER_DAMPING
         nodes = self._objective.states(training.values) if training.nodes is None else training.nodes
         self._cold = cold or not (np.abs(nodes) < _BLOWN_UP * training.task.state_scale).all()
         self._first_nodes = training.task.sketch.states if self._cold else nodes
+        element = element_for(self._objective.stepper)
+        sizes = self._node_sizes(self._first_nodes)
+        self._problem = Transcription(self._objective, self._space, element, exact, sizes)
         self._level = 1.0 if self._cold else self._mean_squared_residual(nodes)
         self._small_steps_needed = 1 if polishing else 3
         self._small_steps = 0
@@ -100,11 +100,16 @@ class IpoptSolve:
         message = f"IPOPT gave up ({solution.message}){self._worst_gap(solution)}."
         return Outcome(training.at_best(), solution.status, message)
 
+    def _node_sizes(self, nodes: Array) -> Array:
+        """A state's scale, but its own size where it is small and the measurements still resolve it."""
+        resolution = self._objective.resolution(self._training.values, nodes)
+        return np.clip(np.abs(nodes), resolution, np.maximum(resolution, self._training.task.state_scale))
+
     def _mean_squared_residual(self, nodes: Array) -> float:
         task = self._training.task
         p = self._objective.p(self._training.values)
-        observed = self._objective.stepper.graph.evaluate("observed", nodes, task.grid.points, p)
-        mean = np.mean(task.observations.residuals(observed) ** 2)
+        compared = self._objective.stepper.graph.evaluate("compared", nodes, task.grid.points, p)
+        mean = np.mean(self._objective.observations.residuals(compared) ** 2)
         return float(np.clip(np.nan_to_num(mean, nan=1.0), 1e-8, 1e8))
 
     def _options(self) -> dict[str, Any]:

@@ -58,15 +58,15 @@ class LM(Method):
             if solver.stuck:
                 message = "The simulation or its derivatives were not finite, so 'lm' could not go on."
                 return Outcome(training, Status.NOT_FINITE, message)
-            training = training.moved_to(solver.values)
+            training = replace(training.moved_to(solver.values), scale=solver.space.scale)
+            if solver.converged:
+                settled = training.with_settled_decay(self.hold)
+                return Outcome(settled, Status.CONVERGED, "Levenberg-Marquardt converged.")
             if stop := training.report(solver.values, solver.space, PATIENCE):
                 return training.stopped(stop)
-            if solver.converged or iteration % _REVIEW_EVERY == 0:
+            if solver.settled or iteration % _REVIEW_EVERY == 0:
                 before = training
-                training = training.refined().retuned(self.hold)
+                training = training.refined().reviewed(self.hold, solver.settled)
                 if not training.has_objective_of(before):
                     solver.restart(training.space(self.hold))
-                elif solver.converged:
-                    settled = training.with_settled_decay(self.hold)
-                    return Outcome(settled, Status.CONVERGED, "Levenberg-Marquardt converged.")
         return out_of_iterations(self, training)

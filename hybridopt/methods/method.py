@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from ..base import files, limits
 from ..base.errors import InputError, located, unknown
-from ..base.records import Record, parse, require
+from ..base.records import Array, Record, parse, require
 from ..base.status import Status
 from .training import Outcome, Training
 
@@ -40,6 +40,10 @@ class Method(Record):
 
     def _check(self) -> None:
         require(self.iterations >= 1, "iterations must be at least 1.")
+
+    def estimates(self, training: Training) -> Array:
+        """Which of the unknowns it moves. Not public API."""
+        return training.space(self.hold).free
 
     def stages(self, training: Training) -> list["Method"]:
         """The methods that it consists of, in order. Not public API."""

@@ -24,6 +24,9 @@ class Stop(NamedTuple):
     message: str
 
 
+EARLY = Stop(Status.STOPPED_EARLY, "The fit was stopped early, where the validation error was lowest.")
+
+
 class Monitor:
     """The one part of a fit that changes as it runs.
 
@@ -52,11 +55,12 @@ class Monitor:
         return time.perf_counter() - self._began
 
     def reset(self) -> None:
-        """Forget the best point, as a new method begins."""
-        self.best: Array | None = None
+        """A new method begins. The best point is forgotten, unless the validation error chose it."""
         self.stopped = False
-        self._best_score = np.inf
         self._since_best = 0
+        if self.validation is None:
+            self.best: Array | None = None
+            self._best_score = np.inf
 
     def objective_changed(self) -> None:
         """Costs from before cannot be compared with later ones. Validation errors can."""
@@ -90,8 +94,6 @@ class Monitor:
             message = f"The fit stopped as asked, at the target WSSE of {self._target:g}."
             stop = Stop(Status.TARGET_REACHED, message)
         elif stop is None and self.validation and self._since_best > patience:
-            stop = Stop(
-                Status.STOPPED_EARLY, "The fit was stopped early, where the validation error was lowest."
-            )
+            stop = EARLY
         self.stopped = stop is not None
         return stop

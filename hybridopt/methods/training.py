@@ -14,9 +14,11 @@ from ..dynamics.stepper import ACCURACY, Stepper
 from ..dynamics.system import System
 from ..numerics.least_squares import Space
 from ..objective import decay as decay_rule
+from ..objective import weighting
+from ..objective.information import Information
 from ..objective.residuals import Objective
 from ..objective.task import Decay, Task
-from .monitor import Monitor, Stop
+from .monitor import EARLY, Monitor, Stop
 
 _BLOWN_UP = 1e6  # times a state's scale: no trajectory near the data gets there
 _CHECK_MARGIN = 300  # CVODES's tolerance is this much below the fixed steps', so that it can judge them
@@ -36,6 +38,8 @@ class Training:
     decay: Decay
     tuning: bool  # whether the decay is still being chosen
     retunings: int = 0
+    reweightings: int = 0
+    scale: Array | None = None  # of the unknowns, once a method has found better ones than their guesses
     accuracy: float = ACCURACY  # asked of each interval's fixed steps
     trained: bool = False  # whether a method has moved the values from their first guess
     nodes: Array | None = None  # the states that a simultaneous method solved for
@@ -45,12 +49,13 @@ class Training:
         cls,
         task: Task,
         system: System,
+        start: Array,
         decay: Decay | Literal["auto"],
         monitor: Monitor,
         rng: np.random.Generator,
     ) -> "Training":
-        """At the numbers in `system`, with steps that suit the measured trajectories."""
-        values = task.pack(system.theta, task.start)
+        """At the numbers in `system` and these start values, with steps that suit the measured trajectories."""
+        values = task.pack(system.theta, start)
         training = cls(
             task=task,
             template=system,
@@ -74,9 +79,31 @@ class Training:
         """Of whole runs, by the fixed steps."""
         return self.objective.wsse(self.values)
 
+    @property
+    def cost(self) -> float:
+        """What is minimised, for whole runs by the fixed steps."""
+        return self.space().cost(self.objective.residuals(self.values), self.values)
+
+    @property
+    def keeps_bounds(self) -> bool:
+        """Whether whole runs by the fixed steps keep the states' bounds, to the steps' accuracy."""
+        states = self.objective.states(self.values)
+        excess = np.abs(states - np.clip(states, *self.task.state_bounds))
+        return bool((excess <= ACCURACY * self.task.state_scale).all())
+
     def space(self, hold: Sequence[str] = ()) -> Space:
         """The unknowns' scales, bounds and priors."""
-        return self.task.space(self.anchor, self.decay, hold)
+        space = self.task.space(self.anchor, self.decay, hold)
+        return space if self.scale is None else replace(space, scale=self.scale)
+
+    def information(self, free: Array) -> Information | None:
+        """Of the measurements on the `free` unknowns. It is None if the derivatives are not finite."""
+        with np.errstate(all="ignore"):
+            linear = self.objective.linearise(self.values, bounds=False)
+        if not all(np.isfinite(part).all() for part in (linear.residual, linear.shared, linear.local)):
+            return None
+        size = max(float(np.linalg.norm(self.objective.observations.target)), 1.0)
+        return Information(linear, replace(self.space(), free=free), size)
 
     def simulated(self, system: System | None = None) -> Array:
         """The training runs by the adaptive integrator."""
@@ -106,11 +133,20 @@ class Training:
         """At the best point that the monitor has seen, if any."""
         return self if self.monitor.best is None else self.moved_to(self.monitor.best)
 
+    def ended(self, status: Status, message: str) -> "Outcome":
+        """The outcome of the last method. With a validation error, that is where it was lowest."""
+        validation = self.monitor.validation
+        best = self.at_best()
+        if not validation or not status.succeeded or status is Status.TARGET_REACHED:
+            return Outcome(self, status, message)
+        worse = validation(self.objective, self.values) > 1.000001 * validation(best.objective, best.values)
+        return self.stopped(EARLY) if worse else Outcome(self, status, message)
+
     def stopped(self, stop: Stop) -> "Outcome":
         """The outcome of a method that the monitor stopped."""
         return Outcome(self.at_best(), stop.status, stop.message)
 
-    def refined(self) -> "Training":
+    def refined(self, tangents: bool = False) -> "Training":
         """With more steps where the present trajectories need them."""
         nodes = self.objective.states(self.values) if self.nodes is None else self.nodes
         if not (np.abs(nodes) < _BLOWN_UP * self.task.state_scale).all():
@@ -118,18 +154,42 @@ class Training:
                 nodes = self.simulated()
             except SolveError:
                 return self
-        return self.refined_around(nodes)
+        return self.refined_around(nodes, tangents)
 
-    def refined_around(self, nodes: Array) -> "Training":
+    def refined_around(self, nodes: Array, tangents: bool = False) -> "Training":
         """With enough steps for each interval, started from these states."""
         stepper = self.objective.stepper
-        finer = stepper.refined(nodes, self.objective.p(self.values), self.task.state_scale, self.accuracy)
+        resolution = self.objective.resolution(self.values, nodes)
+        finer = stepper.refined(nodes, self.objective.p(self.values), resolution, self.accuracy, tangents)
         if finer is stepper:
             return self
         self.monitor.objective_changed()
         return replace(self, objective=self.objective.with_stepper(finer))
 
-    def retuned(self, hold: Sequence[str]) -> "Training":
+    def reviewed(self, hold: Sequence[str], solved: bool) -> "Training":
+        """With the sds and the decay that the present values call for.
+
+        Unless the present objective is `solved`, the residuals are no guide to an sd that nobody states.
+        """
+        return self._reweighted(hold, solved)._retuned(hold)  # noqa: SLF001
+
+    def _reweighted(self, hold: Sequence[str], solved: bool) -> "Training":
+        objective = self.objective
+        predicted = objective.predicted(self.values, self.nodes)
+        if not np.isfinite(predicted).all():
+            return self
+        estimated = objective.observations.estimated
+        if solved and self.task.readings.estimable.any():
+            information = self.information(self.space(hold).free)
+            if information is not None:
+                estimated = weighting.estimated_sd(objective, predicted, information.leverage)
+        reweighted = weighting.reweighted(objective, predicted, estimated, self.reweightings)
+        if reweighted is objective:
+            return self
+        self.monitor.objective_changed()
+        return replace(self, objective=reweighted, reweightings=self.reweightings + 1)
+
+    def _retuned(self, hold: Sequence[str]) -> "Training":
         """With the decay chosen anew at the present values, if that changes it much."""
         if not self.tuning or not np.isfinite(self.wsse):
             return self

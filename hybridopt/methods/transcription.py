@@ -19,9 +19,19 @@ _BOUND_SLACK = 1e-7  # of the scale; a state that rests on its bound would leave
 
 
 class Transcription:
-    """Variables, costs and constraints. With an element, each step is one; without, each interval is shot."""
+    """Variables, costs and constraints. With an element, each step is one; without, each interval is shot.
 
-    def __init__(self, objective: Objective, space: Space, element: Element | None, exact: bool) -> None:
+    `sizes` scales the states at the task's nodes.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        space: Space,
+        element: Element | None,
+        exact: bool,
+        sizes: Array | None = None,
+    ) -> None:
         self.objective = objective
         self.element = element
         self.exact = exact
@@ -30,11 +40,16 @@ class Transcription:
         self.grid, self.kept = objective.stepper.split if element else (task.grid, np.arange(len(task.grid)))
         self.variables = Variables()
         self.theta = self.variables.add((task.n_theta,), -np.inf, np.inf, space.scale[: task.n_theta])
-        lower, upper = task.state_bounds + _BOUND_SLACK * np.outer([-1, 1], task.state_scale)
+        sizes = np.tile(task.state_scale, (len(task.grid), 1)) if sizes is None else sizes
+        self._sizes = (
+            np.exp(task.grid.interpolated(np.log(sizes), objective.stepper.steps)) if element else sizes
+        )
+        lower, upper = task.state_bounds + _BOUND_SLACK * np.outer([-1, 1], sizes.min(axis=0))
         inner = len(element.fractions) - 1 if element else 0
         nx = len(task.state_scale)
-        self.nodes = self.variables.add((len(self.grid), nx), lower, upper, task.state_scale)
-        self.inner = self.variables.add((len(self.grid.left), inner, nx), lower, upper, task.state_scale)
+        self.nodes = self.variables.add((len(self.grid), nx), lower, upper, self._sizes)
+        at_ends = self._sizes[self.grid.left + 1, None]
+        self.inner = self.variables.add((len(self.grid.left), inner, nx), lower, upper, at_ends)
         self.first = self.nodes[self.grid.first[:-1]]
         self.unknowns = task.pack(self.theta, self.first)
         self.damping = np.zeros((len(self.unknowns), 1))  # changed between iterations
@@ -72,10 +87,10 @@ class Transcription:
     def _dynamics(self) -> Piece:
         left = self.grid.left
         graph = self.objective.stepper.graph
-        scale = self.objective.task.state_scale
+        scale = self._sizes[left + 1]
         theta = np.tile(self.theta, (len(left), 1))
         if (element := self.element) is None:
-            return _Shots(self.objective, np.c_[self.nodes[left], theta, self.nodes[left + 1]])
+            return _Shots(self.objective, np.c_[self.nodes[left], theta, self.nodes[left + 1]], scale)
 
         def stencil() -> Stencil:
             unknowns = column([graph.x, graph.theta, ca.vec(element.points)])
@@ -91,7 +106,7 @@ class Transcription:
         task = self.objective.task
         graph = self.objective.stepper.graph
         used = np.flatnonzero(graph.depends("observed", "theta").any(axis=0))
-        nodes, matrices, pulls = task.observations.by_node(graph.observed.numel())
+        nodes, matrices, pulls = self.objective.observations.by_node(graph.observed.numel())
         # Completing the square keeps the cost free of cancellation when the fit is close.
         size = np.sqrt(np.einsum("nii->ni", matrices))
         size = np.where(size > 0, size, 1.0)
@@ -108,8 +123,8 @@ def _misfit_stencil(graph: Graph, used: Array, exact: bool) -> Stencil:
     unknowns = column([graph.x, *(graph.theta[int(i)] for i in used)])
     matrix = ca.SX.sym("matrix", ny, ny)
     mean = ca.SX.sym("mean", ny)
-    miss = graph.observed - mean
-    slopes = ca.jacobian(graph.observed, unknowns)
+    miss = graph.compared - mean
+    slopes = ca.jacobian(graph.compared, unknowns)
     constants = [graph.row, graph.scaling, ca.vec(matrix), mean]
     curvature = None if exact else slopes.T @ matrix @ slopes
     return Stencil(unknowns, constants, cost=0.5 * ca.bilin(matrix, miss, miss), curvature=curvature)
@@ -118,9 +133,9 @@ def _misfit_stencil(graph: Graph, used: Array, exact: bool) -> Stencil:
 class _Shots:
     """Continuity across each interval, over as many steps as it has. It adds no curvature (Gauss-Newton)."""
 
-    def __init__(self, objective: Objective, index: Array) -> None:
+    def __init__(self, objective: Objective, index: Array, scale: Array) -> None:
         self.index = index
-        self.scale = np.tile(objective.task.state_scale, (len(index), 1))
+        self.scale = scale
         self.lower = self.upper = np.zeros(self.scale.shape)
         self._objective = objective
         self._ends = objective.task.grid.left + 1

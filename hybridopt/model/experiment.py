@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,20 +25,24 @@ _FASTEST_CHANGE = 10  # in ranges per measured time, which allows the whole rang
 _TINY = 1e-300  # in place of a zero divisor
 
 
-@dataclass(frozen=True)
-class Measurements:
-    """One entry per measured value. `sd` is NaN where neither the table nor the model states it."""
+class Measurements(NamedTuple):
+    """One entry per measured value."""
 
     time: Array
     variable: Array  # into the model's observed variables
     value: Array
-    sd: Array
+    sd: Array  # the table's, else the model's at this value, else NaN
+    from_table: Array  # whether the sd is the table's
+    least_sd: Array  # a value below a detection limit may be anywhere from zero to that limit
     replicate: Array  # counts the values of one variable at one time
 
     def where(self, keep: Array) -> "Measurements":
-        return Measurements(
-            self.time[keep], self.variable[keep], self.value[keep], self.sd[keep], self.replicate[keep]
-        )
+        return Measurements(*(column[keep] for column in self))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Measurements"]) -> "Measurements":
+        empty = cls(*(np.zeros(0, kind) for kind in (float, int, float, float, bool, float, int)))
+        return cls(*map(np.concatenate, zip(empty, *parts)))
 
 
 @dataclass(frozen=True)
@@ -144,26 +149,50 @@ class _Binder:
         return float(values[0]) if len(values) else None
 
     def _measurements(self) -> Measurements:
-        parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, int))]
-        for index, (name, observation) in enumerate(self.model.observe.items()):
-            rows, values, below = self.lookup.cells(name)
-            given = self.lookup.cells(name, "sd")
-            negative = given.rows[given.values < 0]
-            if negative.size:
-                raise InputError(
-                    f"'{name}_sd' is negative at time {self.time[negative[0]]:g}. Correct it, or leave it blank."
-                )
-            values = np.where(below, values / 2, values)
-            sd = np.zeros(len(self.time))
-            time = self.time[rows]
-            sd[given.rows] = given.values
-            model_sd = (observation.sd or 0) + (observation.relative_sd or 0) * abs(values)
-            sd = np.where(sd[rows] > 0, sd[rows], model_sd)
-            sd = np.where(below, np.maximum(sd, abs(values)), sd)  # anywhere from zero to the limit
-            replicate = np.arange(len(time)) - np.searchsorted(time, time)
-            parts.append((time, np.full(len(time), index), values, np.where(sd > 0, sd, np.nan), replicate))
-        found = Measurements(*map(np.concatenate, zip(*parts)))
+        found = Measurements.joined([self._measured(index) for index in range(len(self.model.observe))])
         return found.where(np.lexsort((found.variable, found.replicate, found.time)))
+
+    def _measured(self, index: int) -> Measurements:
+        name, observation = list(self.model.observe.items())[index]
+        noise = observation.noise_model
+        rows, values, below = self.lookup.cells(name)
+        values = np.where(below, values / 2, values)
+        time = self.time[rows]
+        impossible = ~noise.possible(values)
+        if impossible.any():
+            raise InputError(
+                f"'{name}' is {values[impossible][0]:g} at time {time[impossible][0]:g}, which {observation.noise} "
+                "noise cannot give. Write it as a detection limit like <0.1, or add an sd under [observe]."
+            )
+        table_sd = np.zeros(len(rows)) if observation.ignore_table_sd else self._table_sd(name)[rows]
+        model_sd = (noise.absolute + noise.relative * abs(values)) / noise.slope(values)
+        sd = np.where(table_sd > 0, table_sd, model_sd)
+        from_table = table_sd > 0
+        if observation.min_sd and self.lookup.has(name, "sd") and not observation.ignore_table_sd:
+            floored = from_table | (np.isin(rows, self.lookup.cells(name, "sd").rows) & (sd == 0))
+            sd = np.where(floored, np.maximum(sd, observation.min_sd), sd)
+            from_table = floored
+        return Measurements(
+            time=time,
+            variable=np.full(len(time), index),
+            value=values,
+            sd=np.where(sd > 0, sd, np.nan),
+            from_table=from_table,
+            least_sd=abs(values) * below,
+            replicate=np.arange(len(time)) - np.searchsorted(time, time),
+        )
+
+    def _table_sd(self, name: str) -> Array:
+        """For each row of the run, and 0 where the table has none."""
+        given = self.lookup.cells(name, "sd")
+        negative = given.rows[given.values < 0]
+        if negative.size:
+            raise InputError(
+                f"'{name}_sd' is negative at time {self.time[negative[0]]:g}. Correct it, or leave it blank."
+            )
+        sd = np.zeros(len(self.time))
+        sd[given.rows] = given.values
+        return sd
 
     def _start(self, history: Measurements) -> tuple[float, Array, Array]:
         known: dict[str, tuple[float, str]] = {}

@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
+from ..base.errors import unknown
 from ..base.records import EMPTY, Expression, Record, require
 from ..learners import MLP, Learner
 from ..learners.regression import Link
+from .noise import NOISE_MODELS, Normal
 
 _MOST_LAGS = 100  # far above any use; each lag adds inputs to the learner
 
@@ -145,8 +147,20 @@ class Observation(Record):
     sd: float | None = None
     relative_sd: float | None = None
     correlation: Mapping[str, float] = EMPTY
+    noise: str | None = None  # the name of a noise model; by default "normal"
+    min_sd: float | None = None  # a floor under the table's sds
+    ignore_table_sd: bool = False
+
+    @property
+    def noise_model(self) -> Normal:
+        """How a reading scatters around the true value."""
+        return NOISE_MODELS[self.noise or "normal"](self.sd or 0.0, self.relative_sd or 0.0)
 
     def _check(self) -> None:
+        if self.noise is not None and self.noise not in NOISE_MODELS:
+            raise unknown("noise model", self.noise, NOISE_MODELS)
+        self.noise_model  # noqa: B018 - raises on settings that it cannot use
+        require((self.min_sd or 0) >= 0, "min_sd must not be negative.")
         require(
             (self.sd or 0) >= 0 and (self.relative_sd or 0) >= 0, "sd and relative_sd must not be negative."
         )

@@ -10,6 +10,7 @@ import numpy as np
 from ..base.errors import InputError, unknown
 from ..base.records import Array, require
 from .expressions import names_in
+from .noise import Normal
 from .parts import Feed, Gas, Lagged, Outflow, Output, Parameter, Species
 from .sections import Sections
 
@@ -107,6 +108,11 @@ class Variables:
     def lagged(self) -> Lagged | None:
         """The learner over past rows, if there is one."""
         return self._model.parallel or self._model.reference
+
+    @cached_property
+    def noise(self) -> list[Normal]:
+        """Each observed variable's noise model."""
+        return [observation.noise_model for observation in self._model.observe.values()]
 
     @cached_property
     def correlation(self) -> Array:

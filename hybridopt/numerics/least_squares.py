@@ -2,10 +2,15 @@
 
 The unknowns are one vector: the shared ones, then an equal number for each group of rows (a run's
 start values). The latter are eliminated group by group, so the work grows linearly with the groups.
+
+Small steps do not prove a minimum: heavy damping, a badly scaled unknown or the edge of the model's domain
+make steps small too. So they only lead to a test of optimality that no scale enters. With each unknown in
+units of its own effect on the cost, it tries the Gauss-Newton step and the most promising single unknowns.
+The point is a minimum if none of them promises a gain that matters, or delivers one.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,9 +20,16 @@ from ..base.records import Array
 _UNDETERMINED = 1e-12  # of a group's largest curvature; a direction with less is left as it is
 _DAMPED_CUTOFF = 1e-30  # next to none, since the damping has made the matrix regular
 _WIDE = 0.9  # residuals per unknown, below which the system of the residuals' size is the smaller job
-_SMALL_STEPS = 3  # in a row for convergence, since one may be small through heavy damping alone
+_SMALL_STEPS = 3  # in a row before the test, since one may be small through heavy damping alone
 _LEAST_CURVATURE = 1e-12  # gives the damping a size where the cost is flat
 _FASTEST_EASING = 1 / 4  # of the damping, after a step that gained all it promised
+
+# The test of optimality.
+_MATTERS = 30  # times the tolerance: well above what the last, small steps gained
+_ROUNDING = 1e-13  # of a cost in squared sds
+_PROBE_DAMPINGS = (1e-9, 1e-4, 1e-1)  # along a narrow valley, and across it
+_PROBE_LENGTHS = (1.0, 0.2, 0.02)  # of a step
+_PROBED_UNKNOWNS = 4
 
 # The damping, relative to the largest curvature.
 _FIRST_DAMPING = 1e-2  # cautious, since the start may be far from the minimum
@@ -178,19 +190,27 @@ class Marquardt:
         self.tolerance = tolerance
         self.values = np.where(space.free, np.clip(values, space.lower, space.upper), values)
         self.damping = 0.0
+        self._rescaled = np.zeros(len(values))
         self.restart(space)
 
     def restart(self, space: Space) -> None:
-        self.space = space
+        """Go on from the same values, after the objective has changed."""
+        self.space = replace(space, scale=np.where(self._rescaled > 0, self._rescaled, space.scale))
         self._small_steps = 0
+        self.converged = False
         self.cost = space.cost(self.residuals(self.values), self.values)
         self.stuck = not np.isfinite(self.cost)
 
     @property
-    def converged(self) -> bool:
+    def settled(self) -> bool:
+        """Whether the last steps were small, so that the next one is the test of optimality."""
         return self._small_steps >= _SMALL_STEPS
 
     def step(self) -> None:
+        """Take one step or, once `settled`, test for a minimum."""
+        if self.settled:
+            self.test(max(_MATTERS * self.tolerance * self.cost, _ROUNDING))
+            return
         space = self.space
         with np.errstate(all="ignore"):
             system = NormalEquations(self.linearise(self.values), space, self.values)
@@ -203,9 +223,7 @@ class Marquardt:
         while self.damping < _MOST_DAMPING * max(size, 1.0):
             step = system.step(self.damping)
             if step is not None:
-                trial = self.values + step * system.scale
-                trial = np.where(space.free, np.clip(trial, space.lower, space.upper), trial)
-                cost = space.cost(self.residuals(trial), trial)
+                trial, cost = self._tried(step * system.scale)
                 if cost < self.cost:
                     promised = 0.5 * step @ (self.damping * step - system.gradient)
                     gain = min((self.cost - cost) / promised, 1.0)
@@ -217,9 +235,38 @@ class Marquardt:
                     return
             self.damping *= growth
             growth *= 2
-        # Not even a tiny step helps: a minimum, to rounding.
         self.damping = 0.0
         self._small_steps = _SMALL_STEPS
+
+    def test(self, least_gain: float) -> None:
+        """Move to a point that is better by `least_gain`, or conclude that it has `converged`."""
+        space = self.space
+        with np.errstate(all="ignore"):
+            linear = self.linearise(self.values)
+            system = NormalEquations(linear, space, self.values)
+            effect = np.sqrt(system.curvature + system.prior) / system.scale
+        if not np.isfinite(system.curvature).all():
+            self.stuck = True
+            return
+        acts = np.nan_to_num(effect) > 1e-100
+        natural = np.where(acts, 1 / np.where(acts, effect, 1), 0)
+        system = NormalEquations(linear, replace(space, scale=natural), self.values)
+        for step in _promising_steps(system, least_gain):
+            for length in _PROBE_LENGTHS:
+                trial, cost = self._tried(length * step * system.scale)
+                if cost < self.cost - least_gain:
+                    self.values = trial
+                    self.damping = 0.0
+                    # The scales failed, so whatever has no prior to scale it is scaled by what is now known.
+                    self._rescaled = np.maximum(np.abs(trial), natural) * (acts & (space.precision == 0))
+                    self.restart(space)
+                    return
+        self.converged = True
+
+    def _tried(self, change: Array) -> tuple[Array, float]:
+        space = self.space
+        trial = np.where(space.free, np.clip(self.values + change, space.lower, space.upper), self.values)
+        return trial, space.cost(self.residuals(trial), trial)
 
     def run(self, iterations: int) -> Array:
         for _ in range(iterations):
@@ -227,3 +274,14 @@ class Marquardt:
                 break
             self.step()
         return self.values
+
+
+def _promising_steps(system: NormalEquations, least_gain: float) -> Iterator[Array]:
+    """For a system in which each unknown's curvature is 1."""
+    for damping in _PROBE_DAMPINGS:
+        step = system.step(damping)
+        if step is not None and -0.5 * step @ system.gradient > least_gain:
+            yield step
+    for k in np.argsort(-np.abs(system.gradient))[:_PROBED_UNKNOWNS]:
+        if 0.5 * system.gradient[k] ** 2 > least_gain:
+            yield -system.gradient * (np.arange(len(system.gradient)) == k)

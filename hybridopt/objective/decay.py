@@ -1,61 +1,71 @@
 """Chooses the weight decay from the training runs, by MacKay's (1992) evidence rule made more cautious.
 
 The rule takes each residual for independent noise. Residuals that follow each other along a run carry less
-news than that, so the noise variance is inflated by their autocorrelation. And the rule aims at the runs in
-hand, while predictions are for other runs; `_CAUTION` makes up for that (see docs/accuracy.md).
+news than that, and so do the copies of a run in a bootstrap draw. And the rule aims at the runs in hand,
+while predictions are for other runs. With γ weights that the data determine, a noise variance σ², a
+correlation ρ between successive residuals, and each point's run drawn c times:
+
+    λ = caution · (Σ c²/Σ c) · (1 + ρ)/(1 - ρ) · γ·σ²/(2·Σ weight²)
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..base.records import Array
+from ..numerics.evidence import evidence_precision
 from ..numerics.least_squares import Linearisation, Space
-from ..results.noise import Readings
+from ..results.readings import Readings
 from .task import Task
 
-FIRST_DECAY = 2.0
-_MOST_UPDATES = 12
-_CAUTION = 3.0
+FIRST_DECAY = 2.0  # a prior sd of 0.5 on each weight, which is about how they start
+_CAUTION = 3.0  # chosen by cross-validation; see docs/accuracy.md
 _LARGEST_STEP = 5.0  # as a factor; the linearisation says little about a decay far from the present one
+_SETTLED = 0.2  # in log λ; left-out errors are flat over a factor of two
+_MOST_UPDATES = 12  # enough for the largest steps to cross any useful range twice
+_MOST_CORRELATION = 0.9  # a run's smooth misfit still counts as a few points
+_LEAST_FREEDOM = 0.1  # of the points, so that a fit through all of them still has a noise variance
 
 
 def next_decay(task: Task, linear: Linearisation, space: Space, values: Array, decay: float) -> float:
-    """λ = γ·σ²/(2·Σ weight²), where γ counts the weights that the data determine."""
-    n, seen = task.n_theta, task.observations.readings
-    free, decayed = space.free[:n], task.decayed[:n][space.free[:n]]
+    """The λ that the formula above gives at these values."""
+    n = task.n_theta
+    readings = task.readings
+    free = space.free[:n]
+    decayed = task.decayed[:n][free]
     if not decayed.any():
         return decay
     residual, jacobian = linear.without_locals(space)
     scale = space.scale[:n][free]
-    jacobian, precision = jacobian[:, free] * scale, space.precision[:n][free] * scale**2 + 1e-9
-    determined = np.sum(1 - 2 * decay * _variances(jacobian, precision)[decayed])
+    variances = _variances(jacobian[:, free] * scale, space.precision[:n][free] * scale**2 + 1e-9)
+    determined = np.sum(1 - 2 * decay * variances[decayed])
     freedom = task.points - determined - np.sum(~decayed) - space.free[n:].sum()
-    noise = residual @ residual / max(freedom, 0.1 * task.points)
-    if seen.stated.all():
+    noise = residual @ residual / max(freedom, _LEAST_FREEDOM * task.points)
+    if readings.stated.all():
         noise = max(noise, 1.0)
-    noise *= np.sum(task.counts[seen.run] ** 2) / task.points  # a run that is drawn twice repeats its noise
-    rho, weights = _autocorrelation(seen, residual), values[:n][free][decayed]
-    chosen = _CAUTION * determined * noise * (1 + rho) / (1 - rho) / (2 * weights @ weights + 1e-12)
+    repeats = np.sum(task.counts[readings.run] ** 2) / task.points
+    rho = _autocorrelation(readings, residual)
+    effective_noise = noise * repeats * (1 + rho) / (1 - rho)
+    chosen = _CAUTION * evidence_precision(determined, effective_noise, values[:n][free][decayed]) / 2
     return float(np.clip(np.nan_to_num(chosen, nan=decay), decay / _LARGEST_STEP, decay * _LARGEST_STEP))
 
 
 def has_settled(decay: float, chosen: float, updates: int) -> bool:
     """Whether a newly chosen decay is too close to the present one to matter."""
-    return abs(np.log(chosen / decay)) < 0.2 or updates > _MOST_UPDATES
+    return abs(np.log(chosen / decay)) < _SETTLED or updates > _MOST_UPDATES
 
 
 def _variances(jacobian: Array, precision: Array) -> Array:
     """The diagonal of (JᵀJ + diag(precision))⁻¹."""
-    from scipy.linalg import lapack
-
     information = jacobian.T @ jacobian
     information.flat[:: len(precision) + 1] += precision + 1e-13 * information.diagonal()
     factor, failed = lapack.dpotrf(information.T, overwrite_a=True)
     return np.full(len(precision), np.nan) if failed else np.sum(lapack.dtrtri(factor)[0] ** 2, axis=1)
 
 
-def _autocorrelation(seen: Readings, residual: Array) -> float:
+def _autocorrelation(readings: Readings, residual: Array) -> float:
     """Between successive values of one variable in one run."""
-    order = np.lexsort((seen.node, seen.variable, seen.run))
+    order = np.lexsort((readings.node, readings.variable, readings.run))
     ordered = residual[order]
-    follows = (np.diff(seen.run[order]) == 0) & (np.diff(seen.variable[order]) == 0)
-    return float(np.clip(np.sum(ordered[1:] * ordered[:-1] * follows) / (ordered @ ordered + 1e-300), 0, 0.9))
+    follows = (np.diff(readings.run[order]) == 0) & (np.diff(readings.variable[order]) == 0)
+    rho = np.sum(ordered[1:] * ordered[:-1] * follows) / (ordered @ ordered + 1e-300)
+    return float(np.clip(rho, 0, _MOST_CORRELATION))

@@ -9,16 +9,18 @@ from ..dynamics.graph import Quantity
 from ..dynamics.sensitivity import value_jacobian
 from ..dynamics.stepper import Stepper
 from ..numerics.least_squares import Linearisation
+from .observations import Observations
 from .task import Task
 
 # Without constraints, a state bound is a penalty: passing it by this share of the scale costs one sd.
 _BOUND_SD = 0.003
+_RESOLVED = 1e3  # sds. With the steps' accuracy, an error below this share of a scale stays under 0.01 sd
 
 
 class _Simulation(NamedTuple):
     trace: list[Array]  # the states at every step
     states: Array
-    observed: Array
+    compared: Array
 
 
 class _Violations(NamedTuple):
@@ -30,16 +32,23 @@ class _Violations(NamedTuple):
 class Objective:
     """Residuals are the measurements' and, after them, one for each state bound that a node violates."""
 
-    def __init__(self, task: Task, scaling: Array, stepper: Stepper) -> None:
+    def __init__(
+        self, task: Task, scaling: Array, stepper: Stepper, observations: Observations | None = None
+    ) -> None:
         self.task = task
         self.scaling = scaling
         self.stepper = stepper
+        self.observations = task.observations if observations is None else observations
         self._last: tuple[bytes, _Simulation] | None = None
         self._bounded = bool(np.isfinite(task.state_bounds).any())
 
     def with_stepper(self, stepper: Stepper) -> "Objective":
         """The same objective on other steps."""
-        return Objective(self.task, self.scaling, stepper)
+        return Objective(self.task, self.scaling, stepper, self.observations)
+
+    def with_observations(self, observations: Observations) -> "Objective":
+        """The same objective under other weights."""
+        return Objective(self.task, self.scaling, self.stepper, observations)
 
     def p(self, values: Array) -> Array:
         """The graph's parameter vector."""
@@ -49,20 +58,33 @@ class Objective:
         """(nodes, states), by the fixed steps."""
         return self._evaluated(values).states
 
-    def observed(self, values: Array) -> Array:
-        """(nodes, observed variables), by the fixed steps."""
-        return self._evaluated(values).observed
+    def compared(self, values: Array) -> Array:
+        """(nodes, observed variables) on their noise models' scales, by the fixed steps."""
+        return self._evaluated(values).compared
+
+    def predicted(self, values: Array, states: Array | None = None) -> Array:
+        """The prediction of each measured value, from these states or by the fixed steps."""
+        states = self.states(values) if states is None else states
+        observed = self.stepper.graph.evaluate("observed", states, self.task.grid.points, self.p(values))
+        return self.task.readings.picked(observed)
+
+    def resolution(self, values: Array, states: Array) -> Array:
+        """Each state's scale, or less where a measurement tells a far smaller value of it from zero."""
+        readings = self.task.readings
+        slopes = self.stepper.graph.jacobian("compared", "x", states, self.task.grid.points, self.p(values))
+        per_sd = (
+            np.abs(np.nan_to_num(readings.picked(slopes), posinf=0, neginf=0)) / self.observations.sd[:, None]
+        )
+        return 1 / np.maximum(per_sd.max(axis=0) / _RESOLVED, 1 / self.task.state_scale)
 
     def misfit(self, values: Array) -> Array:
         """The measurements' residuals alone."""
         with np.errstate(all="ignore"):
-            return self.task.observations.residuals(self.observed(values))
+            return self.observations.residuals(self.compared(values))
 
     def wsse(self, values: Array) -> float:
-        """The mean squared weighted residual (Pinto et al. 2022, Eq. 3)."""
-        with np.errstate(all="ignore"):
-            mean = float(np.sum(self.misfit(values) ** 2) / self.task.points)
-        return mean if np.isfinite(mean) else np.inf
+        """The score of whole runs by the fixed steps. Unlike the cost, it knows no correlations."""
+        return self.task.readings.wsse(self.predicted(values))
 
     def residuals(self, values: Array) -> Array:
         """The measurements' residuals, then the violated bounds'."""
@@ -75,11 +97,11 @@ class Objective:
         ny = len(task.model.observe)
         node, state, violation = self._violations(self.states(values))
         penalised = bounds and len(node) > 0
-        name: Quantity = "observed_and_x" if penalised else "observed"
+        name: Quantity = "compared_and_x" if penalised else "compared"
         of_values = value_jacobian(self.stepper, name, task.starts(values), self.p(values))
-        jacobian = task.observations.weights @ of_values[:, :ny].reshape(-1, of_values.shape[2])
+        jacobian = self.observations.weights @ of_values[:, :ny].reshape(-1, of_values.shape[2])
         residual = self.misfit(values)
-        run = task.observations.readings.run
+        run = task.readings.run
         if penalised:
             of_bounds = of_values[node, ny + state] / (_BOUND_SD * task.state_scale[state, None])
             jacobian = np.vstack([jacobian, of_bounds])
@@ -92,15 +114,15 @@ class Objective:
         task = self.task
         graph = self.stepper.graph
         p = self.p(values)
-        trace, states, observed = self._evaluated(values)
+        trace, states, compared = self._evaluated(values)
         at = states, task.grid.points, p
-        pull = (task.observations.weights.T @ (emphasis * self.misfit(values))).reshape(observed.shape)
-        seeds = np.einsum("ny,nyx->nx", pull, graph.jacobian("observed", "x", *at))
+        pull = (self.observations.weights.T @ (emphasis * self.misfit(values))).reshape(compared.shape)
+        seeds = np.einsum("ny,nyx->nx", pull, graph.jacobian("compared", "x", *at))
         node, state, violation = self._violations(states)
         seeds[node, state] += violation / (_BOUND_SD * task.state_scale[state])
         start, theta = self.stepper.runs.gradient(trace, p, seeds)
         if graph.depends("observed", "theta").any():
-            theta += np.einsum("ny,nyw->w", pull, graph.jacobian("observed", "theta", *at))
+            theta += np.einsum("ny,nyw->w", pull, graph.jacobian("compared", "theta", *at))
         return task.pack(theta, start)
 
     def _evaluated(self, values: Array) -> _Simulation:
@@ -109,8 +131,8 @@ class Objective:
             p = self.p(values)
             trace = self.stepper.runs.trace(start, p)
             states = self.stepper.runs.gathered(start, trace)
-            observed = self.stepper.graph.evaluate("observed", states, self.task.grid.points, p)
-            self._last = values.tobytes(), _Simulation(trace, states, observed)
+            compared = self.stepper.graph.evaluate("compared", states, self.task.grid.points, p)
+            self._last = values.tobytes(), _Simulation(trace, states, compared)
         return self._last[1]
 
     def _violations(self, states: Array) -> _Violations:

@@ -10,7 +10,7 @@ from ..dynamics.grid import Grid
 from ..dynamics.stepper import Stepper
 from ..learners.regression import compressed_table
 from ..model.parts import Output
-from ..results.noise import Readings
+from ..results.readings import Readings
 
 _KNEE = 0.25  # of the mean concentration: about where a Monod constant lies that the runs can show
 _STEPS_PER_RUN = 30  # with the learned rates at rest, little more than dilution has to be followed
@@ -144,16 +144,17 @@ def _inverted(graph: Graph, grid: Grid, readings: Readings, guess: Array, p: Arr
     node = readings.node[keep]
     variable = readings.variable[keep]
     state = reads.argmax(axis=1)[variable]
+    reading_sd = (readings.sd() / readings.slope)[keep]
     x = guess[node]
     each = np.arange(len(node))
     with np.errstate(all="ignore"):
         for _ in range(_NEWTON_STEPS):
             miss = graph.evaluate("observed", x, grid.points[node], p)[each, variable] - readings.value[keep]
             slope = graph.jacobian("observed", "x", x, grid.points[node], p)[each, variable, state]
-            solved = (np.abs(miss) <= 1e-6 * readings.sd[keep]) & (slope != 0)
+            solved = (np.abs(miss) <= 1e-6 * reading_sd) & (slope != 0)
             if solved.all():
                 break
             x[each, state] -= miss / slope
-        sd = readings.sd[keep] / np.abs(slope)
+        sd = reading_sd / np.abs(slope)
     columns = node, state, x[each, state], sd, readings.stated[keep]
     return StateMeasurements(*(column[solved] for column in columns))

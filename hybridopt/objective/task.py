@@ -4,6 +4,7 @@ The vector holds theta, then for each run the start values that any run leaves o
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -20,7 +21,9 @@ from ..learners.regression import compressed_table
 from ..model.experiment import Experiment
 from ..model.model import Model
 from ..numerics.least_squares import Space
-from ..results import noise
+from ..results.identity import Identity
+from ..results.readings import Readings, default_sd
+from ..results.starts import StartRule
 from .observations import Observations
 from .scaling import Sketch
 
@@ -37,14 +40,14 @@ _ANCHORS = {
 
 
 class Task:
-    """`counts` says how often each run counts. `default_sd` is for values that state no sd."""
+    """`counts` says how often each run counts. `yardstick` is for values that state no sd."""
 
     def __init__(
         self,
         model: Model,
         experiments: Sequence[Experiment],
         counts: Array | None = None,
-        default_sd: Array | None = None,
+        yardstick: Array | None = None,
     ) -> None:
         require(model.observe, f"the model '{model.name}' observes nothing. Add an [observe] section.")
         self.model = model
@@ -52,9 +55,9 @@ class Task:
         self.graph = graph_of(model)
         self.grid = Grid.of(model, experiments)
         self.counts = np.ones(len(experiments)) if counts is None else counts
-        self.default_sd = noise.default_sd(model, experiments) if default_sd is None else default_sd
-        readings = noise.Readings.of(experiments, self.grid, self.default_sd)
-        self.observations = Observations.of(model, readings, self.grid, self.counts)
+        yardstick = default_sd(model, experiments) if yardstick is None else yardstick
+        self.readings = readings = Readings.of(model, experiments, self.grid, yardstick)
+        self.observations = Observations.of(model, readings, len(self.grid), self.counts)
         require(
             len(self.observations) and len(self.grid.left),
             f"the runs hold no measurement of {listed(model.observe)} after their start. Check the column "
@@ -70,6 +73,12 @@ class Task:
         self.n_theta = self.graph.theta.numel()
         self.groups = self._groups()
         self.decayed = np.isin(self.groups, DECAYED)
+
+    @cached_property
+    def start_rule(self) -> StartRule:
+        """Knows these runs, and as yet nothing of their starts."""
+        identities = [Identity.of(experiment) for experiment in self.experiments]
+        return StartRule(model=self.model, runs=self.grid.names, identities=identities)
 
     def _open_starts(self) -> Array:
         """(runs, states): what the model leaves open, and each first row that is a measurement."""

@@ -5,10 +5,10 @@ import pandas as pd
 
 from ..base.errors import InputError
 from ..base.records import require
-from ..data.runs import Run, Runs
+from ..data.runs import Runs
 from ..model.model import Model
 from ..results.fit import Fit
-from ..results.predictor import Predictor
+from ..results.predictor import Predictor, was_trained_on
 from ..results.validation import Validation
 from .canvas import INK, TEST, TRAINING, Canvas, key, plain, titled
 
@@ -28,13 +28,8 @@ def draw_parity(canvas: Canvas, model: Model, tables: dict[str, pd.DataFrame]) -
     canvas.legend([(key(colour, "o", ""), role) for role, colour in shades.items()])
 
 
-def trained_on(source: Predictor, run: Run) -> bool:
-    """The held-out end of a training run does not count."""
-    return run.name in source.training_runs and run.scored_after == -np.inf
-
-
 def by_role(source: Predictor, runs: Runs) -> dict[str, Runs]:
-    test, training = runs.split([run.name for run in runs if trained_on(source, run)])
+    test, training = runs.split([run.name for run in runs if was_trained_on(source, run)])
     return {role: part for role, part in (("training", training), ("test", test)) if part}
 
 

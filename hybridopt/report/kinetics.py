@@ -70,7 +70,7 @@ def _visited(source: Predictor, runs: Runs, points: int) -> Iterator[tuple[Regre
     if points:
         experiments = [at_times(experiment, points) for experiment in experiments]
     grid = Grid.of(system.model, experiments, [e.row_times for e in experiments])
-    states, _ = trajectories(system, grid, member.start_rule.of(experiments, refined=True).values)
+    states, _ = trajectories(system, grid, member.start_rule.values(experiments, refined=True))
     inputs = system.graph.evaluate("features", states, grid.points, system.p)
     for block in system.learned.values():
         x, inputs = np.hsplit(inputs, [len(block.inputs)])

@@ -162,6 +162,7 @@ def _learned(page: Page, source: Predictor, parts: dict[str, Runs]) -> None:
 
 
 def _parameters(page: Page, source: Predictor) -> None:
+    page.table(source.noise.reset_index(), "The noise that the intervals assume")
     source = balances_of(source)
     if isinstance(source, Fit | Ensemble) and source.model.variables.estimated:
         page.heading("Parameters")

@@ -14,8 +14,7 @@ from ..data.runs import Runs
 from ..dynamics.grid import Grid
 from ..model.experiment import bind
 from ..model.model import Model
-from ..results.predictor import Predictor
-from .agreement import trained_on
+from ..results.predictor import Predictor, was_trained_on
 from .canvas import ALERT, INK, TEST, TRAINING, Canvas, LegendEntry, colours, key, plain, titled
 
 SIDE_BY_SIDE = 6  # runs; more are laid over each other
@@ -63,7 +62,7 @@ def draw_runs(canvas: Canvas, sources: Sequence[Predictor], runs: Runs) -> None:
     flagged = False
     banded = False
     for k, (source, run) in enumerate(zip(sources, runs)):
-        seen = trained_on(source, run)
+        seen = was_trained_on(source, run)
         colour = (TRAINING if seen else TEST) if apart else shades[k]
         table = source.predict(run, times=times, intervals=apart, refined=seen)
         points = source.compare(run) if model.observe else None

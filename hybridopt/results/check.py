@@ -18,6 +18,7 @@ from ..model.model import Model
 from .predictor import Predictor, model_of
 
 _VOLUME_GAP = 0.05  # of the largest volume; evaporation and unlogged base explain less than this
+_STEP = 0.05  # of a signal; a logged one wanders by less from row to row
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +64,7 @@ def check(model: Model | Predictor, data: Data) -> Check:
         lookups = [Lookup(model, run) for run in runs]
         for lookup, experiment in zip(lookups, experiments):
             _check_volume(model, lookup, experiment)
+        _check_steps_at_readings(model, experiments)
     found = list(dict.fromkeys(str(w.message) for w in caught if w.category is HybridoptWarning))
     for message in found:
         warn(message)
@@ -115,3 +117,27 @@ def _check_volume(model: Model, lookup: Lookup, experiment: Experiment) -> None:
             f"run '{experiment.name}': the volume balance does not close. At time {time[k]:g} the flows give "
             f"{balance[k]:.4g} and the table has {measured[k]:.4g}. Check the feeds' units, and for flows left out."
         )
+
+
+def _check_steps_at_readings(model: Model, experiments: Sequence[Experiment]) -> None:
+    """A sensor that reads a signal sees its new value on the row where it steps, which may not be meant."""
+    graph = graph_of(model)
+    reads = graph.depends("observed", "row")[:, graph.layout.value]
+    for j, i in np.argwhere(reads):
+        name = list(model.observe)[j]
+        signal = model.variables.signals[i]
+        if signal in model.variables.measured:
+            continue
+        for experiment in experiments:
+            history = experiment.history
+            time = history.time[(history.variable == j) & (history.time > experiment.start_time)]
+            before = experiment.signals[i].at(time, from_left=True)[0]
+            after = experiment.signals[i].at(time)[0]
+            steps = np.abs(after - before) > _STEP * np.maximum(np.abs(before), np.abs(after))
+            if steps.any():
+                warn(
+                    f"run '{experiment.name}': '{name}' is measured at time {time[steps][0]:g}, where '{signal}' "
+                    "steps, and is compared with the new value. If it was read before the step, give it a "
+                    "row with a slightly earlier time."
+                )
+                break

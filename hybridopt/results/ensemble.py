@@ -14,6 +14,7 @@ from ..model.experiment import Experiment
 from ..model.model import Model
 from .fit import Fit, FitRecord
 from .forecast import Forecast
+from .identity import Identity
 from .noise import Noise
 from .pooling import pooled, pooled_variance, without_diverged
 from .posterior import parameter_table
@@ -30,6 +31,8 @@ class EnsembleRecord(Record):
     message: str
     wsse: float
     runs: Sequence[str]
+    identities: Sequence[Identity] = ()
+    bootstrap: bool = False  # whether each member had its own draw of the runs
 
     def _check(self) -> None:
         require(len({member.model for member in self.members}) == 1, "expected members of one model.")
@@ -43,8 +46,7 @@ class EnsembleRecord(Record):
         return self.members[0].unknowns
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
-        each = [(m.noise.default, m.noise.absolute, m.noise.relative) for m in self.members]
-        return Noise(*np.mean(each, axis=0))
+        return Noise.mean([member.noise for member in self.members])
 
     def forecast(
         self, experiments: Sequence[Experiment], grid: Grid, *, refined: bool, uncertain: bool
@@ -65,12 +67,17 @@ class EnsembleRecord(Record):
         parts = []
         for run, experiment in enumerate(experiments):
             found: list[Forecast | SolveError] = []
-            for member, whole in zip(self.members, each):
+            # A member that a bootstrap kept from a run knows nothing of that run's own values.
+            knows = [member.start_rule.has_estimate_for(experiment) for member in self.members]
+            for member, whole, knowing in zip(self.members, each, knows):
+                if any(knows) and not knowing:
+                    continue
                 if isinstance(whole, Forecast):
                     found.append(whole.at(grid.span(run)))
                 else:  # it may have failed on another run
                     found.append(attempted(member, [experiment], grid.only(run), refined, uncertain))
-            parts.append(pooled(without_diverged(found, list(self.model.observe), experiment.name)))
+            kept = without_diverged(found, list(self.model.observe), experiment.name)
+            parts.append(pooled(kept, self.bootstrap))
         return Forecast.joined(parts)
 
 
@@ -86,7 +93,7 @@ def attempted(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ensemble(Predictor):
-    """Predicts the mean of its members. Its intervals add their spread to each one's own uncertainty."""
+    """Predicts the mean of its members. Its intervals count their spread and each one's own uncertainty."""
 
     KIND = "ensemble"
     record: EnsembleRecord
@@ -102,10 +109,14 @@ class Ensemble(Predictor):
         return list(self.record.left_out)
 
     def parameters(self) -> pd.DataFrame:
-        """As `Fit.parameters`: the members' mean, with their spread added to the sd."""
+        """As `Fit.parameters`: the members' mean, with their spread counted in the sd."""
         tables = [member.parameters() for member in self.members]
         values = np.array([table["value"] for table in tables])
-        sd = np.sqrt(pooled_variance(values, np.array([table["sd"] ** 2 for table in tables])))
+        variances = np.array([table["sd"] ** 2 for table in tables])
+        sd = np.sqrt(pooled_variance(values, variances, self.record.bootstrap))
+        widened_by = np.mean([m.posterior.widening if m.posterior else 1.0 for m in self.record.members])
         by_most = np.mean([table["determined"] for table in tables], axis=0) > 0.5
         determined = by_most & (sd < np.maximum(abs(values).mean(axis=0), 1e-300))
-        return parameter_table(self.model, list(tables[0].index), values.mean(axis=0), sd, determined)
+        return parameter_table(
+            self.model, list(tables[0].index), values.mean(axis=0), sd, float(widened_by), determined
+        )

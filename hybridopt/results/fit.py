@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,12 @@ from ..model.experiment import Experiment
 from ..model.model import Model
 from .envelope import Envelope
 from .forecast import Forecast, trajectories
+from .identity import Identity
 from .noise import Noise
 from .posterior import Z95, Posterior, parameter_table
 from .predictor import Predictor
 from .region import Region
-from .starts import StartRule
+from .starts import StartPosterior, StartRule, Starts
 
 _SAME_MINIMUM = 0.01  # of the objective; a network's flat valleys leave starts about this far apart
 
@@ -41,6 +43,8 @@ class Start(Record):
 class FitRecord(Record):
     """The content of a `Fit`: a `Result`, and its own only `Member`."""
 
+    bootstrap: ClassVar[bool] = False
+
     system: System
     status: Status
     message: str
@@ -48,7 +52,11 @@ class FitRecord(Record):
     wsse: float
     points: float
     runs: Sequence[str]
+    identities: Sequence[Identity] = ()
     run_starts: Array  # (runs, states): as training left them
+    informed: Array | None = None  # see `StartRule`
+    start_posterior: StartPosterior | None = None
+    resolution: Array | None = None  # see `Objective.resolution`
     noise: Noise
     decay: float | None = None
     group_decay: Mapping[str, float] = EMPTY
@@ -64,6 +72,11 @@ class FitRecord(Record):
         inputs = sum(len(block.inputs) for block in model.learn.values())
         matches = {
             "run_starts": self.run_starts.shape == (len(self.runs), len(model.variables.integrated)),
+            "identities": len(self.identities) in (0, len(self.runs)),
+            "informed": self.informed is None or self.informed.shape == self.run_starts.shape,
+            "resolution": self.resolution is None or self.resolution.shape == self.system.state_scale.shape,
+            "start_posterior": not self.start_posterior
+            or self.start_posterior.suits(self.run_starts, self.system.theta),
             "noise": self.noise.default.shape == (len(model.observe),),
             "posterior": not self.posterior or self.posterior.scale.shape == self.system.theta.shape,
             "region": (self.region.directions.shape[1] if self.region else 0) == inputs,
@@ -87,7 +100,15 @@ class FitRecord(Record):
 
     @property
     def start_rule(self) -> StartRule:
-        return StartRule(self.model, self.runs, self.run_starts, self.noise)
+        return StartRule(
+            model=self.model,
+            runs=self.runs,
+            identities=self.identities,
+            fitted=self.run_starts,
+            informed=self.informed,
+            posterior=self.start_posterior,
+            noise=self.noise,
+        )
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
         return self.noise
@@ -95,21 +116,25 @@ class FitRecord(Record):
     def forecast(
         self, experiments: Sequence[Experiment], grid: Grid, *, refined: bool, uncertain: bool
     ) -> Forecast:
-        system, graph = self.system, self.system.graph
-        starts = self.start_rule.of(experiments, refined)
-        states, values = trajectories(system, grid, starts.values)
+        system = self.system
+        graph = system.graph
+        states, values = trajectories(system, grid, self.start_rule.values(experiments, refined))
         variance = None
         if uncertain and (self.posterior or not system.theta.size):
-            stepper = Stepper.of(graph, grid)
-            jacobian = sensitivity.along(stepper, "reported", states, system.p, system.state_scale)
-            of_starts, of_theta = np.split(jacobian, [states.shape[1]], axis=-1)
-            variance = np.sum(of_starts**2 * starts.variance[grid.run, None], axis=-1)
-            if self.posterior:
-                variance = variance + self.posterior.variance(of_theta)
+            scale = system.state_scale if self.resolution is None else self.resolution
+            jacobian = sensitivity.along(Stepper.of(graph, grid), "reported", states, system.p, scale)
+            variance = self._variance(jacobian, grid, self.start_rule.of(experiments, refined))
         outside = {}
         if self.region:
             outside = self.region.outside(graph.evaluate("features", states, grid.points, system.p))
         return Forecast(graph.reported_names, values, variance, outside)
+
+    def _variance(self, jacobian: Array, grid: Grid, starts: Starts) -> Array:
+        """Of values with this Jacobian (nodes, values, states + theta)."""
+        of_start, of_theta = np.split(jacobian, [starts.values.shape[1]], axis=-1)
+        spans = map(grid.span, range(len(grid.names)))
+        each = [starts.variance(k, of_start[s], of_theta[s], self.posterior) for k, s in enumerate(spans)]
+        return np.vstack(each)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,23 +179,33 @@ class Fit(Predictor):
     def parameters(self, *, weights: bool = False) -> pd.DataFrame:
         """The estimated parameters, with their sd, 95 % interval, and whether the data determine them.
 
-        The interval of a parameter that cannot be negative is log-normal. With `weights`, the learners'
-        weights are listed too; they act on standardised values.
+        The interval of a parameter that cannot be negative is log-normal, and one that was held has none.
+        With `weights`, the learners' weights are listed too; they act on standardised values.
         """
-        names, posterior = self._names(weights), self.record.posterior
+        names = self._names(weights)
         n = len(names)
-        value, sd, determined = self.record.system.theta[:n], np.full(n, np.nan), np.zeros(n, bool)
-        if posterior is not None:
-            sd = np.sqrt(posterior.sandwich().diagonal()[:n])
-            size = np.maximum(np.abs(value), 0.1 * posterior.scale[:n])
-            determined = Z95 * np.sqrt(posterior.variance(np.eye(n, len(posterior.scale)))) < size
-        return parameter_table(self.model, names, value, sd, determined)
+        value = self.record.system.theta[:n]
+        posterior = self.record.posterior
+        sd = np.sqrt(self.covariance(weights=weights).to_numpy().diagonal())
+        if posterior is None:
+            return parameter_table(self.model, names, value, sd, 1.0, np.zeros(n, bool))
+        # A value near zero is determined too, if it is surely small beside what the user expected.
+        expected = np.ones(n)
+        for i, parameter in enumerate(self.model.variables.estimated.values()):
+            expected[i] = abs(parameter.value) or 1.0
+        half = Z95 * np.sqrt(posterior.variance(np.eye(n, len(posterior.scale))))
+        determined = (half < np.maximum(np.abs(value), 0.1 * expected)) & np.isfinite(sd)
+        return parameter_table(self.model, names, value, sd, posterior.widening, determined)
 
     def covariance(self, *, weights: bool = False) -> pd.DataFrame:
-        """The sandwich covariance of the estimated parameters (Grosfils et al. 2005, Eq. 11)."""
+        """The sandwich covariance of the estimates (Grosfils et al. 2005, Eq. 11). It is NaN for what was held."""
         names = self._names(weights)
+        n = len(names)
         posterior = self.record.posterior
-        matrix = posterior.sandwich()[: len(names), : len(names)] if posterior else np.nan
+        if posterior is None:
+            return pd.DataFrame(np.nan, names, names)
+        estimated = posterior.scale[:n] > 0
+        matrix = np.where(np.outer(estimated, estimated), posterior.sandwich()[:n, :n], np.nan)
         return pd.DataFrame(matrix, names, names)
 
     def correlation(self, *, weights: bool = False) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from ..model.experiment import Experiment
 from ..model.model import Model
 from .envelope import Envelope
 from .forecast import Forecast
+from .identity import Identity
 from .noise import Noise
 from .posterior import Posterior
 from .region import Region
@@ -46,6 +47,10 @@ class Result(Protocol):
         """The names of the training runs."""
 
     @property
+    def identities(self) -> Sequence[Identity]:
+        """By which `training_run` knows them again."""
+
+    @property
     def wsse(self) -> float:
         """On the training runs."""
 
@@ -56,6 +61,10 @@ class Result(Protocol):
     @property
     def members(self) -> Sequence[Member]:
         """Its balances. A reference model has none."""
+
+    @property
+    def bootstrap(self) -> bool:
+        """Whether each member had its own draw of the runs."""
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
         """How noisy the measurements of these runs are."""

@@ -5,6 +5,7 @@ Both predict a correction to a base: the balances' prediction for a hybrid, and 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from ..model.experiment import Experiment
 from ..model.model import Model
 from .fit import Fit, FitRecord
 from .forecast import Forecast
+from .identity import Identity
 from .lagged_rows import LaggedRows, feature_names, lagged_table
 from .noise import Noise
 from .predictor import Predictor, experiments_of
@@ -31,6 +33,8 @@ _RUNAWAY = 1e100  # beyond any physical quantity, and still safe to square
 class LaggedRecord(Record):
     """The content of a `LaggedFit`: a `Result`."""
 
+    bootstrap: ClassVar[bool] = False
+
     model: Model
     base: FitRecord | None = None
     regression: Regression
@@ -40,6 +44,7 @@ class LaggedRecord(Record):
     message: str
     wsse: float
     runs: Sequence[str]
+    identities: Sequence[Identity] = ()
 
     def _check(self) -> None:
         has_its_base = self.model.variables.lagged and bool(self.base) == bool(self.model.parallel)

@@ -127,7 +127,7 @@ class LaggedRows:
         time = np.union1d(self.time, self.history.time[own])
         node = np.searchsorted(time, self.history.time[own])
         stated = bool(np.isfinite(self.history.sd[own]).all())
-        sd = self.history.sd[own] if stated else np.ones(len(node))
+        sd = np.maximum(self.history.sd, self.history.least_sd)[own] if stated else np.ones(len(node))
         level, _ = smooth(Transport.none(time), node, self.residual[own, None], sd, stated)
         level[: node.min()] = level[node.max() + 1 :] = np.nan
         return level[np.searchsorted(time, self.time), 0]

@@ -1,72 +1,60 @@
-"""How noisy the measurements are."""
+"""How noisy a fit found the measurements to be."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ..base.records import Array, Record, require
-from ..dynamics.grid import Grid
-from ..model.experiment import Experiment
 from ..model.model import Model
-
-DEFAULT_SD = 0.1  # of the variable's standard deviation over all training runs
-
-
-def default_sd(model: Model, experiments: Sequence[Experiment]) -> Array:
-    """For each observed variable, the standard deviation of values that state none."""
-    found = [experiment.measurements for experiment in experiments]
-    variable, value = np.concatenate([m.variable for m in found]), np.concatenate([m.value for m in found])
-    groups = [value[variable == j] for j in range(len(model.observe))]
-    return DEFAULT_SD * np.array(
-        [(np.ptp(v) and v.std() or abs(v[0]) or 1.0) if len(v) else 1.0 for v in groups]
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """The scored measurements of a set of runs, one entry per value, with its node on their grid."""
-
-    node: Array
-    variable: Array
-    value: Array
-    sd: Array
-    stated: Array  # whether the sd came from the user
-    run: Array
-    replicate: Array
-
-    @classmethod
-    def of(cls, experiments: Sequence[Experiment], grid: Grid, defaults: Array) -> "Readings":
-        found = [experiment.measurements for experiment in experiments]
-        node = np.concatenate([grid.nodes(run, m.time) for run, m in enumerate(found)])
-        variable = np.concatenate([m.variable for m in found])
-        value = np.concatenate([m.value for m in found])
-        sd = np.concatenate([m.sd for m in found])
-        replicate = np.concatenate([m.replicate for m in found])
-        stated = np.isfinite(sd)
-        return cls(
-            node, variable, value, np.where(stated, sd, defaults[variable]), stated, grid.run[node], replicate
-        )
 
 
 @dataclass(frozen=True, eq=False)
 class Noise(Record):
-    """For each observed variable: the sd of values that state none, and that of a new measurement."""
+    """For each observed variable, on the scale of its noise model.
+
+    default:            the yardstick by which scores weigh values that state no sd
+    absolute, relative: a new measurement has an sd of absolute + relative·|true value|
+    widening:           the factor on that sd in an interval, where it was estimated from few values
+    """
 
     default: Array
     absolute: Array
     relative: Array
+    widening: Array | None = None
 
     def _check(self) -> None:
-        matching = self.default.shape == self.absolute.shape == self.relative.shape
-        require(matching, "the arrays differ in size.")
+        arrays = self.default, self.absolute, self.relative, self.widening
+        require(len({a.shape for a in arrays if a is not None}) == 1, "the arrays differ in size.")
 
     @classmethod
-    def of(cls, model: Model, variable: Array, sd: Array, default: Array, excess: Array) -> "Noise":
-        absolute, relative = default.copy(), np.zeros(len(default))
-        for j, entry in enumerate(model.observe.values()):
-            if entry.sd or entry.relative_sd:
-                absolute[j], relative[j] = entry.sd or 0, entry.relative_sd or 0
-            elif (variable == j).any():
-                absolute[j] = np.median(sd[variable == j])
-        return cls(default, absolute * np.sqrt(excess), relative * np.sqrt(excess))
+    def stated(cls, model: Model, default: Array) -> "Noise":
+        """As the model states it, and the yardstick where it does not."""
+        absolute = np.array([noise.absolute for noise in model.variables.noise])
+        relative = np.array([noise.relative for noise in model.variables.noise])
+        return cls(default, np.where(absolute + relative > 0, absolute, default), relative)
+
+    @classmethod
+    def mean(cls, each: Sequence["Noise"]) -> "Noise":
+        """Of an ensemble's members."""
+        arrays = [(own.default, own.absolute, own.relative, own.factors) for own in each]
+        return cls(*np.mean(arrays, axis=0))
+
+    @property
+    def factors(self) -> Array:
+        """`widening`, or ones."""
+        return np.ones(len(self.default)) if self.widening is None else self.widening
+
+    def interval_sd(self, variable: int, true: Array) -> Array:
+        """The sd of a new measurement, as an interval counts it."""
+        return (self.absolute[variable] + self.relative[variable] * np.abs(true)) * self.factors[variable]
+
+    def table(self, model: Model) -> pd.DataFrame:
+        """In the keys of the model file."""
+        rows = [
+            (entry.noise or "normal", *entry.noise_model.in_file_terms(absolute, relative))
+            for entry, absolute, relative in zip(model.observe.values(), self.absolute, self.relative)
+        ]
+        names = pd.Index(list(model.observe), name="variable")
+        return pd.DataFrame(rows, names, ["noise", "sd", "relative_sd"])

@@ -15,16 +15,22 @@ _DIVERGED = 10.0
 _QUORUM = 0.75
 
 
-def pooled_variance(values: Array, variances: Array) -> Array:
-    """Of the members' mean prediction. Both arrays have the members on their first axis."""
-    return np.mean(variances, axis=0) + values.var(axis=0, ddof=min(1, len(values) - 1))
+def pooled_variance(values: Array, variances: Array, bootstrap: bool) -> Array:
+    """Of the members' mean prediction. Both arrays have the members on their first axis.
+
+    Members that saw the same runs differ only by the minimum that each found, which adds to the sampling
+    variance that each one knows of. A bootstrap's spread estimates both, so there the larger one counts.
+    """
+    own = np.mean(variances, axis=0)
+    spread = values.var(axis=0, ddof=min(1, len(values) - 1))
+    return np.maximum(own, spread) if bootstrap else own + spread
 
 
-def pooled(forecasts: Sequence[Forecast]) -> Forecast:
+def pooled(forecasts: Sequence[Forecast], bootstrap: bool) -> Forecast:
     """The members' mean. An extrapolation is blamed on the input that most of them name."""
     values = np.array([forecast.values for forecast in forecasts])
     variances = [forecast.variance for forecast in forecasts if forecast.variance is not None]
-    variance = pooled_variance(values, np.array(variances)) if variances else None
+    variance = pooled_variance(values, np.array(variances), bootstrap) if variances else None
     votes: dict[str, Array] = {}
     for forecast in forecasts:
         for label, outside in forecast.outside.items():

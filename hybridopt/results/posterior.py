@@ -2,70 +2,102 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
+from scipy.special import stdtrit
 
 from ..base.records import Array, Record, require
 from ..model.model import Model
 
 Z95 = 1.959964
+RIDGE = 1e-8  # gives a direction that nothing determines a huge variance instead of none
 _NEAR_ZERO = 0.2  # in sds; any closer to zero, a log-normal interval spans more than eight decades
-_RIDGE = 1e-8  # gives a direction that nothing determines a huge variance instead of none
+
+
+def widening(freedom: Any) -> Any:
+    """Student's 95 % quantile over the normal one, for a variance with these degrees of freedom."""
+    return stdtrit(np.minimum(freedom, 1e9), 0.975) / Z95
+
+
+def compressed(rows: Array) -> Array:
+    """No more rows than columns, with the same product rowsᵀ·rows. What is compressed is triangular."""
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior(Record):
-    """In units of `scale`, the data's information on theta is factorᵀ·factor and the prior's is `precision`."""
+    """How sure theta is. The arrays are in units of `scale`, which is 0 for what was held.
+
+    factor:    the data's information is factorᵀ·factor
+    precision: the prior's information
+    inflation: of all variances, where the misfit is not as large as the sds that it was weighed with
+    scatter:   the factor with each value's own inflation in it, where those differ
+    freedom:   of the noise variance, where it was estimated
+    """
 
     factor: Array
     precision: Array
     scale: Array
-    inflation: float  # of all variances, where the misfit is larger than the noise was said to be
+    inflation: float
+    scatter: Array | None = None
+    freedom: float | None = None
 
     def _check(self) -> None:
-        n = self.scale.size
-        require(self.factor.shape[1:] == self.precision.shape == (n,), "the arrays do not match in size.")
+        shapes = {self.factor.shape[1:], self._scatter.shape[1:], self.precision.shape, (self.scale.size,)}
+        require(len(shapes) == 1, "the arrays do not match in size.")
         require(self.precision.min() >= 0 and self.inflation >= 0, "expected no negative variance.")
+
+    @property
+    def widening(self) -> float:
+        """The factor on an sd in an interval."""
+        return float(widening(max(self.freedom, 1))) if self.freedom else 1.0
+
+    def variance(self, jacobian: Array) -> Array:
+        """Of values with this Jacobian (..., theta). Unlike the sandwich, it counts what decay holds back."""
+        return np.sum((jacobian @ self._covariance_root) ** 2, axis=-1)
+
+    def sandwich(self) -> Array:
+        """The covariance of theta (Grosfils et al. 2005, Eq. 11)."""
+        root = self._through(np.full(len(self.scale), RIDGE))
+        return root @ root.T
+
+    @property
+    def _scatter(self) -> Array:
+        return np.sqrt(abs(self.inflation)) * self.factor if self.scatter is None else self.scatter
 
     @functools.cached_property
     def _root(self) -> Array:
         """Its product with its transpose is the inverse of the information."""
-        stacked = np.vstack([self.factor, np.diag(np.sqrt(self.precision + _RIDGE))])
-        return solve_triangular(np.linalg.qr(stacked, mode="r"), np.eye(len(self.scale)))
+        stacked = np.vstack([self.factor, np.diag(np.sqrt(self.precision + RIDGE))])
+        return solve_triangular(compressed(stacked), np.eye(len(self.scale)))
 
-    @property
-    def effective_parameters(self) -> float:
-        if len(self.factor) >= len(self.scale):
-            return float(np.sum((self.factor @ self._root) ** 2))
-        rows = self.factor / np.sqrt(self.precision + _RIDGE)
-        strength = np.maximum(np.linalg.eigvalsh(rows @ rows.T), 0)
-        return float(np.sum(strength / (1 + strength)))
+    @functools.cached_property
+    def _covariance_root(self) -> Array:
+        if self.scatter is None:
+            return np.sqrt(self.inflation) * self.scale[:, None] * self._root
+        return self._through(self.precision + RIDGE)
 
-    def variance(self, jacobian: Array) -> Array:
-        """Of values with this Jacobian (..., theta). Unlike the sandwich, it counts what decay holds back."""
-        return self.inflation * np.sum((jacobian @ (self.scale[:, None] * self._root)) ** 2, axis=-1)
-
-    def sandwich(self) -> Array:
-        """The covariance of theta (Grosfils et al. 2005, Eq. 11)."""
-        inverse = self.scale[:, None] * (self._root @ self._root.T)
-        return self.inflation * (
-            (inverse @ self.factor.T) @ (self.factor @ inverse.T) + _RIDGE * inverse @ inverse.T
-        )
+    def _through(self, prior: Array) -> Array:
+        """A root of H⁻¹·(the data's scatter + `prior`)·H⁻¹, in theta's own units."""
+        sources = np.vstack([self._scatter, np.diag(np.sqrt(self.inflation * prior))]) @ self._root
+        return self.scale[:, None] * self._root @ compressed(sources).T
 
 
 def parameter_table(
-    model: Model, names: list[str], value: Array, sd: Array, determined: Array
+    model: Model, names: list[str], value: Array, sd: Array, widened_by: float, determined: Array
 ) -> pd.DataFrame:
     """Estimates with their 95 % intervals: log-normal for what cannot be negative, and within the bounds."""
     estimated = model.variables.estimated
     bounds = [estimated[name].bounds if name in estimated else (-np.inf, np.inf) for name in names]
     low, high = np.reshape(bounds, (len(names), 2)).T
     with np.errstate(all="ignore"):
-        factor = np.exp(Z95 * sd / value)
+        half = Z95 * widened_by * sd
+        factor = np.exp(half / value)
         positive = (low >= 0) & (value > _NEAR_ZERO * sd)
-        lower = np.where(positive, value / factor, value - Z95 * sd)
-        upper = np.where(positive, value * factor, value + Z95 * sd)
+        lower = np.where(positive, value / factor, value - half)
+        upper = np.where(positive, value * factor, value + half)
     table = {"value": value, "sd": sd, "lower": np.maximum(lower, low), "upper": np.minimum(upper, high)}
     return pd.DataFrame(table | {"determined": determined}, pd.Index(names, name="parameter"))

@@ -4,15 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import pandas as pd
 
 from ..base import files
+from ..base.errors import quietly
 from ..base.records import require
 from ..base.status import Status
 from ..data.read import Data, as_runs
+from ..data.runs import Run, Runs
 from ..model.experiment import Experiment, bind
 from ..model.model import Model
 from . import scores, tables
+from .identity import Identity, training_run
 from .interface import Result
 from .saved import saved_text
 
@@ -56,6 +60,11 @@ class Predictor:
     def training_wsse(self) -> float:
         """The mean of (error/sd)² on the training runs, from the start values that training refined."""
         return self.record.wsse
+
+    @property
+    def noise(self) -> pd.DataFrame:
+        """Each observed variable's noise as the intervals take it: estimated, or as stated if that is enough."""
+        return self.record.noise_for([]).table(self.model)
 
     @property
     def mode(self) -> str:
@@ -149,6 +158,17 @@ class Predictor:
 def model_of(source: Model | Predictor) -> Model:
     """The model itself, or the one that was fitted."""
     return source if isinstance(source, Model) else source.model
+
+
+def was_trained_on(source: Predictor, run: Run) -> bool:
+    """Whether all of this run's scored values were training data. Its held-out end does not count."""
+    record = source.record
+    with quietly():
+        (experiment,) = bind(source.model, Runs([run]))
+    known = training_run(experiment, record.runs, record.identities)
+    if known is None or run.scored_after > -np.inf:
+        return False
+    return not record.identities or record.identities[known] == Identity.of(experiment)
 
 
 def experiments_of(model: Model, data: Data) -> list[Experiment]:

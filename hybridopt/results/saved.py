@@ -35,7 +35,10 @@ def saved_content(text: str) -> tuple[str, Any]:
 
 
 def _from_version_1(record: Any) -> Any:
-    """Version 1 said only whether a fit had converged. Whatever is damaged is left for parsing to refuse."""
+    """Version 1 had no status, and did not say whether an ensemble was a bootstrap.
+
+    Whatever is damaged is left for parsing to refuse.
+    """
     if not isinstance(record, dict):
         return record
     record = dict(record)
@@ -45,4 +48,6 @@ def _from_version_1(record: Any) -> Any:
         record["base"] = _from_version_1(record["base"])
     if isinstance(record.get("members"), list):
         record["members"] = [_from_version_1(member) for member in record["members"]]
+        runs = [member.get("runs") for member in record["members"] if isinstance(member, dict)]
+        record["bootstrap"] = any(own != record.get("runs") for own in runs)
     return record

@@ -1,31 +1,95 @@
-"""Where a run starts: the one rule for prediction, early stopping, design and export."""
+"""Where a run starts, and how surely: the one rule for training, prediction, design and export.
 
-from collections.abc import Sequence
+A start value has one of these origins (`Experiment.origin`):
+
+column, model   It is known.
+first row       It is a measurement, and as unsure as that. A training run also has a refined value.
+estimated       A training run has its own estimate. A new run is one more draw from the training runs.
+"""
+
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base.records import Array
+from ..base.errors import listed, warn
+from ..base.records import Array, Record, require
 from ..model.experiment import Experiment
 from ..model.model import Model
+from .identity import Identity, training_run
 from .noise import Noise
+from .posterior import Posterior, widening
+
+# With fewer runs than this, Student's t would widen a new run's interval by two to ten times, which says no
+# more than "unknown". The interval then shows the runs' own spread, and comes with a warning.
+_ENOUGH_RUNS = 5
 
 
 class Starts(NamedTuple):
-    """Both are (runs, states)."""
+    """A start is `values + slopes @ (the error of theta)`, plus an error of its own with this covariance."""
 
-    values: Array
-    variance: Array
+    values: Array  # (runs, states)
+    covariance: Array  # (runs, states, states)
+    slopes: Array  # (runs, states, theta)
+
+    def variance(self, run: int, of_start: Array, of_theta: Array, posterior: Posterior | None) -> Array:
+        """Of one run's values with these Jacobians (..., states) and (..., theta), as an interval counts it."""
+        unsure = self.covariance[run].any(axis=0) | self.slopes[run].any(axis=1)
+        of_start = of_start[..., unsure]  # the derivative for a known start may well be undefined
+        with np.errstate(all="ignore"):
+            variance = np.sum(of_start @ self.covariance[run][np.ix_(unsure, unsure)] * of_start, axis=-1)
+            if posterior is not None:
+                total = of_theta + of_start @ self.slopes[run][unsure] if self.slopes.size else of_theta
+                variance += posterior.variance(total) * posterior.widening**2
+        return np.maximum(variance, 0)
 
 
 @dataclass(frozen=True, eq=False)
+class StartPosterior(Record):
+    """The `covariance` and `slopes` of `Starts` for each training run, for the open `states` alone."""
+
+    states: Sequence[int]
+    covariance: Array
+    slopes: Array
+
+    def _check(self) -> None:
+        shape = len(self.covariance), len(self.states)
+        matching = self.covariance.shape == (*shape, shape[1]) and self.slopes.shape[:-1] == shape
+        require(matching and min(self.states, default=0) >= 0, "the arrays do not match in size.")
+
+    def suits(self, starts: Array, theta: Array) -> bool:
+        """Whether it is of the size of these start values (runs, states) and this theta."""
+        return (
+            self.slopes.shape[::2] == (len(starts), len(theta))
+            and max(self.states, default=0) < starts.shape[1]
+        )
+
+    def of_run(self, run: int, size: int) -> tuple[Array, Array]:
+        """Both for one run, with zeros for its other states."""
+        states = list(self.states)
+        covariance = np.zeros((size, size))
+        covariance[np.ix_(states, states)] = self.covariance[run]
+        slopes = np.zeros((size, self.slopes.shape[2]))
+        slopes[states] = self.slopes[run]
+        return covariance, slopes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class StartRule:
-    """`fitted` holds the start values (runs, states) that training left for the runs named `runs`."""
+    """What training left of its runs' starts. With the model alone, it is the rule before any training.
+
+    fitted:   the start values (runs, states)
+    informed: whether each of those was given or follows from data, and is not just the guess left in place
+    """
 
     model: Model
     runs: Sequence[str] = ()
+    identities: Sequence[Identity] = ()
     fitted: Array | None = None
+    informed: Array | None = None
+    posterior: StartPosterior | None = None
     noise: Noise | None = None
 
     def typical(self) -> Array:
@@ -35,31 +99,116 @@ class StartRule:
         if self.fitted is None:
             return stated
         learned = np.isnan(stated) | [entry.estimate_initial for entry in entries]
-        return np.where(learned, self.fitted.mean(axis=0), stated)
+        return np.where(learned, np.sum(self._shares * self.fitted, axis=0), stated)
+
+    def values(self, experiments: Sequence[Experiment], refined: bool = False) -> Array:
+        """(runs, states). With `refined`, a training run's first row gives way to what training made of it."""
+        values = np.array([experiment.start for experiment in experiments])
+        if self.fitted is None:
+            return values
+        for start, experiment in zip(values, experiments):
+            run, own, drawn = self._sources(experiment, refined)
+            start[drawn] = self.typical()[drawn]
+            if run is not None:
+                start[own] = self.fitted[run, own]
+        return values
 
     def of(self, experiments: Sequence[Experiment], refined: bool = False) -> Starts:
-        """What was estimated per run is, for a new run, the mean.
+        """The `values`, with their uncertainty."""
+        values = self.values(experiments, refined)
+        size = values.shape[1]
+        covariance = np.zeros((*values.shape, size))
+        slopes = np.zeros((*values.shape, self.posterior.slopes.shape[2] if self.posterior else 0))
+        if self.fitted is None:
+            return Starts(values, covariance, slopes)
+        for k, experiment in enumerate(experiments):
+            run, own, drawn = self._sources(experiment, refined)
+            measured = (experiment.origin == "first row") & ~own
+            covariance[k] = np.diag(self._first_row_variance(experiment) * measured)
+            if run is not None and self.posterior:
+                own_covariance, own_slopes = self.posterior.of_run(run, size)
+                covariance[k] += own_covariance * np.outer(own, own)
+                slopes[k, own] = own_slopes[own]
+            if drawn.any():
+                self._warn_of_few_runs(drawn)
+                covariance[k] += self._between_runs * np.outer(drawn, drawn)
+                slopes[k, drawn] = self._mean_slopes[drawn]
+        return Starts(values, covariance, slopes)
 
-        With `refined`, a training run's first row gives way to the values that training moved it to.
+    def of_new_run(self, given: Collection[str]) -> Starts:
+        """For one run that is planned, with the values named in `given` known or decided."""
+        entries = self.model.variables.integrated
+        drawn = np.array([entry.estimate_initial and name not in given for name, entry in entries.items()])
+        self._warn_of_few_runs(drawn)
+        covariance = self._between_runs * np.outer(drawn, drawn)
+        return Starts(self.typical()[None], covariance[None], (self._mean_slopes * drawn[:, None])[None])
+
+    def has_estimate_for(self, experiment: Experiment) -> bool:
+        """Whether this is a training run with a per-run value that nothing but training can tell.
+
+        A fit of format version 1 does not say, so that an ensemble of them predicts as it did.
         """
-        start = np.array([experiment.start for experiment in experiments])
-        variance = np.zeros(start.shape)
-        if self.fitted is None or self.noise is None:
-            return Starts(start, variance)
-        observed = list(self.model.observe)
-        for run, experiment in enumerate(experiments):
-            own = self.fitted[self.runs.index(experiment.name)] if experiment.name in self.runs else None
-            for i, (name, origin) in enumerate(zip(self.model.variables.integrated, experiment.origin)):
-                if own is not None and (origin == "estimated" or (origin == "first row" and refined)):
-                    start[run, i] = own[i]
-                elif origin == "estimated":
-                    start[run, i] = self.fitted[:, i].mean()
-                    variance[run, i] = self.fitted[:, i].var()
-                elif origin == "first row" and name in observed:
-                    first, j = experiment.history, observed.index(name)
-                    sd = first.sd[(first.time == experiment.start_time) & (first.variable == j)]
-                    sd = np.where(np.isnan(sd), self.noise.absolute[j], sd)
-                    # A start that is zero is known to be, and no value is less sure than its own size.
-                    sd = np.minimum(sd, 0.5 * abs(start[run, i]))
-                    variance[run, i] = np.mean(sd**2) / len(sd)
-        return Starts(start, variance)
+        return bool(self.identities) and bool(self._sources(experiment, False)[1].any())
+
+    def _sources(self, experiment: Experiment, refined: bool) -> tuple[int | None, Array, Array]:
+        """The training run that it is, the states that take its own values, and those that take the mean."""
+        estimated = experiment.origin == "estimated"
+        own = estimated | ((experiment.origin == "first row") & refined)
+        run = training_run(experiment, self.runs, self.identities) if own.any() else None
+        own = own & (run is not None and self._informed[run])
+        return run, own, estimated & ~own
+
+    @cached_property
+    def _informed(self) -> Array:
+        assert self.fitted is not None
+        if self.informed is None:
+            return np.ones(self.fitted.shape, bool)
+        return (self.informed > 0) | ~self.informed.any(axis=0)
+
+    @cached_property
+    def _shares(self) -> Array:
+        """Of each training run in each state's mean."""
+        return self._informed / self._informed.sum(axis=0)
+
+    @cached_property
+    def _between_runs(self) -> Array:
+        """The covariance of a new run's values about the mean, widened for what few runs leave open."""
+        assert self.fitted is not None
+        count = self._informed.sum(axis=0)
+        deviations = (self.fitted - np.sum(self._shares * self.fitted, axis=0)) * self._informed
+        freedom = np.maximum(count - 1, 1)
+        predictive = np.sqrt((1 + 1 / count) / freedom) * widening(freedom)
+        deviations *= np.where(count >= _ENOUGH_RUNS, predictive, count**-0.5)
+        return deviations.T @ deviations
+
+    @cached_property
+    def _mean_slopes(self) -> Array:
+        size = self._shares.shape[1]
+        if self.posterior is None:
+            return np.zeros((size, 0))
+        each = [self.posterior.of_run(run, size)[1] for run in range(len(self.runs))]
+        return np.einsum("rs,rst->st", self._shares, each)
+
+    def _warn_of_few_runs(self, drawn: Array) -> None:
+        few = drawn & (self._informed.sum(axis=0) < _ENOUGH_RUNS)
+        if few.any():
+            names = listed(np.array(list(self.model.variables.integrated))[few])
+            warn(
+                f"fewer than {_ENOUGH_RUNS} runs show how {names} may differ between runs, so a new run's "
+                "interval may be too narrow. Give its value in a column, or fit more runs."
+            )
+
+    def _first_row_variance(self, experiment: Experiment) -> Array:
+        names = list(self.model.variables.integrated)
+        variance = np.zeros(len(names))
+        first = experiment.history.where(experiment.history.time == experiment.start_time)
+        for j, (name, entry) in enumerate(self.model.observe.items()):
+            own = first.where(first.variable == j)
+            if name in names and len(own.value) and self.noise:
+                i = names.index(name)
+                estimated = self.noise.interval_sd(j, own.value) / entry.noise_model.slope(own.value)
+                sd = np.maximum(np.where(np.isnan(own.sd), estimated, own.sd), own.least_sd)
+                # A start that is zero is known to be, and no value is less sure than its own size.
+                sd = np.minimum(sd, 0.5 * abs(experiment.start[i]))
+                variance[i] = np.mean(sd**2) / len(sd)
+        return variance

@@ -11,10 +11,11 @@ from ..base.records import Array, require
 from ..data.signals import snapped
 from ..dynamics.grid import Grid
 from ..model.experiment import Experiment
+from ..model.noise import Normal
 from .forecast import Forecast
 from .interface import Result
-from .noise import Readings
 from .posterior import Z95
+from .readings import Readings
 
 _SAME_TIME = 1e-9  # of a run's length, as when tables are read
 _BOUND_TOLERANCE = 0.01  # of a state's largest value; a smaller violation does not show in a plot
@@ -53,12 +54,10 @@ def prediction_table(
     table = {"run": np.array(grid.names, object)[grid.run[nodes]], "time": grid.time[nodes]}
     table |= dict(zip(forecast.names, forecast.values[nodes].T))
     if forecast.variance is not None:
-        measured_sd = _measurement_sd(result, experiments, forecast)
-        true_sd = {} if variables.lagged else dict(zip(forecast.names, np.sqrt(forecast.variance).T))
-        for suffix, spreads in (("", measured_sd), ("_true", true_sd)):
-            for name, sd in spreads.items():
-                table.setdefault(f"{name}{suffix}_lower", table[name] - Z95 * sd[nodes])
-                table.setdefault(f"{name}{suffix}_upper", table[name] + Z95 * sd[nodes])
+        for suffix, true in (("", False), ("_true", True)):
+            for name, (lower, upper) in _intervals(result, experiments, forecast, true).items():
+                table.setdefault(f"{name}{suffix}_lower", lower[nodes])
+                table.setdefault(f"{name}{suffix}_upper", upper[nodes])
     if result.model.learn or variables.lagged:
         table.setdefault("extrapolates", forecast.extrapolates[nodes])
     _warn_of_doubts(result, forecast, grid, nodes)
@@ -79,38 +78,51 @@ def comparison_table(
 ) -> pd.DataFrame:
     """One row per measured value."""
     names = list(result.model.observe)
-    readings = Readings.of(experiments, grid, result.noise_for(experiments).default)
+    readings = Readings.of(result.model, experiments, grid, result.noise_for(experiments).default)
     predicted = forecast.values[readings.node, forecast.columns(names)[readings.variable]]
     table = {
         "run": np.array(grid.names, object)[readings.run],
         "time": grid.time[readings.node],
         "variable": np.array(names, object)[readings.variable],
         "measured": readings.value,
-        "sd": readings.sd,
+        "sd": readings.sd_in_own_unit(predicted),
         "predicted": predicted,
     }
     if forecast.variance is not None:
-        sd = np.array(list(_measurement_sd(result, experiments, forecast).values()))
-        half = Z95 * sd[readings.variable, readings.node]
-        table |= {"lower": predicted - half, "upper": predicted + half}
+        limits = np.array(list(_intervals(result, experiments, forecast, true=False).values()))
+        table["lower"], table["upper"] = limits[readings.variable, :, readings.node].T
     return pd.DataFrame(table)
 
 
-def _measurement_sd(
-    result: Result, experiments: Sequence[Experiment], forecast: Forecast
-) -> dict[str, Array]:
+def _intervals(
+    result: Result, experiments: Sequence[Experiment], forecast: Forecast, true: bool
+) -> dict[str, tuple[Array, Array]]:
+    """For the true value of all that is reported, or for a new measurement of all that is observed."""
     assert forecast.variance is not None
-    noise, spreads = result.noise_for(experiments), {}
-    for j, name in enumerate(result.model.observe):
+    model = result.model
+    if true and model.variables.lagged:
+        return {}
+    noise = result.noise_for(experiments)
+    scales = dict(zip(model.observe, model.variables.noise))
+    found = {}
+    for j, name in enumerate(forecast.names if true else model.observe):
         k = forecast.names.index(name)
-        measurement = noise.absolute[j] + noise.relative[j] * np.abs(forecast.values[:, k])
-        spreads[name] = np.sqrt(forecast.variance[:, k] + measurement**2)
-    return spreads
+        value = forecast.values[:, k]
+        scale = scales.get(name, Normal(0, 0))
+        sd = np.sqrt(forecast.variance[:, k]) * scale.slope(value)
+        half = Z95 * (sd if true else np.hypot(sd, noise.interval_sd(j, value)))
+        centre = scale.transformed(value)
+        found[name] = scale.restored(centre - half), scale.restored(centre + half)
+    return found
 
 
 def _warn_of_doubts(result: Result, forecast: Forecast, grid: Grid, nodes: Array) -> None:
     if not result.status.succeeded:
         warn(f"this prediction comes from a fit that did not converge. {result.message}")
+    if forecast.variance is not None and not np.isfinite(forecast.variance[nodes]).all():
+        row, column = np.argwhere(~np.isfinite(forecast.variance[nodes]))[0]
+        place = grid.place(nodes[row])
+        warn(f"'{forecast.names[column]}' has no interval in {place}, where its derivatives are not finite.")
     for label, outside in forecast.outside.items():
         where = nodes[outside[nodes]]
         if where.size:

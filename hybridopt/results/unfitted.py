@@ -17,8 +17,9 @@ from ..model.experiment import Experiment
 from ..model.lookup import Lookup
 from ..model.model import Model
 from .forecast import Forecast, trajectories
-from .noise import Noise, default_sd
+from .noise import Noise
 from .predictor import Predictor
+from .readings import default_sd
 from .starts import StartRule
 
 
@@ -27,25 +28,25 @@ class Unfitted:
 
     status = Status.NOTHING_TO_ESTIMATE
     message = "The model was not fitted."
-    runs = ()
+    runs = identities = ()
     wsse = np.nan
     unknowns = 0
+    bootstrap = False
     posterior = region = envelope = None
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.system = System.of(model)
-        self.start_rule = StartRule(model)
+        self.start_rule = StartRule(model=model)
         self.members = [self]
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
-        default = default_sd(self.model, experiments)
-        return Noise(default, default, 0 * default)
+        return Noise.stated(self.model, default_sd(self.model, experiments))
 
     def forecast(
         self, experiments: Sequence[Experiment], grid: Grid, *, refined: bool, uncertain: bool
     ) -> Forecast:
-        _, values = trajectories(self.system, grid, self.start_rule.of(experiments).values)
+        _, values = trajectories(self.system, grid, self.start_rule.values(experiments))
         return Forecast(self.system.graph.reported_names, values)
 
 
@@ -102,9 +103,10 @@ def simulate(source: Model | Predictor, design: Data, *, noise: float = 1.0, see
             @ np.linalg.cholesky(model.variables.correlation).T
         )
         added = {}
-        for (name, entry), draw in zip(model.observe.items(), draws.T):
+        for name, own, draw in zip(model.observe, model.variables.noise, draws.T):
             true = rows[name].to_numpy()[index[filled]]
-            added[name] = true + noise * draw * ((entry.sd or 0) + (entry.relative_sd or 0) * np.abs(true))
+            error = noise * draw * (own.absolute + own.relative * np.abs(true))
+            added[name] = own.restored(own.transformed(true) + error)
             added[f"{name}_true"] = true
         new = [
             Series(Header(k, k, None), "the simulation", filled, v, np.zeros(len(v), bool))

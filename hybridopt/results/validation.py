@@ -33,20 +33,26 @@ class Validation:
         return np.nan if self.failures else float(self.score("run")["wsse"].mean())
 
     def compare(self) -> pd.DataFrame:
-        """As `Fit.compare` with intervals, and with `baseline`: the mean trajectory of the training runs."""
+        """As `Fit.compare` with intervals, and with `baseline`: the mean trajectory of the training runs.
+
+        A run's first row is left out, since a prediction starts from it.
+        """
         return self._compared.copy()
 
     def score(self, by: str | Sequence[str] = ("run", "variable")) -> pd.DataFrame:
         """As `Fit.score` with intervals, and with the baseline's WSSE and RMSE beside the model's."""
-        baseline = score_table(self._compared.assign(predicted=self._compared["baseline"]), by)
+        baseline = score_table(
+            self._compared.assign(predicted=self._compared["baseline"], sd=self._compared["baseline_sd"]), by
+        )
         return score_table(self._compared, by).join(baseline[["wsse", "rmse"]].add_prefix("baseline_"))
 
     @property
     def message(self) -> str:
         """The outcome in plain words."""
         own, baseline = self.score("run")[["wsse", "baseline_wsse"]].mean()
+        runs = self._compared["run"].nunique()
         text = (
-            f"On {len(self.fits)} left-out runs the mean WSSE is {own:.3g}, against {baseline:.3g} for the "
+            f"On {runs} left-out runs the mean WSSE is {own:.3g}, against {baseline:.3g} for the "
             f"mean training trajectory{'' if own < baseline else ': the model is no better than that'}."
         )
         coverage = self.score(()).get("coverage")

@@ -1,39 +1,123 @@
-"""How often the 95 % intervals of a mechanistic model's parameters cover the truth, over simulated noise."""
+"""How often the 95 % intervals cover the truth, over draws of simulated noise.
+
+A culture grows logistically at a rate that an input u sets, and makes a product. Each draw fits eight runs,
+predicts a new one, and designs a recipe, whose objective is then taken on the simulator.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import MODELS, Study
+from common import Study
 
 import hybridopt as ho
 
-TRUTH = {"mu_max": 1.4, "K_m": 12.0, "k": 0.5}
-TEXT = (
-    (MODELS / "papers" / "grosfils_simulator.toml")
-    .read_text()
-    .replace("1.4*S/(12", "mu_max*S/(K_m")
-    .replace("-0.5", '"-k"')
-)
-MODEL = ho.Model.from_toml(
-    TEXT
-    + "[parameters]\n"
-    + "".join(f"{k} = {{ value = {v}, estimate = true, min = 0 }}\n" for k, v in TRUTH.items())
-)
-DESIGN = pd.concat(
-    pd.DataFrame({"run": f"run{k}", "time": np.arange(17.0), "F": feed, "S_initial": s, "X_initial": x})
-    for k, (feed, s, x) in enumerate([(0.1, 10, 1.4), (0.3, 1, 0.4), (0.02, 10, 0.4)])
-)
+TRUTH = {"mu": 0.6, "K": 10.0, "q": 0.2}
+BETWEEN_RUNS = 0.03  # the sd of q, where it differs by run
+RUNS = 8
+TIMES = np.arange(0.0, 12.1, 2)
+PROBLEM = ho.Problem(maximize="P - 0.5*integral(u^2)", horizon=12, intervals=2, controls={"u": (0.2, 1.5)})
+ABSOLUTE = {"X": {"sd": 0.15}, "P": {"sd": 0.3}}
 
 
-def repeat(seed: int, known_starts: bool) -> pd.Series:
-    runs = ho.simulate(MODEL, DESIGN, seed=seed).to_frame()
-    runs = runs if known_starts else runs.drop(columns=["S_initial", "X_initial"])
-    table = ho.fit(MODEL.with_parameters(mu_max=1, K_m=5, k=1), runs).parameters()
-    return (table["lower"] <= pd.Series(TRUTH)) & (table["upper"] >= pd.Series(TRUTH))
+@dataclass(frozen=True)
+class Case:
+    """`noise` is how the readings are drawn. The model states it too, unless `stated` is false."""
+
+    noise: dict[str, dict[str, Any]] = field(default_factory=lambda: ABSOLUTE)
+    stated: bool = True
+    per_run: bool = False
+    noisy_start: bool = False
+    ensemble: dict[str, Any] | None = None
+
+
+CASES = {
+    "absolute noise": Case(),
+    "relative noise": Case({"X": {"relative_sd": 0.1}, "P": {"sd": 0.02, "relative_sd": 0.15}}),
+    "log-normal noise": Case(
+        {
+            "X": {"relative_sd": 0.2, "noise": "lognormal"},
+            "P": {"sd": 0.02, "relative_sd": 0.2, "noise": "lognormal"},
+        }
+    ),
+    "unstated noise": Case({"X": {"sd": 0.03}, "P": {"sd": 0.6}}, stated=False),
+    "a per-run parameter": Case(per_run=True),
+    "noisy first rows": Case({"X": {"sd": 0.05, "relative_sd": 0.03}, "P": {"sd": 0.3}}, noisy_start=True),
+    "an ensemble": Case(ensemble={"members": 3, "bootstrap": False}),
+    "a bootstrap ensemble": Case(ensemble={"members": 10, "bootstrap": True}),
+}
+
+
+def process(observe: dict[str, dict[str, Any]], values: dict[str, float], per_run: bool) -> ho.Model:
+    b = ho.ModelBuilder("logistic")
+    b.state("X", ode="mu*u*X*(1 - X/K)")
+    b.state("P", 0, ode="q*X")
+    b.input("u")
+    for name, value in values.items():
+        b.parameter(name, value, estimate=True, min=0, per_run=per_run and name == "q")
+    for name, keys in observe.items():
+        b.observe(name, **keys)
+    return b.build()
+
+
+def simulated(case: Case, rng: np.random.Generator) -> pd.DataFrame:
+    """The training runs, then one more."""
+    designs = []
+    for k in range(RUNS + 1):
+        levels = rng.uniform(0.4, 1.4, 2)
+        design = {"run": f"run{k}", "time": TIMES, "u": levels[1 * (TIMES >= 6)]}
+        design |= {
+            "X_initial": rng.uniform(0.5, 1.5),
+            "q": TRUTH["q"] + case.per_run * rng.normal(0, BETWEEN_RUNS),
+        }
+        designs.append(pd.DataFrame(design))
+    truth = process(case.noise, TRUTH, per_run=True)
+    return ho.simulate(truth, pd.concat(designs), seed=int(rng.integers(2**31))).to_frame()
+
+
+def draw(case: Case, seed: int, design: bool = True) -> dict[str, float]:
+    """The share of each kind of interval that covers the truth, in one draw."""
+    table = simulated(case, np.random.default_rng(seed))
+    is_new = table["run"] == f"run{RUNS}"
+    known = table.drop(columns=["q", "X_initial"] if case.noisy_start else ["q"])
+    observe = case.noise if case.stated else {"X": {}, "P": {}}
+    model = process(observe, {"mu": 0.4, "K": 7.0, "q": 0.3}, case.per_run)
+    if case.ensemble:
+        fit = ho.ensemble(model, known[~is_new], method="lm", seed=seed, **case.ensemble)
+    else:
+        fit = ho.fit(model, known[~is_new])
+    parameters = fit.parameters()
+    found = {
+        "parameters": pd.Series(TRUTH)[parameters.index].between(parameters.lower, parameters.upper).mean()
+    }
+    predicted = fit.predict(known, refined=True)
+    later = table["time"] > 0
+
+    def covered(rows: pd.Series, suffix: str) -> float:
+        limits = [(f"{name}{suffix}_lower", f"{name}{suffix}_upper", name + suffix) for name in "XP"]
+        inside = [table[column].between(predicted[low], predicted[high]) for low, high, column in limits]
+        return float(np.mean([flags[rows & later] for flags in inside]))
+
+    found["training runs"] = covered(~is_new, "_true")
+    found["a new run"] = covered(is_new, "_true")
+    found["its measurements"] = covered(is_new, "")
+    if design:
+        problem = ho.Problem.from_toml(PROBLEM.to_toml() + "[initial]\nX = 1.0\n")
+        plan = ho.optimize(fit, problem, starts=1)
+        recipe = plan.recipe.assign(q=table["q"].iloc[-1])
+        product = ho.predict(process(case.noise, TRUTH, per_run=True), recipe)["P"].iloc[-1]
+        true = product - 0.5 * np.sum(recipe["u"].iloc[:-1] ** 2 * np.diff(recipe["time"]))
+        assert plan.interval is not None
+        found["a plan's objective"] = float(plan.interval[0] <= true <= plan.interval[1])
+    return found
 
 
 def main() -> None:
-    study, rows = Study(__doc__), []
-    for label, known in (("known", True), ("from a noisy first row", False)):
-        covered = study.each(label, repeat, [(seed, known) for seed in range(study.size(200, 4))])
-        rows.append({"start values": label, "repeats": len(covered), **pd.DataFrame(covered).mean()})
+    study = Study(__doc__)
+    draws = study.size(400, 1)
+    rows = []
+    for k, (label, case) in enumerate(CASES.items()):
+        covered = study.each(label, draw, [(case, 1000 * k + seed) for seed in range(draws)])
+        rows.append({"case": label, "draws": draws, **pd.DataFrame(covered).mean()})
     study.table("coverage", rows)

@@ -30,7 +30,7 @@ def test_a_bootstrap_draws_other_runs_for_each_member():
     ensemble = ho.ensemble(MONOD, simulated(), members=4, bootstrap=True, method="lm")
     assert len({tuple(member.training_runs) for member in ensemble.members}) > 1
     table = ensemble.parameters()
-    assert ((table.lower < [0.4, 5]) & (table.upper > [0.4, 5])).all()
+    assert (abs(table.value - [0.4, 5]) < 3 * table.sd).all() and (table.sd < 0.05 * table.value).all()
 
 
 @pytest.mark.parametrize("bias", [3.0, 1e4], ids=["astray", "failing"])
@@ -72,11 +72,11 @@ if __name__ == "__main__":
 def test_validation_is_a_fit_without_the_run_beside_the_mean_of_the_others():
     runs = simulated()
     validation, (others, left) = ho.validate(MONOD, runs), runs.split("r2")
-    assert validation.score("run").set_index("run")["wsse"]["r2"] == pytest.approx(
-        ho.fit(MONOD, others).wsse(left)
-    )
+    later = ho.fit(MONOD, others).compare(left).query("time > 0")
+    wsse = later.eval("((predicted - measured) / sd) ** 2").mean()
+    assert validation.score("run").set_index("run")["wsse"]["r2"] == pytest.approx(wsse)
     baseline = validation.compare().query("run == 'r2' and variable == 'X'")["baseline"]
-    np.testing.assert_allclose(baseline, others.to_frame().groupby("time")["X"].mean())
+    np.testing.assert_allclose(baseline, others.to_frame().groupby("time")["X"].mean()[1:])
 
 
 def test_a_failed_fold_is_reported_and_spoils_no_other():
@@ -102,3 +102,32 @@ def test_the_automatic_decay_beats_none_and_too_much():
         model, simulated(3, noise=3.0), decays=[0, "auto", 1e5], by="wsse", test=truth, method="lm"
     )
     assert table["decay"][0] == "auto"
+
+
+def test_a_first_row_is_not_scored_and_a_run_with_nothing_else_does_no_harm():
+    table = simulated().to_frame().drop(columns=["X_initial", "S_initial"])
+    validation = ho.validate(MONOD, pd.concat([table, table[:1].assign(run="short")]), folds=2, method="lm")
+    assert validation.compare()["time"].min() > 0 and "On 4 left-out runs" in validation.message
+    assert validation.wsse == pytest.approx(validation.score("run")["wsse"].mean())
+
+
+def test_the_baselines_score_does_not_depend_on_the_model():
+    models = [
+        ho.Model.from_toml(m.to_toml().replace("sd = 0.05", "relative_sd = 0.1")) for m in (MONOD, CONSTANT)
+    ]
+    scores = [
+        ho.validate(model, simulated(), folds=2, method="lm").score()["baseline_wsse"] for model in models
+    ]
+    np.testing.assert_allclose(*scores)
+
+
+def test_a_mistyped_option_is_a_type_error():
+    with pytest.raises(TypeError, match="methd"):
+        ho.validate(MONOD, simulated(), methd="lm")
+
+
+def test_an_infinite_criterion_is_named():
+    with pytest.warns(ho.HybridoptWarning, match="aicc is infinite for big"):
+        ho.select(
+            {"big": HYBRID.with_learner(ho.MLP([8])), "law": MONOD}, simulated(1), by="aicc", method="lm"
+        )

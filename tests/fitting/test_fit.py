@@ -201,3 +201,14 @@ def test_check_warns(change, warning):
     found = ho.check(HYBRID, table)
     assert (found.warnings, found.ignored, list(found.runs["X"])) == ([], ["X_true", "S_true"], [9] * 4)
     assert any(warning in text for text in ho.check(HYBRID, change(table)).warnings)
+
+
+def test_a_reading_on_the_row_of_a_step_sees_the_new_value_and_check_says_so():
+    model = ho.Model.from_toml("""
+    states.X = { initial = 1, ode = "0" }
+    inputs.air = {}
+    observe.CO2 = { value = "X/air", sd = 0.01 }""")
+    table = pd.DataFrame({"time": [0, 2, 4], "air": [1, 2, 2], "CO2": [1, 1, 0.5]})
+    assert list(ho.predict(model, table)["CO2"]) == [1, 0.5, 0.5]
+    with pytest.warns(ho.HybridoptWarning, match="'CO2' is measured at time 2, where 'air' steps"):
+        ho.check(model, table)

@@ -65,3 +65,12 @@ def test_an_arx_model_recovers_its_coefficients():
         y.append(0.7 * y[-1] + 0.4 * value)
     fit = ho.fit(ho.Model.from_toml(ARX), pd.DataFrame({"time": range(60), "u": u, "y": y}))
     np.testing.assert_allclose(fit.regression.predict(np.eye(2))["y"], [0.7, 0.4], atol=1e-9)
+
+
+def test_options_that_a_reference_model_ignores_are_named():
+    model = ho.Model.from_toml(
+        'inputs.u = {}\nobserve.y = {}\nreference = { learner = "pls", past = ["y", "u"] }'
+    )
+    table = pd.DataFrame({"time": range(20), "u": np.sin(range(20)), "y": np.cos(range(20))})
+    with pytest.warns(ho.HybridoptWarning, match="no effect: method, starts"):
+        ho.fit(model, table, method="adam", starts=3)

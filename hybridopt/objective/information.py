@@ -1,0 +1,65 @@
+"""What the linearised objective says about the unknowns.
+
+Write J for the residuals' Jacobian for theta, and L for that for one run's open start values. If the starts
+always adapt, a change δ of theta moves them by -A·δ with A = (LᵀL)⁻¹·LᵀJ, and the residuals by K·δ with
+K = J - L·A. So KᵀK is the data's information on theta, and (LᵀL)⁻¹ the starts' covariance for a given theta.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..base.records import Array
+from ..numerics.least_squares import Linearisation, Space
+from ..results.posterior import RIDGE, Posterior, compressed
+
+
+class Information:
+    """Unknowns that `space` does not leave free are left out.
+
+    The ridge that keeps the matrices regular is relative to each unknown's scale. An unknown without a prior
+    is therefore scaled by its effect, and not by its first guess: to the change that moves the residuals by
+    `size`, the size of the whole data in sds.
+    """
+
+    def __init__(self, linear: Linearisation, space: Space, size: float) -> None:
+        self._linear = linear
+        n = linear.shared.shape[1]
+        l = linear.local.shape[1]
+        runs = (len(space.scale) - n) // l if l else 0
+        normal = linear.group_sums(linear.local, runs)
+        effect = np.sqrt(np.r_[np.sum(linear.shared**2, axis=0), np.einsum("rll->rl", normal).ravel()])
+        with np.errstate(all="ignore"):
+            by_effect = (space.precision == 0) & (effect > 1e-100)
+            scale = np.where(by_effect, size / effect, space.scale) * space.free
+        self.scale = scale[:n]
+        self.precision = space.precision[:n] * self.scale**2
+        local = scale[n:].reshape(runs, l, 1) * scale[n:].reshape(runs, 1, l)
+        prior = space.precision[n:].reshape(runs, l, 1) * np.eye(l)
+        self.start_covariance = local * np.linalg.inv((normal + prior) * local + RIDGE * np.eye(l))
+        self.start_slopes = -self.start_covariance @ linear.group_sums(linear.shared, runs)
+        self.start_has_effect = effect[n:].reshape(runs, l) > 0
+        reduced = linear.shared.copy()
+        for k in range(l):
+            reduced += linear.local[:, k, None] * self.start_slopes[linear.group, k]
+        self.rows = reduced * self.scale  # K, in units of the scale
+
+    def start_sandwich(self, inflation: Array) -> Array:
+        """The starts' covariance for a given theta, if each residual's variance is `inflation` and not 1."""
+        linear = self._linear
+        surplus = linear.group_sums(linear.local * (inflation - 1)[:, None], len(self.start_covariance))
+        return self.start_covariance + self.start_covariance @ surplus @ self.start_covariance
+
+    @cached_property
+    def leverage(self) -> Array:
+        """For each residual, the share of its own noise that the fit absorbs."""
+        linear = self._linear
+        leverage = np.zeros(len(self.rows))
+        if self.start_covariance.size:
+            leverage += np.einsum(
+                "mk,mkl,ml->m", linear.local, self.start_covariance[linear.group], linear.local
+            )
+        if self.scale.size:
+            unit = np.ones(len(self.scale))
+            leverage += Posterior(compressed(self.rows), self.precision, unit, 1.0).variance(self.rows)
+        return np.clip(leverage, 0, 1)
