@@ -1,5 +1,6 @@
 """Compiles lanes.c once per machine, where a C compiler is present."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -42,16 +43,24 @@ def _load() -> Any:
     if os.environ.get("HYBRIDOPT_COMPILE") == "0":
         return None
     key = hashlib.sha256(f"{_SOURCE.read_text()}{_FLAGS}{_processor()}".encode()).hexdigest()[:20]
-    cache = Path(os.environ.get("HYBRIDOPT_CACHE") or platformdirs.user_cache_dir("hybridopt"))
+    with contextlib.suppress(OSError):  # a read-only home, say
+        if cache := _cache_folder():
+            cache.mkdir(parents=True, exist_ok=True, mode=0o700)
+            return _cached(cache / f"lanes-{key}.so")
+    with contextlib.suppress(OSError), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        return _cached(Path(folder) / "lanes.so")
+    return None
+
+
+def _cache_folder() -> Path | None:
+    """None for a user without a home, of whom platformdirs raises an error or leaves the "~" in the path."""
+    if chosen := os.environ.get("HYBRIDOPT_CACHE"):
+        return Path(chosen)
     try:
-        cache.mkdir(parents=True, exist_ok=True, mode=0o700)
-        return _cached(cache / f"lanes-{key}.so")
-    except OSError:  # a read-only home, say
-        try:
-            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                return _cached(Path(folder) / "lanes.so")
-        except OSError:
-            return None
+        folder = Path(platformdirs.user_cache_dir("hybridopt"))
+    except (RuntimeError, KeyError):
+        return None
+    return folder if folder.is_absolute() else None
 
 
 def _cached(library: Path) -> Any:
@@ -76,7 +85,8 @@ def _compile(library: Path) -> bool:
         draft = Path(folder) / library.name
         for tuning in _TUNINGS:
             command = [compiler, *_FLAGS, *tuning, str(_SOURCE), "-o", str(draft), "-lm"]
-            if subprocess.run(command, capture_output=True).returncode == 0:
+            # In a session of its own, or a Ctrl-C would pass for a tuning that this compiler lacks.
+            if subprocess.run(command, capture_output=True, start_new_session=True).returncode == 0:
                 os.replace(draft, library)
                 return True
     return False
@@ -91,4 +101,11 @@ def _processor() -> str:
         return platform.machine() + platform.node()
 
 
+def _finish_building() -> None:
+    """A forked child has no copy of the building thread, and would wait for it for ever."""
+    interpreter().exception()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_finish_building)
 interpreter()  # the first time on a machine, it compiles while the other modules are imported
