@@ -1,41 +1,91 @@
 """Independent jobs on processes or a Dask cluster, with results that do not depend on where they ran."""
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+import logging
+import multiprocessing
+import pickle
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any, Protocol, TypeVar
 
+import cloudpickle
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from ..base.errors import HybridoptError, InputError, SolveError, import_extra, quietly
-from ..base.progress import Progress, silenced
-from ..base.status import Status
+from ..base.errors import HybridoptWarning, InputError, SolveError
+from ..base.progress import Progress
+from .cluster import Cluster
+from .failure import INTERRUPTED, Failure, gravest
 from .interrupts import Interrupt
+from .job import Notice, Report, attempt, one_thread
+
+__all__ = ["Failure", "one_thread", "run_jobs", "seeds", "successes"]
 
 Outcome = TypeVar("Outcome")
+_Jobs = Sequence[Callable[[], Any]]
+_log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Failure:
-    """Stands in the list of results for a job that raised."""
+class _Workers(Protocol):
+    """Other processes, which take pickled jobs and answer with pickled reports."""
 
-    reason: str
-    status: Status = Status.FAILED
+    grace: float  # seconds to wait for the running jobs after a Ctrl-C
 
-    def error(self, context: str = "") -> HybridoptError:
-        """The exception to raise for it. Bad input speaks for itself, and needs no `context`."""
-        if self.status is Status.BAD_INPUT:
-            return InputError(self.reason)
-        return SolveError(context + self.reason, self.status)
+    @property
+    def busy(self) -> bool: ...
+
+    @property
+    def has_room(self) -> bool: ...
+
+    def start(self, number: int, job: bytes) -> None: ...
+
+    def collect(self) -> dict[int, bytes | Failure]:
+        """Wait a moment, and give what has ended. Raises a `SolveError` if nothing more can."""
+
+    def close(self) -> None: ...
+
+
+def run_jobs(
+    jobs: Sequence[Callable[[], Outcome]],
+    label: str,
+    workers: int = 1,
+    scheduler: str | None = None,
+    *,
+    quiet: bool = False,
+) -> list[Outcome | Failure]:
+    """Each job's result, or its Failure, in order.
+
+    label:     what the progress bar and the log call the jobs
+    workers:   how many processes; -1 uses every core
+    scheduler: a Dask cluster's address, to run the jobs there
+    quiet:     drop the package's own warnings, for a caller that reports on the jobs itself
+
+    The jobs' warnings are raised here at the end, once each and in the jobs' order. An exception that is not
+    the package's own is logged with its traceback.
+    """
+    if not isinstance(workers, int) or workers == 0:
+        raise InputError(f"jobs is {workers!r}. Give a number of processes, or -1 for all cores.")
+    reports = [Report(INTERRUPTED)] * len(jobs)
+    with (
+        Progress(label, len(jobs)) as progress,
+        Interrupt() as interrupt,
+        contextlib.closing(_reports(jobs, workers, scheduler, interrupt)) as arrivals,
+    ):
+        for number, report in arrivals:
+            reports[number] = report
+            progress.advance()
+    _log_exceptions(reports, label)
+    _pass_on_warnings(reports, quiet)
+    return [report.result for report in reports]
 
 
 def successes(results: Sequence[Outcome | Failure], what: str) -> list[Outcome]:
-    """The results that are no failures. If there is none, the first failure is raised."""
+    """The results that are no failures. If there is none, the gravest failure is raised."""
     failures = [result for result in results if isinstance(result, Failure)]
     if len(failures) == len(results):
-        raise failures[0].error(f"every {what} failed. The first: ")
+        failure = gravest(failures)
+        which = "The first" if failure is failures[0] else "One of them"
+        raise failure.error(f"every {what} failed. {which}: ")
     return [result for result in results if not isinstance(result, Failure)]
 
 
@@ -44,79 +94,79 @@ def seeds(seed: int, count: int) -> list[int]:
     return [int(np.random.SeedSequence([seed, k]).generate_state(1)[0]) for k in range(count)]
 
 
-@functools.cache
-def _controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401 - its BLAS must be loaded to be found
+def _reports(
+    jobs: _Jobs, processes: int, scheduler: str | None, interrupt: Interrupt
+) -> Generator[tuple[int, Report], None, None]:
+    """Each job's number and report, as it ends. After a Ctrl-C no job is started."""
+    may_start_processes = not multiprocessing.current_process().daemon
+    if scheduler is not None:
+        yield from _sent_out(jobs, Cluster(scheduler, interrupt), interrupt)
+    elif processes != 1 and len(jobs) > 1 and may_start_processes:
+        from joblib import cpu_count  # slow to import, and most fits do without
 
-    return ThreadpoolController()
+        from .pool import Pool
 
-
-def one_thread() -> Any:
-    """Threaded BLAS rounds differently, and is slower on matrices of this size."""
-    return _controller().limit(limits=1)
-
-
-def run_jobs(
-    jobs: Sequence[Callable[[], Outcome]], label: str, workers: int = 1, scheduler: str | None = None
-) -> list[Outcome | Failure]:
-    """Each job's result, or its Failure, in order. `workers=-1` uses every core."""
-    if not isinstance(workers, int) or workers == 0:
-        raise InputError(f"jobs is {workers!r}. Give a number of processes, or -1 for all cores.")
-    results = []
-    with Progress(label, len(jobs)) as progress, Interrupt() as interrupt:
-        for result in _results(jobs, workers, scheduler):
-            results.append(result)
-            progress.advance()
+        size = processes if processes > 0 else max(1, cpu_count() + 1 + processes)
+        yield from _sent_out(jobs, Pool(size), interrupt)
+    else:
+        for number, job in enumerate(jobs):
             if interrupt.requested:
                 break
-    return results + [Failure("it was interrupted", Status.INTERRUPTED)] * (len(jobs) - len(results))
+            yield number, attempt(job)
 
 
-def _results(jobs: Sequence[Callable[[], Any]], workers: int, scheduler: str | None) -> Iterator[Any]:
-    if scheduler is None and (workers == 1 or len(jobs) < 2):
-        yield from map(_guarded, jobs)
-        return
-    from joblib import Parallel, delayed
-    from joblib.externals.loky import BrokenProcessPool
-
-    if scheduler is not None:
-        with _cluster(scheduler):
-            yield from Parallel(-1)(delayed(_guarded)(job) for job in jobs)
-        return
-    done = 0
-    with contextlib.suppress(BrokenProcessPool):
-        for result in Parallel(workers, return_as="generator", batch_size=1)(map(delayed(_guarded), jobs)):
-            done += 1
-            yield result
-    for job in jobs[done:]:  # a worker died, and only running the rest one by one tells whose fault it was
+def _sent_out(jobs: _Jobs, workers: _Workers, interrupt: Interrupt) -> Iterator[tuple[int, Report]]:
+    unanswered = set(range(len(jobs)))
+    with contextlib.closing(workers):
         try:
-            yield Parallel(workers)([delayed(_guarded)(job)])[0]
-        except BrokenProcessPool:
-            yield Failure("its process died, perhaps for lack of memory")
+            for number, answer in _answers(jobs, workers, interrupt):
+                unanswered.remove(number)
+                if not isinstance(answer, Failure):
+                    yield number, _unpickled(answer)
+                elif not interrupt.requested:  # else Ctrl-C is what ended the worker
+                    yield number, Report(answer)
+        except SolveError as error:
+            if not interrupt.requested:
+                yield from ((number, Report(Failure.of(error))) for number in unanswered)
 
 
-@contextlib.contextmanager
-def _cluster(address: str) -> Iterator[None]:
-    from joblib import parallel_config
+def _answers(jobs: _Jobs, workers: _Workers, interrupt: Interrupt) -> Iterator[tuple[int, bytes | Failure]]:
+    waiting = deque(range(len(jobs)))
+    while (waiting or workers.busy) and not interrupt.requested:
+        if waiting and workers.has_room:
+            number = waiting.popleft()
+            try:
+                workers.start(number, cloudpickle.dumps(jobs[number]))
+            except Exception as error:
+                yield number, Failure.of(error)
+        else:
+            yield from workers.collect().items()
+    deadline = time.monotonic() + workers.grace
+    while workers.busy and time.monotonic() < deadline:
+        yield from workers.collect().items()
 
-    distributed = import_extra("distributed", "dask")
+
+def _unpickled(answer: bytes) -> Report:
     try:
-        client = distributed.Client(address)
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {address} ({error}). Check the address.") from None
-    with client, parallel_config(backend="dask"):
-        if max(client.nthreads().values(), default=1) > 1:
-            raise InputError("IPOPT is not thread-safe. Start the Dask workers with --nthreads 1.")
-        yield
-
-
-def _guarded(job: Callable[[], Any]) -> Any:
-    try:
-        with quietly(), silenced(), one_thread():
-            return job()
-    except InputError as error:
-        return Failure(str(error), Status.BAD_INPUT)
-    except SolveError as error:
-        return Failure(str(error), error.status)
+        return pickle.loads(answer)
     except Exception as error:
-        return Failure(f"{type(error).__name__}: {error}")
+        return Report(Failure.of(error))
+
+
+def _log_exceptions(reports: Sequence[Report], label: str) -> None:
+    logged = set()
+    for number, report in enumerate(reports, 1):
+        failure = report.result
+        if isinstance(failure, Failure) and failure.traceback and failure.traceback not in logged:
+            logged.add(failure.traceback)
+            _log.error("%s: job %d of %d failed.\n%s", label, number, len(reports), failure.traceback)
+
+
+def _pass_on_warnings(reports: Sequence[Report], quiet: bool) -> None:
+    distinct: dict[tuple[type, str], Notice] = {}
+    for report in reports:
+        for notice in report.notices:
+            distinct.setdefault(notice.key, notice)
+    for notice in distinct.values():
+        if not (quiet and isinstance(notice.warning, HybridoptWarning)):
+            notice.issue()

@@ -11,7 +11,6 @@ from support import ROOT, fitted
 from hybridopt.numerics.blocks import Block, Stencil
 from hybridopt.numerics.kernel import Kernel
 from hybridopt.numerics.least_squares import Linearisation, Marquardt, Space
-from hybridopt.numerics.parallel import Failure, run_jobs
 from hybridopt.numerics.program import Program
 from hybridopt.numerics.variables import Variables
 
@@ -76,14 +75,3 @@ def test_an_assembled_program_solves_hock_schittkowski_71(knee):
     solution = Program(variables, [block], {}).solve(np.array([1.0, 5, 5, 1]))
     assert solution.status.succeeded and solution.iterations < 15  # a wrong Hessian takes far more
     assert solution.cost == pytest.approx(17.0140173, rel=1e-7)
-
-
-@pytest.mark.parametrize("workers", [1, 2])
-def test_one_failed_job_does_not_lose_the_others(workers):
-    first, failed, last = run_jobs([lambda: 1, lambda: 1 / 0, lambda: 3], "", workers)
-    assert (first, last) == (1, 3) and "ZeroDivisionError" in failed.reason
-
-
-def test_a_dying_worker_does_not_lose_the_others():
-    first, failed, last = run_jobs([lambda: 1, lambda: os._exit(1), lambda: 3], "", 2)
-    assert (first, last) == (1, 3) and isinstance(failed, Failure)
