@@ -11,17 +11,22 @@ from ..base.errors import SolveError, listed, quietly, warn
 from ..base.files import PathLike
 from ..base.records import Array, Record, require
 from ..base.status import Status
+from ..data.read import as_runs
+from ..model.lookup import overrides_in
 from ..model.model import Model
-from ..numerics.parallel import Failure, one_thread, run_jobs
+from ..numerics.failure import Failure, gravest
+from ..numerics.parallel import run_jobs
 from ..results import tables
+from ..results.overrides import overridden
 from ..results.posterior import Z95
 from ..results.predictor import Predictor, experiments_of
 from ..results.unfitted import as_predictor
 from .goals import Goals
 from .guesses import carried_over, fresh_guesses, slope_bounds
 from .mesh import Mesh
+from .parameters import as_start_values, in_force
 from .plan import Plan, PlanRecord, constraint_table, extrapolation_table, objective_interval
-from .problem import Problem
+from .problem import Problem, Range
 from .recipe import recipe_table
 from .schedule import Schedule
 from .search import Found, Search
@@ -68,7 +73,7 @@ def optimize(
     starts:    how many starting guesses to try: by default 4, or 1 with `previous`
     seed:      the same seed gives the same result
     time:      plan the rest of a run, from this time
-    state:     the values of the states at that time
+    state:     the values of the states at that time, and of the parameters that were decided
     previous:  an earlier plan to start from, which also supplies the states that `state` leaves out
     jobs:      processes for the starts (-1: all cores)
     scheduler: a Dask cluster's address, to run the starts there
@@ -89,8 +94,10 @@ def optimize(
     if starts is None:
         starts = 1 if previous else _STARTS
     options = _Options(method, starts, seed, time, dict(state or {}))
-    goals = Goals(predictor, problem)
-    schedule = Schedule.of(goals, problem, options.time, _state(predictor.model, options, previous))
+    problem = as_start_values(predictor.model, problem)
+    state = _state(predictor.model, problem, options, previous)
+    goals = Goals(predictor, problem, [*problem.initial, *state])
+    schedule = Schedule.of(goals, problem, options.time, state)
     guesses = fresh_guesses(schedule, options.starts, options.seed)
     searches = []
     if previous is not None:
@@ -103,23 +110,27 @@ def optimize(
     _check_start(schedule, searches[0].guess)
     results = run_jobs(searches, "Designing", jobs, scheduler)
     if not any(isinstance(result, Found) for result in results):
-        failures = [result for result in results if isinstance(result, Failure)]
-        raise max(failures, key=lambda failure: failure.status is Status.INFEASIBLE).error()
+        raise gravest(result for result in results if isinstance(result, Failure)).error()
     plan = _plan(predictor, schedule, method, results)
     _warn_of_risks(predictor, plan)
     return plan
 
 
-def _state(model: Model, options: _Options, previous: Plan | None) -> dict[str, float]:
+def _state(model: Model, problem: Problem, options: _Options, previous: Plan | None) -> dict[str, float]:
     states = model.variables.states
     state = dict(options.state)
-    if options.time and previous is not None:
+    if not options.time:
+        return state
+    state = in_force(model, problem, previous.record if previous else None) | state
+    if previous is not None:
         with quietly():
             table = previous.record.source.predict(previous.recipe, times=[options.time], intervals=False)
         predicted = {name: np.clip(table.iloc[0][name], *entry.bounds) for name, entry in states.items()}
         state = predicted | state
-    missing = [name for name in states if name not in state]
-    require(not options.time or not missing, f"state: give {listed(missing)} too, or pass the previous plan.")
+    chosen = [name for name, entry in problem.initial.items() if isinstance(entry, Range)]
+    needed = [*states, *(name for name in chosen if name in model.parameters)]
+    missing = [name for name in needed if name not in state]
+    require(not missing, f"state: give {listed(missing)} too, or pass the previous plan.")
     return state
 
 
@@ -144,7 +155,7 @@ def _check_start(schedule: Schedule, guess: Array) -> None:
             )
 
 
-def _regularised(schedule: Schedule, method: str, found: Found) -> Found:
+def _regularised(schedule: Schedule, method: str, found: Found) -> Found | Failure:
     """Once it is known how unsure the objective is, solve again, drawn that much toward the training runs."""
     problem = schedule.problem
     if not (schedule.model.learn and problem.stay_near_data and problem.risk):
@@ -154,17 +165,26 @@ def _regularised(schedule: Schedule, method: str, found: Found) -> Found:
         return found
     low, high = interval
     penalised = replace(schedule, distance_penalty=problem.risk * (high - low) / (2 * Z95))
-    with one_thread():
-        return Search(penalised, method, found.decisions, "near")()
+    (result,) = run_jobs([Search(penalised, method, found.decisions, "near")], "Designing")
+    return result
 
 
 def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[Found | Failure]) -> Plan:
     leader = min((result for result in results if isinstance(result, Found)), key=lambda found: found.cost)
     best = _regularised(schedule, method, leader)
+    note = ""
+    if isinstance(best, Failure):
+        note = (
+            f"The last, cautious solve failed ({best.reason.rstrip('.')}). This is the best start, "
+            "which is not drawn toward the training runs."
+        )
+        best = leader
     trial = Trial.of(Mesh(schedule, best.times), best.decisions)
     recipe = recipe_table(schedule, best.decisions)
     with quietly():
-        (experiment,) = experiments_of(source.model, recipe.assign(run="recipe"))
+        runs = as_runs(recipe.assign(run="recipe"), source.model)
+        source = replace(source, record=overridden(source.record, overrides_in(source.model, runs[0])))
+        (experiment,) = experiments_of(source.model, runs)
         experiments = [tables.at_times(experiment, _TRAJECTORY_POINTS)]
         grid = tables.reporting_grid(source.record, experiments)
         forecast = source.record.forecast(experiments, grid, refined=False, uncertain=True)
@@ -182,7 +202,7 @@ def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[
         held_back=bool(source.model.learn and region_cost > _HELD_BACK * abs(trial.merit)),
         starts=_start_table(results, leader),
         status=best.status,
-        record=PlanRecord(source, schedule, best.decisions),
+        record=PlanRecord(source, schedule, best.decisions, note),
     )
 
 
@@ -199,6 +219,14 @@ def _start_table(results: Sequence[Found | Failure], leader: Found) -> pd.DataFr
 
 
 def _warn_of_risks(source: Predictor, plan: Plan) -> None:
+    schedule = plan.record.schedule
+    if plan.record.note:
+        warn(plan.record.note)
+    if schedule.time and (budgets := schedule.goals.integral_limits):
+        warn(
+            f"integrals count from time {schedule.time:g}, not from the start of the run. Take what has been "
+            f"spent off the limit in {listed(map(repr, budgets))}, if you have not."
+        )
     if not source.converged:
         warn(f"this design rests on a fit that did not converge. {source.message}")
     if len(plan.extrapolations):

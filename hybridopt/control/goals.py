@@ -2,6 +2,7 @@
 objective and constraints as the observed values.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from ..model.expressions import Node
 from ..model.model import Model
 from ..model.parts import Observation, State
 from ..results.interface import Member
+from ..results.overrides import released
 from ..results.predictor import Predictor
 from .problem import Problem, comparisons
 
@@ -42,9 +44,12 @@ class Scenario:
 
 
 class Goals:
-    """Observed value 0 is the objective. Then come the two sides of each limit."""
+    """Observed value 0 is the objective. Then come the two sides of each limit.
 
-    def __init__(self, source: Predictor, problem: Problem) -> None:
+    The shared parameters that are named in `stated` become per-run ones, which have a start value.
+    """
+
+    def __init__(self, source: Predictor, problem: Problem, stated: Iterable[str] = ()) -> None:
         model = source.model
         self.original = model
         require(
@@ -67,17 +72,34 @@ class Goals:
                     with located(key):
                         texts += [self._rewritten(smaller), self._rewritten(larger)]
         integrals = {name: State(initial=0, ode=integrand) for integrand, name in self._integrals.items()}
+        shared = model.parameters.keys() - model.variables.integrated.keys()
+        overrides = shared & set(stated)
+        parameters = dict(released(model, overrides).parameters)
+        for name in overrides:
+            parameters[name] = replace(parameters[name], per_run=True)
         self.model: Model = replace(
             model,
+            parameters=parameters,
             states={**model.states, **integrals},
             define={**model.define, **self._aliases},
             observe={self._fresh(f"goal{k}"): Observation(value=text) for k, text in enumerate(texts)},
         )
         self.bootstrap = source.record.bootstrap
+        self._texts = texts
         self.scenarios = [self._scenario(member) for member in source.record.members]
 
+    @property
+    def integral_limits(self) -> list[str]:
+        """The constraints that hold an integral."""
+        found = []
+        for limit in self.limits:
+            names = {name for text in self._texts[limit.sides] for name in expressions.names_in(text)}
+            if not names.isdisjoint(self._integrals.values()):
+                found.append(limit.text)
+        return list(dict.fromkeys(found))
+
     def padded(self, values: Array) -> Array:
-        """Values for the user's states, with zeros for the integrals."""
+        """Values for the user's states, with zeros for those that the design adds."""
         named = dict(zip(self.original.variables.integrated, values))
         return np.array([named.get(name, 0.0) for name in self.model.variables.integrated])
 

@@ -28,6 +28,14 @@ class PlanRecord:
     source: Predictor
     schedule: Schedule
     decisions: Array
+    note: str = ""  # how it falls short of what was asked
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameters that the recipe sets."""
+        model = self.schedule.model
+        start = dict(zip(model.variables.integrated, self.schedule.starts(self.decisions)[0]))
+        return {name: float(start[name]) for name in self.schedule.stated if name in model.parameters}
 
     def grid(self) -> Grid:
         """The recipe, with a row wherever something changes."""
@@ -38,7 +46,7 @@ class PlanRecord:
 class Plan:
     """A recipe, and what is predicted for it. `hybridopt.optimize` makes one.
 
-    problem:        the problem that it solves
+    problem:        the problem that it solves, with any parameter that is a control under `initial`
     objective:      as predicted; for an ensemble, the mean of its members
     interval:       the objective's 95 % interval, or None for a model that was not fitted
     final_time:     when the run ends
@@ -78,6 +86,10 @@ class Plan:
         if self.interval:
             text += f" (95 % interval {self.interval[0]:.4g} to {self.interval[1]:.4g})"
         text += "."
+        if settings := [f"{name} = {value:.6g}" for name, value in self.record.parameters.items()]:
+            text += f" The recipe sets {listed(settings)}."
+        if self.record.note:
+            text += f" {self.record.note}"
         if len(self.starts) > 1:
             text += f" {self.starts['best'].sum()} of {len(self.starts)} starts reached it."
         if len(self.extrapolations):

@@ -31,9 +31,24 @@ class Control(Range):
     shape: Literal["constant", "linear"] = "constant"
     max_slope: float | None = None  # per unit of time, between neighbouring values
     move_penalty: float | None = None  # times the sum of squared changes
+    integer: bool = False  # known only so that it can be refused with the reason
+
+    @property
+    def keys_of_change(self) -> list[str]:
+        """The given keys that say how it changes over the run."""
+        given = {
+            "shape": self.shape != "constant",
+            "max_slope": self.max_slope is not None,
+            "move_penalty": self.move_penalty is not None,
+        }
+        return [key for key, is_given in given.items() if is_given]
 
     def _check(self) -> None:
         super()._check()
+        require(
+            not self.integer,
+            "whole numbers cannot be decided. Solve once for each value, with min and max both set to it.",
+        )
         require(self.max_slope is None or self.max_slope >= 0, "max_slope must not be negative.")
         require((self.move_penalty or 0) >= 0, "move_penalty must not be negative.")
 
@@ -71,9 +86,10 @@ class Problem(Record):
     risk:           how many standard deviations of the objective count against it
     stay_near_data: make it costly for a learner's inputs to leave the region of the training runs
     margin:         how far to widen that region
-    controls:       feed or input -> (min, max), or a dict that adds shape, max_slope or move_penalty
+    controls:       feed or input -> (min, max), or a dict that adds shape, max_slope or move_penalty;
+                    parameter -> (min, max), for one value over the whole run
     boluses:        feed -> a dict of the times (`time`) and each volume's `min` and `max`
-    initial:        state -> its start value, or (min, max) to have it chosen
+    initial:        state or parameter -> its start value, or (min, max) to have it chosen
     inputs:         feed or input -> its given value, or a dict of the lists `time` and `value`
     samples:        the volumes withdrawn, as a dict of the lists `time` and `value`
 

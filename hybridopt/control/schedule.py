@@ -204,12 +204,13 @@ def _profile(model: Model, problem: Problem, name: str) -> Signal:
 
 
 def _check_names(model: Model, problem: Problem, state: Mapping[str, float]) -> None:
+    with_start = [*model.variables.states, *model.parameters]
     for key, names, kind, known in (
-        ("controls", problem.controls, "feed or input", model.variables.signals),
+        ("controls", problem.controls, "feed or input", [*model.variables.signals, *model.parameters]),
         ("inputs", problem.inputs, "feed or input", model.variables.signals),
         ("boluses", problem.boluses, "feed", model.feeds),
-        ("initial", problem.initial, "state", model.variables.integrated),
-        ("state", state, "state", model.variables.integrated),
+        ("initial", problem.initial, "state", with_start),
+        ("state", state, "state", with_start),
     ):
         for name in names:
             if name not in known:
@@ -228,7 +229,7 @@ def _check_values(schedule: Schedule) -> None:
     for decisions in (schedule.lower, schedule.upper):
         start = schedule.starts(decisions)[0]
         for (name, entry), value in zip(model.variables.integrated.items(), start):
-            with located(f"{key}: {name}"):
+            with located(f"{'parameter' if name in model.parameters else key}: {name}"):
                 require(np.isfinite(value), "it has no start value. Add one to [initial].")
                 entry.check_within("the value", value)
                 require(entry is not model.volume or value > 0, "the volume must be positive.")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.errors import InputError, located
-from ..base.records import Array
+from ..base.errors import InputError, listed, located, warn
+from ..base.records import Array, require
 from ..data import units
 from ..data.headers import Header, companion
 from ..data.runs import Run, Series
@@ -42,6 +42,31 @@ def _role_of(header: Header, roles: tuple[tuple[str, str], ...]) -> tuple[tuple[
     return (loose[0], False) if len(loose) == 1 else None
 
 
+def overrides_in(model: Model, run: Run) -> dict[str, float]:
+    """The shared parameters that a run sets, each by a column spelled exactly `NAME_initial`."""
+    found: dict[str, float] = {}
+    for series in (run.mapped(model.columns) if model.columns else run).series:
+        name = _overridden_by(series.header, model)
+        if name is None or not series.rows.size:
+            continue
+        require(np.isfinite(series.values).all(), series.problem or "")
+        values = series.values
+        with located(f"run '{run.name}': column '{series.header.text}'"):
+            if series.header.unit:
+                values = units.convert(values, series.header.unit, model.variables.unit(name))
+            values = np.unique(np.r_[values, found.get(name, values[0])])
+            require(len(values) == 1, f"it has several values ({listed(values, 4)}), but a run has one.")
+        found[name] = float(values[0])
+    return found
+
+
+def _overridden_by(header: Header, model: Model) -> str | None:
+    name = header.name.removesuffix("_initial")
+    is_shared = name in model.parameters and not model.parameters[name].per_run
+    is_free = name != header.name and _role_of(header, column_roles(model)) is None
+    return name if is_shared and is_free else None
+
+
 class Lookup:
     def __init__(self, model: Model, run: Run) -> None:
         self.model = model
@@ -57,6 +82,17 @@ class Lookup:
         for series, (role, is_exact) in matches:
             if is_exact or (series.place, role) not in exact:
                 self._found.setdefault(role, []).append(series)
+        self._warn_of_overrides()
+
+    def _warn_of_overrides(self) -> None:
+        """Whoever honours an override passes a model that has that value."""
+        for name, value in overrides_in(self.model, self.run).items():
+            parameter = self.model.parameters[name]
+            if parameter.estimate or parameter.value != value:
+                warn(
+                    f"the column '{name}_initial' is not used here, where all runs share '{name}'. "
+                    f"For each run to have its own, give '{name}' per_run = true in the model."
+                )
 
     def times(self) -> Array:
         return units.convert(self.run.time, self.run.time_unit, self.model.time_unit)

@@ -1,0 +1,40 @@
+"""Parameters that a design sets. Each is a state that stays at its start value, so deciding one is deciding
+a start value, and the recipe carries it in the column `NAME_initial`.
+"""
+
+from dataclasses import replace
+
+from ..base.errors import listed, located
+from ..base.records import require
+from ..model.model import Model
+from .plan import PlanRecord
+from .problem import Problem, Range
+
+
+def as_start_values(model: Model, problem: Problem) -> Problem:
+    """The same problem, with the parameters under [controls] moved to [initial]."""
+    controls = {}
+    initial = dict(problem.initial)
+    for name, control in problem.controls.items():
+        if name not in model.parameters:
+            controls[name] = control
+            continue
+        with located(f"controls: {name}"):
+            require(name not in initial, "it is under [initial] too. Keep one.")
+            require(
+                not control.keys_of_change,
+                f"a parameter is constant over the run, so remove {listed(control.keys_of_change)}. "
+                "For it to vary, move it to the model's [inputs].",
+            )
+        initial[name] = Range(control.min, control.max)
+    return replace(problem, controls=controls, initial=initial)
+
+
+def in_force(model: Model, problem: Problem, previous: PlanRecord | None) -> dict[str, float]:
+    """The parameters that a run under way has: as its plan set them, unless the problem now says otherwise."""
+    values = previous.parameters if previous else {}
+    earlier = previous.schedule.problem.initial if previous else {}
+    for name, entry in problem.initial.items():
+        if not isinstance(entry, Range) and entry != earlier.get(name):
+            values[name] = entry
+    return {name: value for name, value in values.items() if name in model.parameters}
