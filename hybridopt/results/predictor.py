@@ -18,6 +18,7 @@ from ..model.model import Model
 from . import scores, tables
 from .identity import Identity, training_run
 from .interface import Result
+from .overrides import by_overrides
 from .saved import saved_text
 
 
@@ -95,23 +96,38 @@ class Predictor:
         Example:
             table = fit.predict("runs.csv", times=50)
         """
-        experiments = experiments_of(self.model, data)
-        if self.model.variables.lagged:
+        parts = []
+        for record, runs in by_overrides(self.record, as_runs(data, self.model)):
+            parts.append(self._predicted(record, bind(record.model, runs), times, intervals, refined))
+        return pd.concat(parts, ignore_index=True)
+
+    @staticmethod
+    def _predicted(
+        record: Result,
+        experiments: Sequence[Experiment],
+        times: Sequence[float] | int | None,
+        intervals: bool,
+        refined: bool,
+    ) -> pd.DataFrame:
+        if record.model.variables.lagged:
             own_rows = times is None or isinstance(times, int)
             require(own_rows, "this model predicts the rows of the data. Add rows for other times.")
         elif times is not None:
             experiments = [tables.at_times(experiment, times) for experiment in experiments]
-        grid = tables.reporting_grid(self.record, experiments)
-        forecast = self.record.forecast(experiments, grid, refined=refined, uncertain=intervals)
-        return tables.prediction_table(self.record, experiments, grid, forecast)
+        grid = tables.reporting_grid(record, experiments)
+        forecast = record.forecast(experiments, grid, refined=refined, uncertain=intervals)
+        return tables.prediction_table(record, experiments, grid, forecast)
 
     def compare(self, data: Data, *, intervals: bool = False, refined: bool = False) -> pd.DataFrame:
         """One row per measured value: run, time, variable, measured, sd and predicted.
 
         With `intervals` it has `lower` and `upper` too. The other arguments and errors are those of `predict`.
         """
-        experiments = experiments_of(self.model, data)
-        return tables.compared(self.record, experiments, refined=refined, intervals=intervals)
+        parts = []
+        for record, runs in by_overrides(self.record, as_runs(data, self.model)):
+            experiments = bind(record.model, runs)
+            parts.append(tables.compared(record, experiments, refined=refined, intervals=intervals))
+        return pd.concat(parts, ignore_index=True)
 
     def score(
         self,

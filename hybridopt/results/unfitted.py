@@ -14,7 +14,6 @@ from ..data.runs import Runs, Series
 from ..dynamics.grid import Grid
 from ..dynamics.system import System
 from ..model.experiment import Experiment
-from ..model.lookup import Lookup
 from ..model.model import Model
 from .forecast import Forecast, trajectories
 from .noise import Noise
@@ -94,7 +93,7 @@ def simulate(source: Model | Predictor, design: Data, *, noise: float = 1.0, see
     runs = as_runs(design, model)
     table = predictor.predict(runs, intervals=False)
     for run, (_, rows) in zip(runs, table.groupby("run", sort=False)):
-        run = Lookup(model, run).run
+        run = run.mapped(model.columns)
         # A prediction has one row per time; the design may have several (replicates), or earlier ones.
         index = np.unique(run.time, return_inverse=True)[1] - (len(np.unique(run.time)) - len(rows))
         filled = np.flatnonzero(index >= 0)

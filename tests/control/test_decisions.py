@@ -132,3 +132,20 @@ def test_the_status_and_not_the_text_decides_which_failure_is_reported(monkeypat
     monkeypatch.setattr(Search, "__call__", fail)
     with pytest.raises(ho.SolveError, match="too full"):
         ho.optimize(FIXED, FILL, starts=2)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_saved_recipe_is_predicted_with_its_parameter(kind, tmp_path):
+    model = ho.Model.from_toml(CULTURE % KINDS[kind])
+    ho.optimize(model, FILL, starts=1).save(tmp_path / "recipe.csv")
+    assert ho.predict(model, tmp_path / "recipe.csv")["V"].iloc[-1] == pytest.approx(1.5, rel=1e-4)
+
+
+def test_only_the_runs_that_say_so_override_a_shared_parameter():
+    columns = {"a": {"K_initial": 1.0}, "b": {"K": 1.0}, "c": {"K_initial": 9.0}}
+    common = {"time": [0, 4], "F": 0.0, "X_initial": 0.5, "S_initial": 9.0}
+    table = pd.concat(pd.DataFrame({"run": run} | common | own) for run, own in columns.items())
+    ends = ho.predict(MONOD, table).query("time == 4")["X"]
+    models = [ho.Model.from_toml(MONOD.to_toml().replace("value = 5.0", f"value = {k}")) for k in (1, 5, 9)]
+    assert list(ends) == pytest.approx([ho.predict(m, pd.DataFrame(common))["X"][1] for m in models])
+    assert ho.fit(MONOD, simulated(), method="lm").wsse(ho.simulate(MONOD, table)) < 3
