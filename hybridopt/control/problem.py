@@ -13,7 +13,7 @@ from ..base.records import EMPTY, Expression, Record, parse, plain, require
 from ..model import expressions
 
 FORMAT = 1
-_COMPARISON = re.compile(r"(<=|>=|==|[<>=≤≥])")
+_SIGN_OR_BRACKET = re.compile(r"<=|>=|==|!=|[<>=≤≥()]")
 
 
 @dataclass(frozen=True)
@@ -170,11 +170,31 @@ class Problem(Record):
 
 def comparisons(text: str) -> list[tuple[str, str, bool]]:
     """A constraint such as `0 <= S <= 60` as its pairs (smaller side, larger side, whether equal)."""
-    parts = _COMPARISON.split(text)
+    parts = _split_outside_brackets(text)
+    for side in parts[::2]:
+        expressions.parse(side)
     require(len(parts) > 1, f"'{text[:80]}' compares nothing. Write it like 'S <= 60'.")
+    require("!=" not in parts[1::2], f"'{text[:80]}' sets no limit. Use <=, >= or ==.")
+    whole = expressions.parse(" <= ".join(parts[::2]))
+    require(
+        whole.kind == "comparison" and len(whole.terms) == len(parts[::2]),
+        f"'{text[:80]}' joins conditions. List each constraint apart, or put a condition in where().",
+    )
     found = []
     for left, sign, right in zip(parts[::2], parts[1::2], parts[2::2]):
-        expressions.parse(left)
-        expressions.parse(right)
         found.append((right, left, False) if sign[0] in ">≥" else (left, right, sign[0] == "="))
     return found
+
+
+def _split_outside_brackets(text: str) -> list[str]:
+    """The sides of a constraint, with the signs between them."""
+    parts = []
+    depth = 0
+    start = 0
+    for match in _SIGN_OR_BRACKET.finditer(text):
+        if match[0] in "()":
+            depth += 1 if match[0] == "(" else -1
+        elif depth == 0:
+            parts += [text[start : match.start()], match[0]]
+            start = match.end()
+    return [*parts, text[start:]]

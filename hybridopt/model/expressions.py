@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -33,34 +33,73 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "min": (2, ca.fmin),
     "max": (2, ca.fmax),
     "pow": (2, operator.pow),
+    "where": (3, ca.if_else),
 }
 SPECIAL = ("measured", "integral")  # the model and the problem give these their meaning
-_OPERATORS = {
+COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
     "/": operator.truediv,
     "^": operator.pow,
+    "negate": operator.neg,
+    "and": ca.logic_and,
+    "or": ca.logic_or,
+    "not": ca.logic_not,
+    **COMPARISONS,
+    **{name: function for name, (_, function) in FUNCTIONS.items()},
 }
+
+# How tightly each operator binds. The words are operators only where a name could not stand.
+_OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(8)
+_BINDING = {"or": _OR, "and": _AND, "+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "^": _POWER}
+_BINDING |= dict.fromkeys(COMPARISONS, _COMPARISON)
+
 NAME = re.compile(r"[^\W\d]\w*")
-_TOKEN = re.compile(rf"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|({NAME.pattern})|(\*\*|\S))")
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_TOKEN = re.compile(rf"\s*(?:({_NUMBER})|({NAME.pattern})|(\*\*|[<>=!]=|\S))")
 _TYPOGRAPHY = str.maketrans("−–×·", "--**")
+_SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
 _LEVELS_PER_BRACKET = 4  # a CasADi graph nests at each operation, and text only at each bracket
+
+# What other languages write for a switch.
+_STEP_HINT = "Write a step as a comparison, like (t > lag), which is 0 or 1."
+_CHOICE_HINT = "Write a choice as where(condition, a, b)."
+_HINTS = {
+    **dict.fromkeys(("step", "heaviside", "unitstep", "sign"), _STEP_HINT),
+    **dict.fromkeys(("if", "if_else", "ifelse", "iif", "piecewise", "?"), _CHOICE_HINT),
+    **dict.fromkeys(("&", "|", "!", "~"), "Join conditions with the words and, or and not."),
+    "=": "Compare with ==, <= or >=.",
+}
 
 
 class Node(NamedTuple):
-    """kind is "number", "name", "call", "negate" or "chain", whose `value` holds the operators between terms."""
+    """kind is "number", "name", "call", "negate", "not", "chain" or "comparison".
+
+    The `value` of the last two holds the operators between their terms.
+    """
 
     kind: str
     value: Any
     terms: tuple["Node", ...] = ()
 
 
+ZERO = Node("number", 0.0)
+
+
 @functools.lru_cache(4096)
 def parse(text: str) -> Node:
     limits.check(len(text), limits.EXPRESSION_LENGTH, "the expression's length", "Split it, using [define].")
     parser = _Parser(text)
-    node = parser.sum(0)
+    node = parser.expression(0)
     if parser.tokens:
         raise parser.fault("an operator")
     return node
@@ -75,24 +114,45 @@ class _Parser:
         found = "the end"
         if self.tokens:
             found = f"'{self.tokens[-1][0].strip()[:30]}' at position {self.tokens[-1].end()}"
-        return InputError(f"cannot read '{self.text[:80]}': expected {expected}, but found {found}.")
+        message = f"cannot read '{self.text[:80]}': expected {expected}, but found {found}."
+        return InputError(f"{message} {_HINTS.get(self.peek(), '')}".rstrip())
+
+    def peek(self, ahead: int = 0) -> str:
+        token = self.tokens[-1 - ahead][0].strip() if ahead < len(self.tokens) else ""
+        return _SPELLINGS.get(token, token)
 
     def take(self, *symbols: str) -> str | None:
-        return self.tokens.pop()[3] if self.tokens and self.tokens[-1][3] in symbols else None
+        symbol = self.peek()
+        if symbol not in symbols:
+            return None
+        self.tokens.pop()
+        return symbol
 
-    def chain(self, symbols: str, term: Callable[[int], Node], depth: int) -> Node:
-        terms = [term(depth)]
-        between = ""
-        while symbol := self.take(*symbols):
-            between += symbol
-            terms.append(term(depth))
-        return Node("chain", between, tuple(terms)) if between else terms[0]
+    def starts_atom(self, ahead: int) -> bool:
+        return ahead < len(self.tokens) and self.tokens[-1 - ahead][3] in (None, "(")
 
-    def sum(self, depth: int) -> Node:
-        return self.chain("+-", self.product, depth)
+    def at_negation(self) -> bool:
+        """Whether the next word is the operator `not`, and no variable of that name."""
+        is_operand = self.peek(1) in ("and", "or") and self.starts_atom(2)
+        return self.peek() == "not" and self.starts_atom(1) and not is_operand
 
-    def product(self, depth: int) -> Node:
-        return self.chain("*/", self.power, depth)
+    def expression(self, depth: int, binding: int = _OR) -> Node:
+        """Terms joined by operators that bind at least this tightly."""
+        limits.check(depth, limits.EXPRESSION_DEPTH, "the expression's depth", "Split it, using [define].")
+        if binding <= _NOT and self.at_negation():
+            self.take("not")
+            node = Node("not", None, (self.expression(depth + 1, _NOT),))
+        else:
+            node = self.power(depth)
+        while (own := _BINDING.get(self.peek(), -1)) >= binding:
+            symbols = [symbol for symbol in _BINDING if _BINDING[symbol] == own]
+            terms = [node]
+            between = []
+            while symbol := self.take(*symbols):
+                between.append(symbol)
+                terms.append(self.expression(depth, own + 1))
+            node = Node("comparison" if own == _COMPARISON else "chain", tuple(between), tuple(terms))
+        return node
 
     def power(self, depth: int) -> Node:
         limits.check(depth, limits.EXPRESSION_DEPTH, "the expression's depth", "Split it, using [define].")
@@ -100,12 +160,12 @@ class _Parser:
             operand = self.power(depth + 1)
             return Node("negate", None, (operand,)) if sign == "-" else operand
         base = self.atom(depth + 1)
-        return Node("chain", "^", (base, self.power(depth + 1))) if self.take("^", "**") else base
+        return Node("chain", ("^",), (base, self.power(depth + 1))) if self.take("^") else base
 
     def atom(self, depth: int) -> Node:
         if self.take("("):
-            return self.closed(self.sum(depth))
-        if not self.tokens or self.tokens[-1][3]:
+            return self.closed(self.expression(depth))
+        if not self.starts_atom(0):
             raise self.fault("a number, a name or '('")
         number, name, _ = self.tokens.pop().groups()
         if number:
@@ -114,17 +174,20 @@ class _Parser:
             return Node("number", float(number))
         if not self.take("("):
             return Node("name", name)
+        if name.lower() in _HINTS:
+            raise InputError(f"unknown function '{name}'. {_HINTS[name.lower()]}")
         if name not in FUNCTIONS and name not in SPECIAL:
             raise unknown("function", name, FUNCTIONS)
-        arguments = [self.sum(depth)]
+        arguments = [self.expression(depth)]
         while self.take(","):
-            arguments.append(self.sum(depth))
+            arguments.append(self.expression(depth))
+        call = self.closed(Node("call", name, tuple(arguments)))
         count = FUNCTIONS[name][0] if name in FUNCTIONS else 1
         if len(arguments) != count:
             raise InputError(
                 f"{name}() takes {count} argument(s), but '{self.text[:80]}' gives {len(arguments)}."
             )
-        return self.closed(Node("call", name, tuple(arguments)))
+        return call
 
     def closed(self, node: Node) -> Node:
         if not self.take(")"):
@@ -154,42 +217,80 @@ def replace_calls(node: Node, functions: tuple[str, ...], replacement: Callable[
     return node._replace(terms=tuple(replace_calls(term, functions, replacement) for term in node.terms))
 
 
-def evaluate(text: str, values: Mapping[str, Any]) -> ca.SX:
+class Arithmetic:
+    """What the operations mean. These are the equations as written; a subclass may guard or record them."""
+
+    def apply(self, operation: str, operands: Sequence[ca.SX], node: Node) -> ca.SX:
+        """One operator or function. The last terms of `node` are what its last operands were made from."""
+        return _OPERATIONS[operation](*operands)
+
+
+PLAIN = Arithmetic()
+
+
+def evaluate(text: str, values: Mapping[str, Any], arithmetic: Arithmetic = PLAIN) -> ca.SX:
     """The expression as a CasADi graph of `values`."""
 
     def value(node: Node) -> ca.SX:
-        terms = [value(term) for term in node.terms]
         if node.kind == "name":
             return ca.SX(math.pi if node.value == "pi" and "pi" not in values else values[node.value])
-        if node.kind == "call":
-            return FUNCTIONS[node.value][1](*terms)
+        if node.kind == "number":
+            return ca.SX(node.value)
+        terms = list(map(value, _operands(node)))
+        if node.kind == "comparison":
+            links = []
+            for i, symbol in enumerate(node.value):
+                link = Node("comparison", (symbol,), node.terms[i : i + 2])
+                links.append(arithmetic.apply(symbol, terms[i : i + 2], link))
+            return functools.reduce(ca.logic_and, links)
         if node.kind == "chain":
             result = terms[0]
-            for symbol, term in zip(node.value, terms[1:]):
-                result = _OPERATORS[symbol](result, term)
+            for i, symbol in enumerate(node.value, 1):
+                so_far = Node("chain", node.value[:i], node.terms[: i + 1])
+                result = arithmetic.apply(symbol, [result, terms[i]], so_far)
             return result
-        return -terms[0] if node.kind == "negate" else ca.SX(node.value)
+        return arithmetic.apply(node.value if node.kind == "call" else node.kind, terms, node)
 
     return value(_named(text))
 
 
-def write(node: Node, binding: int = 0) -> str:
+def _operands(node: Node) -> Sequence[Node]:
+    """A node's terms, with a comparison in place of any number that stands for a condition."""
+    if node.kind == "call" and node.value == "where":
+        return [_condition(node.terms[0]), *node.terms[1:]]
+    return list(map(_condition, node.terms)) if _binding(node) <= _NOT else node.terms
+
+
+def _condition(node: Node) -> Node:
+    return node if _binding(node) <= _COMPARISON else Node("comparison", ("!=",), (node, ZERO))
+
+
+def _binding(node: Node) -> int:
+    if node.kind in ("chain", "comparison"):
+        return _BINDING[node.value[0]]
+    if node.kind == "negate" or (node.kind == "number" and math.copysign(1, node.value) < 0):
+        return _SUM
+    return _NOT if node.kind == "not" else _ATOM
+
+
+def write(node: Node, binding: int = _OR) -> str:
     """Text that parses to the same value, with only the brackets that it needs."""
+    own = _binding(node)
     if node.kind == "call":
-        return f"{node.value}({', '.join(map(write, node.terms))})"
-    if node.kind == "name":
-        return node.value
-    if node.kind == "number":
+        text = f"{node.value}({', '.join(map(write, node.terms))})"
+    elif node.kind == "name":
+        text = node.value
+    elif node.kind == "number":
         text = repr(node.value).removesuffix(".0")
-        own = 1 if math.copysign(1, node.value) < 0 else 4
     elif node.kind == "negate":
-        text = "-" + write(node.terms[0], 2)
-        own = 1
+        text = "-" + write(node.terms[0], _PRODUCT)
+    elif node.kind == "not":
+        operand = write(node.terms[0], _ATOM)
+        text = f"not ({operand})" if operand in ("and", "or") else f"not {operand}"
     else:
-        own = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}[node.value[0]]
-        text = write(node.terms[0], 4 if own == 3 else own)
+        text = write(node.terms[0], own + 1 if own in (_POWER, _COMPARISON) else own)
         for symbol, term in zip(node.value, node.terms[1:]):
-            text += (f" {symbol} " if own == 1 else symbol) + write(term, own + 1)
+            text += (f" {symbol} " if own <= _SUM else symbol) + write(term, own + 1)
     return f"({text})" if own < binding else text
 
 
@@ -215,6 +316,12 @@ _SYMBOLS = {
     ca.OP_DIV: "/",
     ca.OP_POW: "^",
     ca.OP_CONSTPOW: "^",
+    ca.OP_LT: "<",
+    ca.OP_LE: "<=",
+    ca.OP_EQ: "==",
+    ca.OP_NE: "!=",
+    ca.OP_AND: "and",
+    ca.OP_OR: "or",
 }
 
 
@@ -231,6 +338,10 @@ def node_of(symbolic: ca.SX, terms: list[Node]) -> Node:
         return Node("call", _CALLS[operation], tuple(terms))
     if operation == ca.OP_NEG:
         return Node("negate", None, tuple(terms))
+    if operation == ca.OP_NOT:
+        return Node("not", None, tuple(terms))
+    if operation == ca.OP_IF_ELSE_ZERO or len(terms) == 3:
+        return Node("call", "where", (*terms, ZERO)[:3])
     shorthands = {
         ca.OP_SQ: ("^", terms[0], two),
         ca.OP_TWICE: ("*", two, terms[0]),
@@ -241,9 +352,23 @@ def node_of(symbolic: ca.SX, terms: list[Node]) -> Node:
             f"'{str(symbolic)[:60]}' uses an operation that a model cannot hold. Use {', '.join(FUNCTIONS)}."
         )
     symbol, left, right = shorthands.get(operation) or (_SYMBOLS[operation], terms[0], terms[1])
-    if left.kind == "chain" and any(symbol in group and left.value[0] in group for group in ("+-", "*/")):
-        return Node("chain", left.value + symbol, (*left.terms, right))
-    return Node("chain", symbol, (left, right))
+    if symbol in COMPARISONS:
+        if left.kind == "number":  # CasADi keeps `t > 5` as `5 < t`
+            return Node("comparison", (symbol.replace("<", ">"),), (right, left))
+        return Node("comparison", (symbol,), (left, right))
+    if left.kind == "chain" and symbol != "^" and _binding(left) == _BINDING[symbol]:
+        return Node("chain", (*left.value, symbol), (*left.terms, right))
+    return Node("chain", (symbol,), (left, right))
+
+
+def operands_of(symbolic: ca.SX) -> list[ca.SX]:
+    """Those of one operation. A choice, which CasADi keeps as the sum of its halves, has three."""
+    operands = [symbolic.dep(i) for i in range(symbolic.n_dep())]
+    if symbolic.is_op(ca.OP_ADD) and all(half.is_op(ca.OP_IF_ELSE_ZERO) for half in operands):
+        for first, second in (operands, operands[::-1]):
+            if second.dep(0).is_op(ca.OP_NOT) and ca.is_equal(second.dep(0).dep(0), first.dep(0)):
+                return [first.dep(0), first.dep(1), second.dep(1)]
+    return operands
 
 
 def from_casadi(symbolic: ca.SX) -> str:
@@ -256,7 +381,7 @@ def from_casadi(symbolic: ca.SX) -> str:
         visited += 1
         limits.check(visited, limits.EXPRESSION_LENGTH, "the expression's length", remedy)
         limits.check(depth, _LEVELS_PER_BRACKET * limits.EXPRESSION_DEPTH, "the expression's depth", remedy)
-        return node_of(part, [convert(part.dep(i), depth + 1) for i in range(part.n_dep())])
+        return node_of(part, [convert(operand, depth + 1) for operand in operands_of(part)])
 
     if symbolic.numel() != 1:
         raise InputError(f"expected one expression, but got a {symbolic.size1()}x{symbolic.size2()} matrix.")
