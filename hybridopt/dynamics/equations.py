@@ -5,7 +5,7 @@ from typing import Any
 
 import casadi as ca
 
-from ..model.expressions import evaluate
+from ..model.expressions import PLAIN, Arithmetic, evaluate
 from ..model.model import Model
 
 
@@ -17,7 +17,7 @@ class Equations:
     """A model's balances in terms of `symbols`: time, states, signals and parameters, by name.
 
     `learned(block, inputs)` gives a block's outputs. `named(name, expression)` sees every defined value,
-    and may put a symbol in its place to keep the equations short.
+    and may put a symbol in its place to keep the equations short. `arithmetic` carries out the operations.
     """
 
     def __init__(
@@ -26,8 +26,10 @@ class Equations:
         symbols: Mapping[str, ca.SX],
         learned: Callable[[str, ca.SX], ca.SX],
         named: Callable[[str, ca.SX], ca.SX] = lambda name, expression: expression,
+        arithmetic: Arithmetic = PLAIN,
     ) -> None:
         self.model = model
+        self.arithmetic = arithmetic
         self.values = dict(symbols)
         self.features: dict[str, ca.SX] = {}
         block_of = {output.name: name for name, block in model.learn.items() for output in block.outputs}
@@ -42,7 +44,7 @@ class Equations:
                 self.values |= {output.name: outputs[i] for i, output in enumerate(block.outputs)}
 
     def __call__(self, text: str) -> ca.SX:
-        return evaluate(text, self.values)
+        return evaluate(text, self.values, self.arithmetic)
 
     def observed(self) -> dict[str, ca.SX]:
         return {name: self(entry.value or name) for name, entry in self.model.observe.items()}

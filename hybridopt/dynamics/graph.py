@@ -15,9 +15,11 @@ import numpy as np
 
 from ..base.records import Array
 from ..learners.regression import compressed, linked
+from ..model.expressions import Arithmetic
 from ..model.model import Model
 from ..numerics.kernel import Kernel, rowwise
 from .equations import Equations, column
+from .guards import Guarded
 
 # The names of a graph's expressions, and of what they can be differentiated by.
 Quantity = Literal[
@@ -33,6 +35,9 @@ Quantity = Literal[
     "reported",
 ]
 Unknowns = Literal["x", "row", "p", "theta", "scaling", "outputs"]
+
+_ROUNDING = 1e-13  # relative, of a time or a signal: some hundred operations' worth
+_STATE_ERROR = 1e-7  # relative; a simulated state is more accurate than this
 
 
 class Row:
@@ -98,7 +103,11 @@ class Graph:
         symbols |= {name: self.x[i] for i, name in enumerate(model.variables.integrated)}
         signals = part(self.row, self.layout.value)
         symbols |= {name: signals[i] for i, name in enumerate(model.variables.signals)}
-        equations = Equations(model, symbols | {"t": self.row[Row.time]}, learned)
+        self.symbols = symbols | {"t": self.row[Row.time]}
+        self.states = part(self.x, slice(0, len(model.variables.states)))
+        self._learned = learned
+        guards = Guarded(model, self.symbols)
+        equations = self.written(guards)
         self.equations = equations
 
         constants = part(self.x, slice(len(model.variables.states), len(model.variables.integrated)))
@@ -115,8 +124,12 @@ class Graph:
         )
         self.features = column(equations.features[name] for name in model.learn)
         self.standardised = column(standard[name] for name in model.learn)
-        reported = {name: equations.values[name] for name in model.variables.states} | equations.observed()
-        reported |= {name: equations.values[name] for name in model.variables.outputs}
+        # What a user is shown takes no root of a negative number for zero, beyond the error in it.
+        leeway = functools.partial(self.error_of, state_errors=_STATE_ERROR * ca.fabs(self.x))
+        self.strict = self.written(Guarded(model, self.symbols, leeway)) if guards.roots else equations
+        reported = {name: self.strict.values[name] for name in model.variables.states}
+        reported |= self.strict.observed()
+        reported |= {name: self.strict.values[name] for name in model.variables.outputs}
         self.reported_names = list(reported)
         self.reported = column(reported.values())
         self._expressions: dict[Quantity, ca.SX] = {
@@ -135,6 +148,30 @@ class Graph:
 
     def __reduce__(self) -> Any:
         return graph_of, (self.model,)
+
+    def written(self, arithmetic: Arithmetic) -> Equations:
+        """The model's equations in this graph's symbols."""
+        return Equations(self.model, self.symbols, self._learned, arithmetic=arithmetic)
+
+    def slope(self, equations: Equations) -> ca.SX:
+        """The derivative of x by these equations."""
+        return column([equations.derivatives(), ca.SX(self.x.numel() - self.states.numel(), 1)])
+
+    def rate_of(self, values: ca.SX, slope: ca.SX) -> ca.SX:
+        """How fast these expressions change as time passes and x moves with this slope."""
+        moving = column([self.x, self.row[Row.time], part(self.row, self.layout.value)])
+        speed = column([slope, 1, part(self.row, self.layout.slope)])
+        return ca.densify(ca.jtimes(values, moving, speed))
+
+    def error_of(self, values: ca.SX, state_errors: ca.SX) -> ca.SX:
+        """How far these expressions may be off, through errors in x and the rounding of time and signals."""
+        signals = part(self.row, self.layout.value)
+        span = ca.fabs(self.row[Row.time]) + self.row[Row.width]
+        sizes = ca.fabs(signals) + span * ca.fabs(part(self.row, self.layout.slope))
+        errors = column([state_errors, _ROUNDING * span, _ROUNDING * sizes])
+        return ca.densify(
+            ca.fabs(ca.jacobian(values, column([self.x, self.row[Row.time], signals]))) @ errors
+        )
 
     def function(self, name: Quantity) -> ca.Function:
         """One of the expressions above as a function of (x, row, p)."""

@@ -1,4 +1,4 @@
-"""The time grid of a set of runs. Every measurement, event and change of a signal is a node."""
+"""The time grid of a set of runs. Every measurement, event, change of a signal and known switch is a node."""
 
 import functools
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from ..base.records import Array
 from ..model.experiment import Experiment
 from ..model.model import Model
 from .graph import Row
+from .timetable import switch_times
 
 _REMEDY = "Use fewer rows or runs, or raise the model's log_tolerance."
 _ROUNDING = 1e-6  # of a step; an interval that exceeds a whole number of them by less gets no further one
@@ -40,11 +41,11 @@ class Grid:
             times = [experiment.history.time, experiment.event_time, *(s.time for s in experiment.signals)]
             time = np.unique(np.concatenate([[start, end], *times, extra[run] if extra else []]))
             time = time[(time >= start) & (time <= end)]
-            row = np.zeros((len(time), layout.size))
-            row[:, Row.time] = time
-            row[:-1, Row.width] = np.diff(time)
-            for i, signal in enumerate(experiment.signals):
-                row[:, layout.value.start + i], row[:, layout.slope.start + i] = signal.at(time)
+            row = _rows_at(time, experiment, layout)
+            switches = switch_times(model, row, experiment.start)
+            if len(switches):
+                time = np.union1d(time, switches)
+                row = _rows_at(time, experiment, layout)
             during = experiment.event_time < end
             event_nodes = np.searchsorted(time, experiment.event_time[during])
             row[event_nodes, layout.events] = experiment.events[during]
@@ -132,3 +133,13 @@ class Grid:
         node = np.repeat(np.arange(len(self)), steps)
         fraction = (within / steps[node])[:, None]
         return (1 - fraction) * values[node] + fraction * values[np.minimum(node + 1, len(self) - 1)]
+
+
+def _rows_at(time: Array, experiment: Experiment, layout: Row) -> Array:
+    """The rows of a run with these nodes, without its events."""
+    rows = np.zeros((len(time), layout.size))
+    rows[:, Row.time] = time
+    rows[:-1, Row.width] = np.diff(time)
+    for i, signal in enumerate(experiment.signals):
+        rows[:, layout.value.start + i], rows[:, layout.slope.start + i] = signal.at(time)
+    return rows

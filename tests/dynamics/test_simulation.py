@@ -1,3 +1,7 @@
+import os
+import signal
+import subprocess
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +11,7 @@ from scipy.integrate import solve_ivp
 from support import library, shared
 
 import hybridopt as ho
+from hybridopt.numerics.interrupts import Interrupt
 
 VESSEL = ho.Model.from_toml("""
 volume = { initial = 2.0 }
@@ -109,3 +114,37 @@ def test_a_failure_names_the_variable_run_and_time(ode, cause):
     model = ho.Model.from_toml(f'states.y = {{ initial = 1, ode = "{ode}" }}')
     with pytest.raises(ho.SolveError, match=f"run 'a' at time 0.5 fails.*{cause}"):
         last(model, run="a", time=[0, 0.5, 3])
+
+
+OSCILLATOR = ho.Model.from_toml("""[states]
+x = { initial = 1, ode = "100*y" }
+y = { initial = 0, ode = "-100*x" }""")
+
+
+@pytest.fixture
+def ctrl_c():
+    """Has SIGINT sent to this process shortly after it is called."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    last(OSCILLATOR, time=[0, 0.1])
+    command = ["sh", "-c", f"read _ && sleep 0.3 && kill -INT {os.getpid()}"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0) as child:
+        yield lambda: child.stdin.write(b"\n")
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs kill")
+def test_ctrl_c_is_not_blamed_on_the_model(ctrl_c):
+    ctrl_c()
+    with pytest.raises(KeyboardInterrupt):
+        last(OSCILLATOR, time=np.arange(3000))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs kill")
+def test_an_interrupted_caller_can_simulate_until_a_second_ctrl_c(ctrl_c):
+    with Interrupt() as interrupt:
+        interrupt.absorb()
+        signal.raise_signal(signal.SIGINT)
+        assert last(OSCILLATOR, time=[0, 1]).x == pytest.approx(np.cos(100), abs=1e-6)
+        ctrl_c()
+        with pytest.raises(KeyboardInterrupt):
+            last(OSCILLATOR, time=np.arange(3000))

@@ -1,0 +1,107 @@
+"""The times at which a model switches or turns sharply, as far as they are known before a run is simulated."""
+
+import functools
+from collections.abc import Callable, Collection
+
+import casadi as ca
+import numpy as np
+
+from ..base.records import Array
+from ..data.signals import SAME_TIME
+from ..model.expressions import parse, walk
+from ..model.model import Model
+from ..numerics.kernel import Kernel
+from .equations import column
+from .graph import Graph, Row, graph_of
+from .switches import switches_of
+
+_SAMPLES = 4096  # per run, in the search for zeros; with the turning points, enough for a thousand periods
+_HALVINGS = 45  # of a cell between samples, which reaches the rounding of time
+_LEVELS = (-14, -6, -2, 2, 6, 14)  # of a steep function's argument: a step's foot, shoulders and top
+_STEEP = 100  # times per run that an argument would pass one unit; ordinary steps resolve a slower one
+_DIGITS = 13  # significant; a time that was written with fewer is found as written
+
+_Values = Callable[[Array, Array], Array]  # (intervals, times) -> (times, expressions)
+
+
+def switch_times(model: Model, rows: Array, start: Array, decided: Collection[str] = ()) -> Array:
+    """The times between the nodes of one run that should be nodes too.
+
+    rows: the run's rows, as in a `Grid`.
+    start: its start values, for the per-run parameters.
+    decided: signals and per-run parameters whose values are still open, like those that are estimated.
+    """
+    if len(rows) < 2 or not _may_switch(model):
+        return np.zeros(0)
+    graph = graph_of(model)
+    open_names = frozenset(decided)
+    kernel, is_level = graph.once(("timetable", open_names), lambda: _known(graph, open_names))
+    if not len(is_level):
+        return np.zeros(0)
+    nodes = rows[:, Row.time]
+    duration = nodes[-1] - nodes[0]
+
+    def evaluated(output: int, interval: Array, time: Array) -> Array:
+        moved = rows[interval]
+        moved[:, graph.layout.value] += (time - nodes[interval])[:, None] * moved[:, graph.layout.slope]
+        moved[:, Row.time] = time
+        return kernel(start, moved)[output]
+
+    values = functools.partial(evaluated, 0)
+    rates = functools.partial(evaluated, 1)
+    samples = np.union1d(nodes, np.linspace(nodes[0], nodes[-1], _SAMPLES + 1))
+    # Two zeros in one cell have a turning point between them, or the zero of a part of their expression.
+    for function in (rates, values):
+        samples = np.union1d(samples, _zeros(function, nodes, samples)[0])
+    times, which = _zeros(values, nodes, samples)
+    speed = np.abs(rates(_interval_of(times, nodes), times)[np.arange(len(times)), which])
+    times = times[~is_level[which] | (speed * duration > _STEEP)]
+    times = np.unique([float(f"{time:.{_DIGITS}g}") for time in times])
+    interval = _interval_of(times, nodes)
+    from_nodes = np.minimum(times - nodes[interval], nodes[interval + 1] - times)
+    return times[np.minimum(from_nodes, np.diff(times, prepend=-np.inf)) > SAME_TIME * duration]
+
+
+@functools.lru_cache(64)
+def _may_switch(model: Model) -> bool:
+    parts = (part for _, text in model.variables.expressions() for part in walk(parse(text)))
+    return any(part.kind == "comparison" or part[:2] == ("name", "t") for part in parts)
+
+
+def _known(graph: Graph, decided: Collection[str]) -> tuple[Kernel, Array]:
+    """The expressions whose zeros can be known, with their rates, and which are only levels of a ramp."""
+    switches = switches_of(graph)
+    estimated = [name for name, parameter in graph.model.parameters.items() if parameter.estimate]
+    unknowns = [graph.states, graph.p, *(graph.symbols[name] for name in (*estimated, *decided))]
+
+    def known(values: ca.SX) -> list[ca.SX]:
+        entries = [values[i] for i in range(values.numel())]
+        return [entry for entry in entries if not any(ca.depends_on(entry, unknown) for unknown in unknowns)]
+
+    timed = [mark for mark in known(switches.landmarks) if ca.depends_on(mark, graph.symbols["t"])]
+    zeros = [*known(switches.present_gaps), *timed]
+    levels = [ramp - level for ramp in known(switches.ramps) for level in _LEVELS]
+    values = column([*zeros, *levels])
+    rates = graph.rate_of(values, ca.SX.zeros(graph.x.numel())) if values.numel() else values
+    return Kernel([graph.x, graph.row], [values, rates]), np.arange(values.numel()) >= len(zeros)
+
+
+def _interval_of(times: Array, nodes: Array) -> Array:
+    return np.clip(np.searchsorted(nodes, times, "right") - 1, 0, len(nodes) - 2)
+
+
+def _zeros(function: _Values, nodes: Array, samples: Array) -> tuple[Array, Array]:
+    """By bisection, where an expression changes its sign between two samples, and which one it is."""
+    interval = _interval_of(samples[:-1], nodes)
+    first = np.sign(function(interval, samples[:-1]))
+    last = np.sign(function(interval, samples[1:]))
+    cell, which = np.nonzero(np.abs(first - last) > 0)
+    low = samples[cell]
+    high = samples[cell + 1]
+    for _ in range(_HALVINGS if len(cell) else 0):
+        middle = (low + high) / 2
+        sign = np.sign(function(interval[cell], middle)[np.arange(len(cell)), which])
+        is_before = sign == first[cell, which]
+        low = np.where(is_before, middle, low)
+        high = np.where(is_before, high, middle)
+    return high, which
