@@ -19,9 +19,6 @@ class _Printer(Printing, C99CodePrinter):
     def _print_Integer(self, value: sp.Expr) -> str:
         return f"{value}.0"
 
-    def _print_Piecewise(self, value: sp.Expr) -> str:
-        return f"({self(value.args[0].cond)} ? 1.0 : 0.0)"
-
 
 def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
     require(path.suffix.lower() != ".h", "name the .c file. The header is written beside it.")

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -10,13 +11,25 @@ from sympy.printing.latex import LatexPrinter
 
 from ..model.model import Model
 from ..results.predictor import Predictor
-from .naming import Names, comment
+from .naming import Names, comment, spelled
 from .symbolic import ExportForm
+from .walk import is_flag
 
 _GREEK = """
     alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi chi psi
     omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega
 """.split()
+_ESCAPES = {
+    **{sign: f"\\{sign}" for sign in "#$%&_{}"},
+    **{sign: f"${sign}$" for sign in "<>|"},
+    "^": r"\^{}",
+    "~": r"\~{}",
+    "°": r"$^\circ$",
+    "·": r"$\cdot$",
+    "×": r"$\times$",
+    "−": "$-$",
+    "‰": r"\textperthousand{}",
+}
 _LINE = 42  # printed characters, roughly: what fits beside the left side
 _LONG_SUM = 4  # terms: more would overrun the line, and cannot be broken inside a function
 _PREAMBLE = (
@@ -51,6 +64,12 @@ class _Printer(LatexPrinter):
     def _print_Float(self, value: sp.Float) -> str:
         return re.sub(r"e\+?(-?)0*(\d+)", r"\\cdot 10^{\1\2}", f"{float(value):.6g}")
 
+    def _print_Piecewise(self, value: sp.Expr) -> str:
+        """A condition that stands for 0 or 1 is in Iverson's brackets."""
+        if is_flag(value):
+            return rf"\left[{self(value.args[0].cond)}\right]"
+        return rf"\left({super()._print_Piecewise(value)}\right)"
+
     def lines(self, left: str, value: sp.Expr) -> Iterable[str]:
         """A long sum is broken between its terms."""
         line = f"{left} &="
@@ -79,7 +98,23 @@ class _Printer(LatexPrinter):
 
 
 def _text(text: object) -> str:
-    return comment(text).replace("_", r"\_").replace("^", r"\^{}")
+    return "".join(map(_character, comment(text)))
+
+
+def _character(character: str) -> str:
+    """As LaTeX can set it with no further package."""
+    plain = unicodedata.normalize("NFKC", character)
+    if character in _ESCAPES or character.isascii():
+        return _ESCAPES.get(character, character)
+    if unicodedata.decomposition(character).startswith("<super>"):
+        return rf"\textsuperscript{{{_text(plain)}}}"
+    if unicodedata.decomposition(character).startswith("<sub>"):
+        return rf"\textsubscript{{{_text(plain)}}}"
+    if plain != character:
+        return _text(plain)
+    if spelled(character) in _GREEK:
+        return f"$\\{spelled(character)}$"
+    return character if character.isalpha() and character <= "ÿ" else "?"
 
 
 def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:

@@ -16,12 +16,19 @@ _RESERVED = """
     endenumeration endevents endfor endfunction endif endmethods endparfor endproperties endspmd endswitch
     endwhile endarguments for function global if otherwise parfor persistent return spmd switch try until
     unwind_protect unwind_protect_cleanup while arguments exp log sqrt abs sin cos tan atan sinh cosh tanh
-    min max pi nargin isa NaN x u p y dxdt
+    min max pi nargin isa NaN x u p y dxdt where
 """.split()
+_WHERE = (
+    "",
+    "function value = where(condition, a, b)",
+    "if condition, value = a; else, value = b; end",
+    "end",
+)
 
 
 class _Printer(Printing, OctaveCodePrinter):
-    pass
+    words = {"and": "&&", "or": "||", "not": "~", "!=": "~="}
+    choice = "where({condition}, {first}, {second})"
 
 
 def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
@@ -50,4 +57,7 @@ def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
     for vector, values in (("dxdt", form.derivatives), ("y", form.observed)):
         body += [f"{vector} = [", *(f"    ({printer(value)});" for value in values.values()), "];"]
     head = [f"% {line}".rstrip() for line in described(form, printer.names) + usage]
-    return {path: "\n".join([f"function [dxdt, y] = {name}(t, x, u, p)", *head, *body, "end"]) + "\n"}
+    lines = [f"function [dxdt, y] = {name}(t, x, u, p)", *head, *body, "end"]
+    if any("where(" in line for line in body):
+        lines += _WHERE
+    return {path: "\n".join(lines) + "\n"}

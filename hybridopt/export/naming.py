@@ -3,7 +3,8 @@
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import ClassVar
 
 import sympy as sp
 
@@ -11,6 +12,7 @@ from .symbolic import ExportForm
 
 _LONGEST_NAME = 50  # leaves room for a suffix within the 63 characters of a MATLAB name
 _LONGEST_COMMENT = 200  # enough for a name and its unit
+_COMMENT_MARKS = re.compile(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)")  # within C's */, /* and trigraphs
 
 
 def spelled(name: str) -> str:
@@ -30,7 +32,8 @@ def spelled(name: str) -> str:
 
 def comment(text: object) -> str:
     """Text that cannot end a comment or a string, in any of the targets."""
-    return re.sub(r"[^A-Za-z0-9 _.,:()=+^/-]", "_", str(text))[:_LONGEST_COMMENT]
+    printable = "".join(c if c.isprintable() and c not in '"\\' else "_" for c in str(text))
+    return _COMMENT_MARKS.sub(" ", printable)[:_LONGEST_COMMENT]
 
 
 class Names:
@@ -61,6 +64,9 @@ class Names:
 class Printing:
     """Mixed into a SymPy printer: mapped names, and numbers with every digit."""
 
+    words: ClassVar[Mapping[str, str]] = {"and": "&&", "or": "||", "not": "!"}  # and any other operator
+    choice: ClassVar[str] = "({condition} ? {first} : {second})"
+
     def __init__(self, names: Names) -> None:
         super().__init__({"order": "none"})  # type: ignore[call-arg]
         self.names = names
@@ -70,6 +76,27 @@ class Printing:
 
     def _print_Float(self, value: sp.Float) -> str:
         return repr(float(value))
+
+    def _print_Piecewise(self, value: sp.Expr) -> str:
+        text = self(value.args[-1].expr)
+        for first, condition in reversed(value.args[:-1]):
+            text = self.choice.format(condition=self(condition), first=self(first), second=text)
+        return text
+
+    def _print_Relational(self, value: sp.Rel) -> str:
+        return f"({self(value.lhs)} {self.words.get(value.rel_op, value.rel_op)} {self(value.rhs)})"
+
+    def _print_And(self, value: sp.And) -> str:
+        return "(" + f" {self.words['and']} ".join(map(self, value.args)) + ")"
+
+    def _print_Or(self, value: sp.Or) -> str:
+        return "(" + f" {self.words['or']} ".join(map(self, value.args)) + ")"
+
+    def _print_Not(self, value: sp.Not) -> str:
+        return f"({self.words['not']}{self(value.args[0])})"
+
+    def _print_ITE(self, value: sp.ITE) -> str:
+        return self(value.to_nnf(simplify=False))
 
     def __call__(self, value: sp.Expr) -> str:
         return self._print(value)  # type: ignore[attr-defined]

@@ -3,7 +3,7 @@
 import functools
 import keyword
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import sympy as sp
@@ -27,6 +27,24 @@ _ATTRIBUTES = """
 
 class _Printer(Printing, StrPrinter):
     constant: Collection[sp.Symbol] = ()
+    choice = "pyo.Expr_if({condition}, {first}, {second})"
+
+    def _print_Unequality(self, value: sp.Ne) -> str:
+        return self._count([sp.Eq(*value.args, evaluate=False)], "<= 0")
+
+    def _print_And(self, value: sp.And) -> str:
+        return self._count(value.args, f">= {len(value.args)}")
+
+    def _print_Or(self, value: sp.Or) -> str:
+        return self._count(value.args, ">= 1")
+
+    def _print_Not(self, value: sp.Not) -> str:
+        return self._count(value.args, "<= 0")
+
+    def _count(self, conditions: Iterable[sp.Basic], test: str) -> str:
+        """A condition in Pyomo is one comparison, so logic is written as a count of those that hold."""
+        flags = (self.choice.format(condition=self(part), first=1, second=0) for part in conditions)
+        return f"({' + '.join(flags)} {test})"
 
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         name = self.names(symbol)

@@ -19,6 +19,9 @@ RESERVED = (*keyword.kwlist, *_OWN_NAMES)
 
 
 class _Printer(Printing, NumPyPrinter):
+    words = {"and": "and", "or": "or", "not": "not "}
+    choice = "({first} if {condition} else {second})"
+
     def _nested(self, function: str, terms: Sequence[sp.Expr]) -> str:
         return functools.reduce(lambda a, b: f"numpy.{function}({a}, {b})", map(self, terms))
 

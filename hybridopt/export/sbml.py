@@ -28,6 +28,15 @@ _NODES = {
     sp.Pow: "FUNCTION_POWER",
     sp.log: "FUNCTION_LN",
     sp.atan: "FUNCTION_ARCTAN",
+    sp.Lt: "RELATIONAL_LT",
+    sp.Le: "RELATIONAL_LEQ",
+    sp.Gt: "RELATIONAL_GT",
+    sp.Ge: "RELATIONAL_GEQ",
+    sp.Eq: "RELATIONAL_EQ",
+    sp.Ne: "RELATIONAL_NEQ",
+    sp.And: "LOGICAL_AND",
+    sp.Or: "LOGICAL_OR",
+    sp.Not: "LOGICAL_NOT",
 }
 
 
@@ -230,6 +239,11 @@ class _Document:
             if self.offset:
                 return self._node("PLUS", self._clock(), self._math(number(self.offset)))
             return self._clock()
+        if isinstance(value, sp.Piecewise):
+            parts = [part for pair in value.args for part in pair.args]
+            return self._node("FUNCTION_PIECEWISE", *map(self._math, parts[:-1]))  # the last holds otherwise
+        if isinstance(value, sp.ITE):
+            return self._math(value.to_nnf(simplify=False))
         if value.args:
             kind = _NODES.get(type(value), f"FUNCTION_{type(value).__name__.upper()}")
             return self._node(kind, *map(self._math, value.args))

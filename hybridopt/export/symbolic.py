@@ -113,7 +113,10 @@ class ExportForm(Symbolic):
     def jacobian(self) -> tuple[list[Step], list[sp.Expr]]:
         """Of the derivatives with respect to the states, row by row."""
         states = column(self.source.symbols[name] for name in self.model.variables.states)
-        matrix = ca.densify(ca.jacobian(self.source.equations().derivatives(), states))
+        # In forward mode, since reverse mode lets the unused branch of a `where` spoil the result.
+        matrix = ca.densify(
+            ca.jacobian(self.source.equations().derivatives(), states, {"allow_reverse": False})
+        )
         return to_expressions(ca.vertsplit(ca.vec(matrix.T)), self._numbered("w"))
 
 

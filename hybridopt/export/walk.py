@@ -5,15 +5,26 @@ from collections.abc import Callable, Sequence
 
 import casadi as ca
 import sympy as sp
+from sympy.functions.elementary.piecewise import ExprCondPair
+from sympy.logic.boolalg import BooleanAtom
 
 from ..base.errors import InputError
+from ..model.expressions import operands_of
 
 Step = tuple[sp.Symbol, sp.Expr]
 _LARGEST_INTEGER = 1e6  # a larger whole number reads better with an exponent
 
 
-def _flag(condition: sp.Rel) -> sp.Expr:
-    return sp.Piecewise((1, condition), (0, True), evaluate=False)
+def _choice(condition: sp.Basic, first: sp.Expr, second: sp.Expr) -> sp.Expr:
+    """SymPy makes an if-then-else of a comparison with a choice in it. The formats have only and, or and not."""
+    folded = ExprCondPair(first, condition).cond
+    plain = folded.to_nnf(simplify=False) if folded.has(sp.ITE) else folded
+    return sp.Piecewise((first, plain), (second, True), evaluate=isinstance(plain, BooleanAtom))
+
+
+def is_flag(value: sp.Expr) -> bool:
+    """Whether this is a condition as a number: 1 where it holds, and else 0."""
+    return isinstance(value, sp.Piecewise) and [pair.expr for pair in value.args] == [1, 0]
 
 
 def _held(function: Callable[..., sp.Expr]) -> Callable[..., sp.Expr]:
@@ -30,11 +41,10 @@ _FUNCTIONS: dict[int, Callable[..., sp.Expr]] = {
     ca.OP_FABS: _held(sp.Abs),
     ca.OP_FMIN: _held(sp.Min),
     ca.OP_FMAX: _held(sp.Max),
-    # These arise in derivatives only.
-    ca.OP_SIGN: _held(sp.sign),
-    ca.OP_LE: lambda a, b: _flag(sp.Le(a, b, evaluate=False)),
-    ca.OP_LT: lambda a, b: _flag(sp.Lt(a, b, evaluate=False)),
+    ca.OP_SIGN: _held(sp.sign),  # it arises in derivatives only
 }
+_RELATIONS = {ca.OP_LT: sp.Lt, ca.OP_LE: sp.Le, ca.OP_EQ: sp.Eq, ca.OP_NE: sp.Ne}
+_LOGIC = {ca.OP_AND: sp.And, ca.OP_OR: sp.Or, ca.OP_NOT: sp.Not}
 _ARITHMETIC: dict[int, Callable[..., sp.Expr]] = {
     ca.OP_MUL: lambda a, b: a * b,
     ca.OP_DIV: lambda a, b: a / b,
@@ -61,6 +71,10 @@ def to_expressions(
     steps: list[Step] = []
     sums: dict[int, list[sp.Expr]] = {}  # a sum's terms are gathered, and added once
     done: dict[int, sp.Expr] = {}
+    conditions: dict[int, sp.Basic] = {}
+
+    def condition(key: int) -> sp.Basic:
+        return conditions[key] if key in conditions else sp.Ne(value(key), 0)
 
     def value(key: int) -> sp.Expr:
         if key not in done:
@@ -73,6 +87,17 @@ def to_expressions(
             done[key] = sp.Symbol(node.name())
         elif node.is_constant():
             done[key] = number(float(node))
+        elif operation in _RELATIONS or operation in _LOGIC:
+            if operation in _LOGIC:
+                conditions[key] = _LOGIC[operation](*map(condition, operands))
+            else:
+                relation = _RELATIONS[operation](*map(value, operands), evaluate=False)
+                conditions[key] = relation.reversed if relation.lhs.is_number else relation
+            done[key] = _choice(conditions[key], sp.S.One, sp.S.Zero)
+            continue
+        elif operation == ca.OP_IF_ELSE_ZERO or len(operands) == 3:
+            otherwise = value(operands[2]) if len(operands) == 3 else sp.S.Zero
+            done[key] = _choice(condition(operands[0]), value(operands[1]), otherwise)
         elif operation in (ca.OP_ADD, ca.OP_SUB):
             left, right = ([done[k]] if k in done else sums[k] for k in operands)
             sums[key] = left + (right if operation == ca.OP_ADD else [-term for term in right])
@@ -96,7 +121,7 @@ def _ordered(roots: Sequence[ca.SX]) -> tuple[dict[int, tuple[ca.SX, list[int]]]
         if (key := node.element_hash()) in nodes:
             continue
         if operands is None:
-            operands = [node.dep(i) for i in range(node.n_dep())]
+            operands = operands_of(node)
             pending += [(node, operands), *((operand, None) for operand in reversed(operands))]
         else:
             nodes[key] = node, [operand.element_hash() for operand in operands]
