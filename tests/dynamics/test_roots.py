@@ -151,7 +151,7 @@ def test_a_root_of_a_state_or_parameter_that_starts_at_zero_is_fitted(rate, gues
         ("sqrt(k)", 0, "run 'a' at time 0, 'sqrt(k)' has no derivative for 'k'"),
         ("(k*y)^0.5", 0, "'(k*y)^0.5' has no derivative for 'k'"),
         ("(u - 1)^k", 2, "'(u - 1)^k' has no derivative for 'k', since its base is -1"),
-        ("1; log(k*u)", 2, "the observed 'z' has no finite derivative for 'k'"),
+        ("1; log(k + u)", 0, "the observed 'z' has no finite derivative for 'k'"),
         ("u^k + sqrt(k*u)", 0.5, None),
         ("where(t > k, sqrt(t - k), 0)", 1, None),
         ("where(u > 0, sqrt(k), 0)", 0, None),
