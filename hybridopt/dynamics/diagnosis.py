@@ -1,5 +1,6 @@
 """Finds the term to blame when a model's values or derivatives are not finite, and says so in its own words."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import casadi as ca
@@ -70,12 +71,18 @@ def failure(graph: Graph, x: Array, row: Array, p: Array, scale: Array) -> str:
     return negative_base or runaway
 
 
-def undefined_derivative(system: System, grid: Grid, states: Array) -> str | None:
-    """Words for a term whose derivative for an estimated parameter is undefined at these states, if any."""
+def undefined_derivative(
+    system: System, grid: Grid, states: Array, among: Collection[str] | None = None
+) -> str | None:
+    """Words for a term whose derivative for an estimated parameter is undefined at these states, if any.
+
+    among: the parameters to look at; by default all that are estimated.
+    """
     graph = system.graph
     parameters = [name for name, parameter in graph.model.parameters.items() if parameter.estimate]
     if not parameters:
         return None
+    wanted = np.array([among is None or name in among for name in parameters])
     at = (states, grid.points, system.p)
     roots = _roots_at(graph, *at)
     for k, term in enumerate(roots.terms):
@@ -84,6 +91,7 @@ def undefined_derivative(system: System, grid: Grid, states: Array) -> str | Non
         is_vertical = (np.abs(base) <= ZERO_BASE) & (exponent > 0) & (exponent < 1)
         is_complex = (base < 0) & (exponent == np.round(exponent))
         undefined = is_vertical & roots.base_reads[:, k] | is_complex & roots.exponent_reads[:, k]
+        undefined &= wanted
         # In a rate, one instant does no harm.
         lasts = np.zeros_like(undefined)
         lasts[grid.left] = undefined[grid.left] & undefined[grid.left + 1]
@@ -94,11 +102,11 @@ def undefined_derivative(system: System, grid: Grid, states: Array) -> str | Non
                 f"in {grid.place(node)}, '{term}' has no derivative for '{parameters[parameter]}', since its "
                 f"base is {base[node, 0]:.4g}. Change that parameter's guess or bounds, or fix it."
             )
-    return _overflowing_derivative(graph, grid, parameters, at)
+    return _overflowing_derivative(graph, grid, parameters, wanted, at)
 
 
 def _overflowing_derivative(
-    graph: Graph, grid: Grid, parameters: list[str], at: tuple[Array, Array, Array]
+    graph: Graph, grid: Grid, parameters: list[str], wanted: Array, at: tuple[Array, Array, Array]
 ) -> str | None:
     named = _named(graph, graph.equations)
     unknowns = column(graph.symbols[name] for name in parameters)
@@ -109,7 +117,7 @@ def _overflowing_derivative(
     jacobian = graph.once("named jacobian", make_kernel)(*at)[0].reshape(
         len(grid), len(named), len(parameters)
     )
-    broken = ~np.isfinite(jacobian)
+    broken = ~np.isfinite(jacobian) & wanted
     final = len(graph.model.variables.states) + len(graph.model.observe)  # the rest may be in unused branches
     found = np.argwhere(broken[:, -final:].any(axis=1))
     if not len(found):

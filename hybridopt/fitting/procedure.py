@@ -23,6 +23,7 @@ from ..numerics.parallel import one_thread
 from ..objective.task import Decay, Task
 from ..results.fit import FitRecord
 from ..results.starts import StartRule
+from .derivatives import with_undefined_derivative
 from .recording import recorded
 from .stopping import NoisyCopy, OtherRuns
 from .verification import adaptive_states, verified
@@ -106,8 +107,10 @@ class Procedure:
             if outcome.status.halted:
                 break
         if stage.simulates and outcome.status.succeeded:
-            return verified(training.ended(outcome.status, outcome.message), stage)
-        return outcome, adaptive_states(outcome)
+            outcome, states = verified(training.ended(outcome.status, outcome.message), stage)
+        else:
+            states = adaptive_states(outcome)
+        return with_undefined_derivative(outcome, states, stage.hold), states
 
 
 def _sized(task: Task) -> Model:

@@ -1,3 +1,5 @@
+import re
+
 import casadi as ca
 import numpy as np
 import pandas as pd
@@ -165,3 +167,34 @@ def test_an_undefined_derivative_is_named(ode, k, words):
     system = System.of(model)
     found = undefined_derivative(system, grid, simulate(system, grid, experiments[0].start[None]))
     assert words in found if words else found is None
+
+
+RISING = pd.DataFrame({"run": "a", "time": np.arange(5.0), "z": 1 + 0.5 * np.arange(5.0)})
+
+
+@pytest.mark.parametrize("method", ["lm", "shooting", "collocation(warm_start=false)", "adam(iterations=20)"])
+@pytest.mark.parametrize(("term", "guess"), [("(k*y)^0.5", 0), ("(u - 1)^k", 2)])
+def test_a_fit_that_an_undefined_derivative_stops_names_the_term_and_the_run(term, guess, method):
+    words = f"in run 'a' at time 0, '{term}' has no derivative for 'k'"
+    with pytest.warns(ho.HybridoptWarning, match=f"did not converge.*{re.escape(words)}"):
+        fit = ho.fit(model_of(term, 1, k=guess), RISING, method=method)
+    assert fit.status is ho.Status.NOT_FINITE and words in fit.message
+
+
+def test_a_fit_that_fails_otherwise_keeps_its_status_and_names_the_run_without_a_derivative():
+    runs = pd.concat([RISING.assign(u=2.0), RISING.assign(run="b", u=0.0)])
+    model = model_of("exp(-c*y)*(u - 1)^k", 1, k=2, c=3)
+    with pytest.warns(ho.HybridoptWarning, match=r"after 1 iterations.*run 'b'.*'\(u - 1\)\^k'"):
+        fit = ho.fit(model, runs, method=ho.LM(iterations=1))
+    assert fit.status is ho.Status.ITERATION_LIMIT
+
+
+def test_a_held_parameter_needs_no_derivative():
+    fit = ho.fit(model_of("c*(u - 1)^k", 1, k=2, c=1), RISING, method=ho.LM(hold=["k"]))
+    assert fit.converged and fit.parameters()["value"]["c"] == pytest.approx(0.5)
+
+
+def test_a_minimum_at_a_point_without_a_derivative_is_still_one():
+    with pytest.warns(ho.HybridoptWarning, match="do not determine k"):
+        fit = ho.fit(model_of("(k*y)^0.5", 1, k=0), RISING.assign(z=1 - 0.01 * RISING["time"]), method="lm")
+    assert fit.converged and fit.parameters()["value"]["k"] == pytest.approx(0, abs=1e-9)
