@@ -97,7 +97,7 @@ def optimize(
     problem = as_start_values(predictor.model, problem)
     state = _state(predictor.model, problem, options, previous)
     goals = Goals(predictor, problem, [*problem.initial, *state])
-    schedule = Schedule.of(goals, problem, options.time, state)
+    schedule = _schedule(goals, problem, options.time, state)
     guesses = fresh_guesses(schedule, options.starts, options.seed)
     searches = []
     if previous is not None:
@@ -132,6 +132,17 @@ def _state(model: Model, problem: Problem, options: _Options, previous: Plan | N
     missing = [name for name in needed if name not in state]
     require(not missing, f"state: give {listed(missing)} too, or pass the previous plan.")
     return state
+
+
+def _schedule(goals: Goals, problem: Problem, time: float, state: Mapping[str, float]) -> Schedule:
+    """A known switch stays at its time, so a free final time stretches only what comes after it."""
+    schedule = Schedule.of(goals, problem, time, state)
+    if not schedule.free_end:
+        return schedule
+    # Without the knots that stretch, since a switch that happens to lie on one would not be listed.
+    is_kept = np.isin(schedule.breaks[:, 1], (0, 1))
+    steps = Mesh(schedule, schedule.breaks[is_kept]).switches(steps_only=True)
+    return Schedule.of(goals, problem, time, state, float(steps[-1])) if len(steps) else schedule
 
 
 def _check_start(schedule: Schedule, guess: Array) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from ..base.records import Array
 from ..dynamics.graph import Row
 from ..dynamics.grid import Grid
+from ..dynamics.timetable import switch_times
 from .schedule import Schedule
 
 
@@ -37,6 +38,22 @@ class Mesh:
 
     def halved(self) -> "Mesh":
         return self.split(np.full(len(self), 2))
+
+    def switches(self, steps_only: bool = False) -> Array:
+        """The times between the nodes, up to the earliest end, at which the model switches whatever is decided."""
+        schedule = self.schedule
+        with_start = list(schedule.model.variables.integrated)
+        decided = [*schedule.problem.controls, *(with_start[i] for i in schedule.free_starts)]
+        rows = self.grid(schedule.lower).rows
+        return switch_times(schedule.model, rows, schedule.starts(schedule.lower)[0], decided, steps_only)
+
+    def with_switches(self) -> "Mesh":
+        """With a node at each known switch, except where a free final time would move other nodes past it."""
+        fixed = self.times[self.times[:, 1] == 0, 0]
+        switches = self.switches()
+        switches = switches[switches < fixed[-1]]
+        nodes = np.c_[switches, np.zeros(len(switches))]
+        return Mesh(self.schedule, np.insert(self.times, np.searchsorted(fixed, switches), nodes, axis=0))
 
     @functools.cached_property
     def interval(self) -> Array:

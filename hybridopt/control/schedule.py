@@ -50,8 +50,13 @@ class Schedule:
     distance_penalty: float = 0.0  # what it costs to be one sd from the training runs' mean throughout
 
     @classmethod
-    def of(cls, goals: Goals, problem: Problem, time: float, state: Mapping[str, float]) -> "Schedule":
-        """For the rest of a run, from `time` and `state`. Raises an `InputError` if they do not fit the model."""
+    def of(
+        cls, goals: Goals, problem: Problem, time: float, state: Mapping[str, float], fixed_until: float = 0.0
+    ) -> "Schedule":
+        """For the rest of a run, from `time` and `state`. Raises an `InputError` if they do not fit the model.
+
+        A free final time stretches nothing before `fixed_until`, which must precede the earliest end.
+        """
         model = goals.model
         earliest, latest = problem.horizon_range
         require(0 <= time < latest, f"the time to plan from must be from 0 to below {latest:g}.")
@@ -69,7 +74,7 @@ class Schedule:
         free_end = earliest < latest
         typical_end = (earliest + latest) / 2
         if free_end:
-            knots = _stretching_knots(problem.intervals, time, last, typical_end)
+            knots = _stretching_knots(problem.intervals, time, max(last, fixed_until), typical_end)
         else:
             knots = _fixed_knots(problem.intervals, time, typical_end)
         times = np.vstack([_fixed(given), knots])

@@ -135,7 +135,7 @@ class Search:
 
 
 def _first_mesh(schedule: Schedule) -> Mesh:
-    coarsest = Mesh.coarsest(schedule)
+    coarsest = Mesh.coarsest(schedule).with_switches()
     width = np.diff(schedule.order(coarsest.times))
     steps = np.ceil(_ELEMENTS * width / width.sum() - _ROUNDING)
     return coarsest.split(steps.astype(int))

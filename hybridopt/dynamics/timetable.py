@@ -24,18 +24,22 @@ _DIGITS = 13  # significant; a time that was written with fewer is found as writ
 _Values = Callable[[Array, Array], Array]  # (intervals, times) -> (times, expressions)
 
 
-def switch_times(model: Model, rows: Array, start: Array, decided: Collection[str] = ()) -> Array:
+def switch_times(
+    model: Model, rows: Array, start: Array, decided: Collection[str] = (), steps_only: bool = False
+) -> Array:
     """The times between the nodes of one run that should be nodes too.
 
     rows: the run's rows, as in a `Grid`.
     start: its start values, for the per-run parameters.
     decided: signals and per-run parameters whose values are still open, like those that are estimated.
+    steps_only: just those of comparisons and steep ramps, without the landmarks.
     """
     if len(rows) < 2 or not _may_switch(model):
         return np.zeros(0)
     graph = graph_of(model)
     open_names = frozenset(decided)
-    kernel, is_level = graph.once(("timetable", open_names), lambda: _known(graph, open_names))
+    key = ("timetable", open_names, steps_only)
+    kernel, is_level = graph.once(key, lambda: _known(graph, open_names, steps_only))
     if not len(is_level):
         return np.zeros(0)
     nodes = rows[:, Row.time]
@@ -68,7 +72,7 @@ def _may_switch(model: Model) -> bool:
     return any(part.kind == "comparison" or part[:2] == ("name", "t") for part in parts)
 
 
-def _known(graph: Graph, decided: Collection[str]) -> tuple[Kernel, Array]:
+def _known(graph: Graph, decided: Collection[str], steps_only: bool) -> tuple[Kernel, Array]:
     """The expressions whose zeros can be known, with their rates, and which are only levels of a ramp."""
     switches = switches_of(graph)
     estimated = [name for name, parameter in graph.model.parameters.items() if parameter.estimate]
@@ -79,7 +83,7 @@ def _known(graph: Graph, decided: Collection[str]) -> tuple[Kernel, Array]:
         return [entry for entry in entries if not any(ca.depends_on(entry, unknown) for unknown in unknowns)]
 
     timed = [mark for mark in known(switches.landmarks) if ca.depends_on(mark, graph.symbols["t"])]
-    zeros = [*known(switches.present_gaps), *timed]
+    zeros = known(switches.present_gaps) + ([] if steps_only else timed)
     levels = [ramp - level for ramp in known(switches.ramps) for level in _LEVELS]
     values = column([*zeros, *levels])
     rates = graph.rate_of(values, ca.SX.zeros(graph.x.numel())) if values.numel() else values
