@@ -91,7 +91,7 @@ class Search:
         if self.method == "shooting":
             trial, scheme = _stable(trial)
             stage = stage._replace(scheme=scheme)
-        gap = np.inf
+        flaw: str | None = None
         for attempt in range(_ROUNDS):
             sizes = _sizes(trial)
             own, solution = _solved(trial, stage, sizes)
@@ -101,21 +101,15 @@ class Search:
                 stage = stage._replace(barrier=_COLD)
                 continue
             checked = Trial.of(own.mesh.halved(), own.decisions)
-            size = _sizes(checked).objective
-            gap = abs(checked.merit - own.merit) / size
-            well_scaled = _SCALE_RATIO[0] < size / sizes.objective < _SCALE_RATIO[1]
             allowed_gap = _AGREEMENT if attempt < _STRICT_ROUNDS else _AGREEMENT * _LENIENCE
-            if gap <= allowed_gap and checked.worst is None and well_scaled:
+            flaw = _flaw(own, checked, sizes, allowed_gap)
+            if flaw is None:
                 cost = solution.cost * sizes.objective + checked.merit - own.merit
                 objective = float(checked.objectives.mean())
                 return Found(own.decisions, checked.mesh.times, cost, objective, solution.status)
             trial = own.split(_finer(own, checked, sizes))
             stage = stage._replace(barrier=_WARM)
-        raise SolveError(
-            f"the design does not hold up under adaptive integration (its objective is off by {gap:.2%}). "
-            "The model may be unstable. Try fewer intervals or tighter bounds on the controls.",
-            Status.INACCURATE,
-        )
+        raise SolveError(f"the design does not hold up under adaptive integration: {flaw}", Status.INACCURATE)
 
     def _first_trial(self, mesh: Mesh) -> Trial:
         """Feeds are turned down until the guess can be simulated and, if that helps, meets the constraints."""
@@ -132,6 +126,28 @@ class Search:
                 if trials[-1].worst is None or self.opening == "near":
                     return trials[-1]
         return trials[0] if trials else Trial.of(mesh, self.guess - turned, _GUESS_TOLERANCE)
+
+
+def _flaw(own: Trial, checked: Trial, sizes: Sizes, allowed_gap: float) -> str | None:
+    """Words for why the simulation does not confirm the program's solution, if it does not."""
+    size = _sizes(checked).objective
+    gap = abs(checked.merit - own.merit) / size
+    if not gap <= allowed_gap:
+        return (
+            f"its objective is off by {gap:.2%}. The model may be unstable. "
+            "Try fewer intervals or tighter bounds on the controls."
+        )
+    if worst := checked.worst:
+        return (
+            f"it misses '{worst.constraint}' by {worst.amount:.4g} at time {worst.time:.4g}. "
+            "Loosen that, or try fewer intervals."
+        )
+    if not _SCALE_RATIO[0] < size / sizes.objective < _SCALE_RATIO[1]:
+        return (
+            f"the size of its objective does not settle (last {sizes.objective:.3g}, then {size:.3g}). "
+            "Check that the objective is bounded. If its optimum is zero, add a constant."
+        )
+    return None
 
 
 def _first_mesh(schedule: Schedule) -> Mesh:

@@ -18,10 +18,13 @@ from .goals import Limit
 from .mesh import Mesh
 from .region_cost import region_cost
 from .stencils import Stencils, Terms
+from .trial import ALLOWED
 
 _BOUND_SLACK = 1e-8  # of the scale: a state that rests on its bound is still an interior point
 _KNEE = 0.01  # of the scale, for the states that cannot be negative
-_EQUALITY_BAND = 5e-4  # of a limit's size: members differ, so an equality holds for them only as a band
+# Members differ, so an equality holds for them only as a band. A solution rests on the band's edge, which
+# must therefore lie within what counts as met, with room for the error of the mesh.
+_EQUALITY_BAND = 0.8 * ALLOWED
 _VARIANCE_FLOOR = 1e-8  # keeps the spread differentiable where the members agree
 
 

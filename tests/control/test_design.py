@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import MONOD, ROOT, ensembled, fitted, library, simulated
 
@@ -138,6 +139,45 @@ def test_constraints_hold_for_every_member_and_risk_lowers_the_spread():
     assert max(path["S"].max() for path in paths[0]) == pytest.approx(20, rel=1e-3)
     bold, careful = (np.std([path.eval("X*V").iloc[-1] for path in members]) for members in paths)
     assert careful < 0.7 * bold
+
+
+@pytest.mark.parametrize("method", ["collocation", "shooting"])
+def test_an_ensemble_meets_an_equality_that_its_members_agree_on(method):
+    ensemble = ho.ensemble(MONOD, simulated(), members=3, bootstrap=True, method="lm")
+    plan = ho.optimize(ensemble, replace(GROW, at_end=["V == 1.2"]), starts=1, method=method)
+    assert plan.constraints["met"].all() and plan.trajectory["V"].iloc[-1] == pytest.approx(1.2, rel=1e-4)
+
+
+def test_an_equality_does_not_fail_an_ensembles_cautious_solve():
+    plan = ho.optimize(ensembled(), replace(GROW, at_end=["V == 1.1"]), starts=1)
+    assert plan.constraints["met"].all() and "cautious" not in plan.message
+
+
+def test_an_equality_that_the_members_disagree_on_is_named():
+    model = ho.Model.from_toml("""
+    states.y = { initial = 0, ode = "k*u" }
+    inputs.u = {}
+    parameters.k = { value = 1, estimate = true }
+    observe.y.sd = 0.1""")
+    runs = [pd.DataFrame({"time": [0, 1], "u": 1, "y": [0, k]}) for k in (0.8, 0.9, 1.1, 1.3)]
+    ensemble = ho.ensemble(model, runs, members=3, bootstrap=True, method="lm")
+    with pytest.raises(ho.SolveError, match="meets 'y == 1' for every member"):
+        solve(
+            ensemble,
+            minimize="integral(u)",
+            horizon=1,
+            intervals=1,
+            controls={"u": (0, 2)},
+            at_end=["y == 1"],
+        )
+
+
+def test_a_constraint_that_the_simulation_misses_is_named_and_not_the_objective(monkeypatch):
+    monkeypatch.setattr("hybridopt.control.transcription._EQUALITY_BAND", 0.01)
+    monkeypatch.setattr("hybridopt.control.search._ROUNDS", 2)
+    ensemble = ho.ensemble(MONOD, simulated(), members=2, bootstrap=True, method="lm")
+    with pytest.raises(ho.SolveError, match="integration: it misses 'V == 1.2' by 0.012 at time 8"):
+        ho.optimize(ensemble, replace(GROW, at_end=["V == 1.2"]), starts=1)
 
 
 def test_a_problem_survives_writing():
