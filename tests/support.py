@@ -1,5 +1,6 @@
 """Small processes that many tests share."""
 
+import contextlib
 import functools
 import os
 from pathlib import Path
@@ -89,3 +90,8 @@ def shared(name):
     if "HYBRIDOPT_DATA" not in os.environ or not path.exists():
         pytest.skip(f"needs the public data set {name}; set HYBRIDOPT_DATA (docs/data-sets.md)")
     return path
+
+
+def warns_if(expected, match):
+    """For a parametrised test in which only some cases warn."""
+    return pytest.warns(ho.HybridoptWarning, match=match) if expected else contextlib.nullcontext()

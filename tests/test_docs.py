@@ -8,6 +8,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
 from support import ROOT
 
 import hybridopt as ho
@@ -19,6 +20,8 @@ PAGES = sorted(
 ELSEWHERE = re.compile(r"pip install|pytest|python studies/|^dask |--scheduler")
 
 
+@pytest.mark.filterwarnings("ignore:an optimiser exploits the errors of a single fit")
+@pytest.mark.long
 def test_every_snippet_runs(cli, monkeypatch):
     for folder in ("docs", "models"):
         shutil.copytree(ROOT / folder, folder)
@@ -48,6 +51,7 @@ def test_every_snippet_runs(cli, monkeypatch):
     assert ho.optimize(names["fit"], "yield.toml", starts=1).constraints["met"].all()
 
 
+@pytest.mark.long
 def test_the_demo_goes_from_data_to_a_recipe(cli):
     status, out, _ = cli("demo")
     delivered = float(re.search(r"the recipe gives P\*V = (\d\.\d+)", out)[1])

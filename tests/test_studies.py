@@ -18,8 +18,9 @@ def test_quick_mode(name, tmp_path):
     if name in NEEDS:
         shared(NEEDS[name])
     command = [sys.executable, ROOT / "studies" / f"{name}.py", "--quick", "--jobs", "1", "--out", tmp_path]
-    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(ROOT)}, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr[-3000:]
+    env = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONWARNINGS": "error"}
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
+    assert done.returncode == 0 and "Warning: " not in done.stderr, done.stderr[-3000:]
     tables = [pd.read_csv(path).select_dtypes("number") for path in tmp_path.glob("*.csv")]
     assert tables and all(table.notna().any().any() for table in tables)
     assert name not in PAPERS or list(tmp_path.glob("*.png"))

@@ -126,6 +126,7 @@ def test_a_mistyped_option_is_a_type_error():
         ho.validate(MONOD, simulated(), methd="lm")
 
 
+@pytest.mark.filterwarnings("ignore:the data do not determine K")
 def test_an_infinite_criterion_is_named():
     with pytest.warns(ho.HybridoptWarning, match="aicc is infinite for big"):
         ho.select(

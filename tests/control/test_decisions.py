@@ -107,6 +107,7 @@ def test_planning_again_warns_that_a_budget_counts_from_now():
     assert not ho.optimize(model, problem, time=1, previous=plan).record.schedule.goals.integral_limits
 
 
+@pytest.mark.filterwarnings("ignore:an optimiser exploits the errors of a single fit")
 def test_a_failure_of_the_cautious_solve_leaves_the_best_start(monkeypatch):
     solve = Search.__call__
 
@@ -116,10 +117,9 @@ def test_a_failure_of_the_cautious_solve_leaves_the_best_start(monkeypatch):
         return solve(search)
 
     monkeypatch.setattr(Search, "__call__", fail_when_cautious)
-    with pytest.warns(ho.HybridoptWarning) as caught:
+    with pytest.warns(ho.HybridoptWarning, match="cautious solve failed"):
         plan = ho.optimize(fitted(), GROW, starts=1)
     assert "cautious solve failed (IPOPT gave up)" in plan.message
-    assert any("cautious solve failed" in str(entry.message) for entry in caught)
     assert plan.objective == pytest.approx(plan.starts["objective"][0])
 
 

@@ -123,15 +123,19 @@ def test_planning_again_continues_the_plan_or_answers_an_upset():
 
 
 @pytest.mark.parametrize("make", [fitted, ensembled])
+@pytest.mark.filterwarnings("ignore:an optimiser exploits the errors of a single fit")
 def test_by_default_a_learned_model_is_kept_near_its_data(make):
-    safe, free = (ho.optimize(make(), replace(GROW, stay_near_data=near), starts=1) for near in (True, False))
+    safe = ho.optimize(make(), GROW, starts=1)
+    with pytest.warns(ho.HybridoptWarning, match="the recipe leaves the region seen in training, in 'S'"):
+        free = ho.optimize(make(), replace(GROW, stay_near_data=False), starts=1)
     assert safe.extrapolations.empty and list(free.extrapolations["input"]) == ["'S'"]
     delivered = ho.predict(MONOD, safe.recipe).eval("X*V").iloc[-1]
     assert safe.interval[0] < delivered < safe.interval[1] and np.ptp(safe.interval) < 0.3 * delivered
 
 
 def test_constraints_hold_for_every_member_and_risk_lowers_the_spread():
-    ensemble = ho.ensemble(MONOD, simulated(noise=4.0), members=4, bootstrap=True)
+    with pytest.warns(ho.HybridoptWarning, match="was measured at time 0"):  # four times the stated noise
+        ensemble = ho.ensemble(MONOD, simulated(noise=4.0), members=4, bootstrap=True)
     plans = [
         ho.optimize(ensemble, replace(GROW, subject_to=["S <= 20"], risk=risk), starts=1) for risk in (0, 60)
     ]

@@ -90,7 +90,8 @@ def test_a_dense_log_is_condensed_and_its_volume_is_kept():
     feed = 0.02 * (time > 2) * (1 + 0.1 * time) + rng.normal(0, 0.002, len(time))
     offline = design(1).drop(columns="F").assign(X=0.5)
     runs = ho.read_runs(offline, pd.DataFrame({"run": "r1", "time": time, "F": feed}))
-    assert ho.check(MONOD, runs).runs["grid times"][0] < 40
+    with pytest.warns(ho.HybridoptWarning, match="'S' is never measured"):
+        assert ho.check(MONOD, runs).runs["grid times"][0] < 40
     volume = ho.predict(MONOD, runs, times=[8.0])["V"][0]
     assert volume == pytest.approx(1 + feed[:-1] @ np.diff(time), rel=1e-9)
 

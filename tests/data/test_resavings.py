@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from support import MONOD
+from support import MONOD, warns_if
 
 import hybridopt as ho
 from hybridopt.results.unfitted import as_predictor
@@ -104,7 +104,8 @@ TEXTS = {
 def test_text(kind, clean, tmp_path):
     content = TEXTS[kind]
     (tmp_path / "a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    pd.testing.assert_frame_equal(outcome(tmp_path / "a.csv"), clean, rtol=1e-7)
+    with warns_if(kind == "total row", "the row 'Total' is taken for a summary"):
+        pd.testing.assert_frame_equal(outcome(tmp_path / "a.csv"), clean, rtol=1e-7)
 
 
 ASPECTS = {"offline": ["X", "X_sd", "S"], "feeds": ["F"], "samples": ["sample"]}
@@ -129,7 +130,8 @@ def test_workbook(kind, offset, clean, tmp_path):
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
         for title, table in BOOKS[kind].items():
             table.to_excel(book, sheet_name=title, index=False, startrow=offset, startcol=offset)
-    pd.testing.assert_frame_equal(outcome(tmp_path / "a.xlsx"), clean, rtol=1e-7)
+    with warns_if(kind == "a sheet of notes", "without a time column were not read: notes"):
+        pd.testing.assert_frame_equal(outcome(tmp_path / "a.xlsx"), clean, rtol=1e-7)
 
 
 def test_a_file_per_run_and_several_files_for_one_run(clean, tmp_path):

@@ -21,6 +21,9 @@ from support import HYBRID, design, ensembled, simulated
 
 import hybridopt as ho
 
+# Any weights will do here, so training is cut short.
+pytestmark = pytest.mark.filterwarnings("ignore:.*did not converge. The method 'adam' had not converged")
+
 # Names that are reserved somewhere, text that would end a comment, and every function.
 MODEL = ho.Model.from_toml(r"""
 name = "x\"\"\" */ \\input{a} <b> &amp; \n%"

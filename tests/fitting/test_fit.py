@@ -110,7 +110,8 @@ def test_a_measurement_covariance_gives_generalised_least_squares():
     parameters.k = { value = 1, estimate = true }
     observe = { a = { value = "y", sd = 1, correlation = { b = 0.8 } }, b = { value = "y", sd = 2 } }""")
     weights = np.linalg.solve([[1, 1.6], [1.6, 4]], [1, 1])
-    fit = ho.fit(model, pd.DataFrame({"time": [1], "a": [2.0], "b": [3.0]}))
+    with pytest.warns(ho.HybridoptWarning, match="do not determine k"):  # it is 1.7 ± 1.8
+        fit = ho.fit(model, pd.DataFrame({"time": [1], "a": [2.0], "b": [3.0]}))
     assert fit.parameters()["value"]["k"] == pytest.approx(weights @ [2, 3] / weights.sum(), rel=1e-5)
 
 
@@ -175,7 +176,8 @@ def test_ctrl_c_keeps_the_best_so_far(method, monkeypatch):
 
 
 def test_a_time_limit_marks_the_fit_and_its_predictions():
-    fit = ho.fit(HYBRID, simulated(), time_limit=1e-9)
+    with pytest.warns(ho.HybridoptWarning, match="the fit did not converge. The time limit"):
+        fit = ho.fit(HYBRID, simulated(), time_limit=1e-9)
     with pytest.warns(ho.HybridoptWarning, match="did not converge. The time limit"):
         fit.predict(simulated())
 
@@ -200,7 +202,9 @@ def test_check_warns(change, warning):
     table = simulated().to_frame().assign(V=ho.predict(MONOD, design())["V"])
     found = ho.check(HYBRID, table)
     assert (found.warnings, found.ignored, list(found.runs["X"])) == ([], ["X_true", "S_true"], [9] * 4)
-    assert any(warning in text for text in ho.check(HYBRID, change(table)).warnings)
+    with pytest.warns(ho.HybridoptWarning, match=warning):
+        changed = ho.check(HYBRID, change(table))
+    assert any(warning in text for text in changed.warnings)
 
 
 def test_a_reading_on_the_row_of_a_step_sees_the_new_value_and_check_says_so():

@@ -42,6 +42,7 @@ def test_a_parallel_hybrid_beats_its_balances_later_in_the_record(learner, mode,
 
 @pytest.mark.parametrize("mode", ["one-step", "free"])
 @pytest.mark.parametrize("text", [TANK, ARX, ARX + "step = 1.5\n"], ids=["parallel", "arx", "resampled"])
+@pytest.mark.filterwarnings("ignore:.*leaves the region seen in training")
 def test_a_later_measurement_changes_no_earlier_prediction(text, mode):
     table = record()
     fit = ho.fit(ho.Model.from_toml(f'{text}mode = "{mode}"'), table[:100])

@@ -50,7 +50,6 @@ def test_a_tiny_guess_does_not_pass_for_knowledge(guess):
         ho.fit(model, TABLE)
 
 
-@pytest.mark.filterwarnings("ignore:.*sqrt", "ignore:the data do not determine")
 @pytest.mark.parametrize("method", ["lm", "shooting"])
 @pytest.mark.parametrize("bound", ["", "min = 0,"])
 def test_the_edge_of_the_models_domain_does_not_stop_the_other_unknowns(bound, method):

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import BALANCES, HYBRID, MONOD, design, fitted, library, monod, shared, simulated
+from support import BALANCES, HYBRID, MONOD, design, fitted, library, monod, shared, simulated, warns_if
 
 import hybridopt as ho
 from hybridopt.methods.adam import Moments
@@ -31,6 +31,7 @@ IPOPT = [
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("learner", LEARNERS, ids=repr)
+@pytest.mark.filterwarnings("ignore:the fit did not converge. The method 'adam' had not converged after 600")
 def test_every_learner_by_every_method_recovers_the_rate(learner, method):
     fit = ho.fit(HYBRID.with_learner(learner), simulated(rows=17), method=method)
     s = np.linspace(3, 13, 20)
@@ -46,7 +47,8 @@ def test_every_learner_by_every_method_recovers_the_rate(learner, method):
 )
 def test_the_cops_optima(name, optimum, method):
     data = shared("cops") / f"{name}.csv"
-    fit = ho.fit(library(name), data, method=method)
+    with warns_if(name == "methanol", "do not determine k1, k5"):
+        fit = ho.fit(library(name), data, method=method)
     compared = fit.compare(data)
     assert fit.converged
     assert ((compared.predicted - compared.measured) ** 2).sum() == pytest.approx(optimum, rel=1e-3)

@@ -122,6 +122,7 @@ def test_a_saved_fit_opens_whole_and_saves_whole(name, tmp_path):
 @pytest.mark.filterwarnings("ignore:.*leaves the region seen in training:hybridopt.HybridoptWarning")
 @pytest.mark.parametrize("saved_again", [False, True], ids=["as released", "saved again"])
 @pytest.mark.parametrize("name", pinned("fits"))
+@pytest.mark.filterwarnings("ignore:fewer than 5 runs show how")
 def test_a_saved_fit_keeps_its_predictions(name, saved_again, runs, tmp_path):
     fit = ho.load(RELEASE / "fits" / f"{name}.json")
     if saved_again:

@@ -36,9 +36,9 @@ def test_a_plot_goes_into_given_axes_and_shows_the_prediction():
 def test_a_score_plot_sets_an_abnormal_run_apart():
     fit = ho.fit(HYBRID.with_learner(ho.NPLS(1)), simulated())
     table = simulated().to_frame().assign(S_initial=lambda t: t.S_initial.where(t.run != "r4", 60))
-    *normal, abnormal = (
-        abs(line.get_xdata()).mean() for line in ho.plot(fit, table, kind="scores").axes[0].lines
-    )
+    with pytest.warns(ho.HybridoptWarning, match="run 'r4': 'S' starts at 60"):
+        figure = ho.plot(fit, table, kind="scores")
+    *normal, abnormal = (abs(line.get_xdata()).mean() for line in figure.axes[0].lines)
     assert abnormal > 3 * max(normal)
 
 

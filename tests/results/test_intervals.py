@@ -49,6 +49,7 @@ def test_a_stiff_state_at_rest_has_the_same_interval_whatever_the_other_times():
 
 
 @pytest.mark.filterwarnings("ignore:fewer than 5 runs")
+@pytest.mark.long
 def test_the_calibration_study_in_short():
     """Coverage from both sides. Each case has too few draws for a tight test, but all together do not."""
     rows = []
