@@ -13,6 +13,7 @@ from ..data.runs import Run, Runs
 from ..data.signals import DENSE, SAME_TIME, Signal, snapped
 from .lookup import Cells, Lookup
 from .model import Model
+from .noise import Normal
 
 LOG_TOLERANCE = 1e-3  # the default of a model's log_tolerance; see `Signal.condensed`
 _FLOW_NOISE = 0.02  # of a flow's peak; a logged flow may dip this far below zero through noise alone
@@ -21,6 +22,8 @@ _FLOW_NOISE = 0.02  # of a flow's peak; a logged flow may dip this far below zer
 _EARLY = 0.1  # of the measured time; a later first measurement says little about the start
 _NOISE_SDS = 4  # noise alone rarely puts a value so many standard deviations off
 _UNSTATED_NOISE = 0.1  # of the variable's range, in place of those where no sd is stated
+_FEWEST_FOR_SCATTER = 6  # readings; with fewer, the bend of a curve passes for noise
+_OTHER_UNIT = 100  # a reading this many times its start value is not put down to unstated noise
 _FASTEST_CHANGE = 10  # in ranges per measured time, which allows the whole range by `_EARLY`
 _TINY = 1e-300  # in place of a zero divisor
 
@@ -242,7 +245,7 @@ class _Binder:
             state = list(self.model.variables.states).index(name)
             waited = (own.time[0] - start_time) / max(own.time[-1] - start_time, _TINY)
             # Beside the noise, allow for what may have happened by the time of the measurement.
-            noise = np.nan_to_num(_NOISE_SDS * own.sd[0], nan=_UNSTATED_NOISE * np.ptp(own.value))
+            noise = _noise_reach(own, start[state], self.model.observe[name].noise_model)
             change = _FASTEST_CHANGE * waited * np.ptp(own.value)
             is_far = abs(own.value[0] - start[state]) > noise + change
             if origin[state] in ("model", "column") and waited < _EARLY and is_far:
@@ -334,3 +337,27 @@ class _Binder:
         before = state.initial if before is None and state else before
         require(before is not None, f"measured({name}) needs a measurement of '{name}' at the start. Add it.")
         return replace(signal, before=before or 0.0)
+
+
+def _noise_reach(readings: Measurements, start: float, noise: Normal) -> float:
+    """How far noise alone may put the first of one variable's readings from its true start value."""
+    first = readings.value[0]
+    if np.isnan(readings.sd[0]):
+        in_other_unit = start != 0 and first / start > _OTHER_UNIT
+        scatter = 0.0 if in_other_unit else _scatter(readings.time, readings.value)
+        return max(_UNSTATED_NOISE * np.ptp(readings.value), _NOISE_SDS * scatter)
+    if readings.from_table[0]:
+        return _NOISE_SDS * readings.sd[0]
+    # A relative sd follows the true value, so a low reading is no surer than the start is.
+    sd = noise.absolute + noise.relative * abs(start)
+    edge = noise.restored(noise.transformed(start) + np.sign(first - start) * _NOISE_SDS * sd)
+    return max(_NOISE_SDS * readings.sd[0], abs(edge - start))
+
+
+def _scatter(time: Array, values: Array) -> float:
+    """The sd of readings, from how far each lies off the line between its neighbours."""
+    if len(values) < _FEWEST_FOR_SCATTER:
+        return 0.0
+    share = np.diff(time)[:-1] / np.maximum(time[2:] - time[:-2], _TINY)
+    off = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
+    return float(np.sqrt(np.mean(off**2 / (1 + share**2 + (1 - share) ** 2))))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import curve_fit
 from sklearn.metrics import mean_squared_error, r2_score
-from support import HYBRID, MONOD, design, ensembled, fitted, simulated
+from support import HYBRID, MONOD, design, ensembled, fitted, simulated, warns_if
 
 import hybridopt as ho
 from hybridopt.methods.monitor import Monitor
@@ -202,7 +202,8 @@ def test_check_warns(change, warning):
     table = simulated().to_frame().assign(V=ho.predict(MONOD, design())["V"])
     found = ho.check(HYBRID, table)
     assert (found.warnings, found.ignored, list(found.runs["X"])) == ([], ["X_true", "S_true"], [9] * 4)
-    with pytest.warns(ho.HybridoptWarning, match=warning):
+    # A wrong flow upsets the volume balance too.
+    with pytest.warns(ho.HybridoptWarning, match=f"{warning}|volume balance does not close"):
         changed = ho.check(HYBRID, change(table))
     assert any(warning in text for text in changed.warnings)
 
@@ -216,3 +217,28 @@ def test_a_reading_on_the_row_of_a_step_sees_the_new_value_and_check_says_so():
     assert list(ho.predict(model, table)["CO2"]) == [1, 0.5, 0.5]
     with pytest.warns(ho.HybridoptWarning, match="'CO2' is measured at time 2, where 'air' steps"):
         ho.check(model, table)
+
+
+NOISY = [-1.2, 0.9, 0.4, 2.9, 3.1, 6.2, 6.9]
+SMOOTH = [2.0, 2.5, 3.2, 4.1, 5.2, 6.6, 8.4]
+FALLING = [0.5, 0.4, 0.3, 0.2, 0.2, 0.1, 0.1]
+
+
+@pytest.mark.parametrize(
+    ("observe", "start", "readings", "is_far"),
+    [
+        ("", 0, NOISY, False),
+        ("", 0, SMOOTH, True),
+        ("", 1, [1000 + 600 * k + 700 * (k % 2) for k in range(7)], True),
+        ("sd = 0.1", 0, NOISY, True),
+        ("relative_sd = 0.2", 1, FALLING, False),
+        ("relative_sd = 0.2", 500, FALLING, True),
+        ('relative_sd = 0.2, noise = "lognormal"', 1, FALLING, False),
+        ('relative_sd = 0.5, noise = "lognormal"', 500, FALLING, True),
+    ],
+)
+def test_a_start_value_is_doubted_only_beyond_the_noise(observe, start, readings, is_far):
+    model = ho.Model.from_toml(f'states.y = {{ initial = {start}, ode = "0" }}\nobserve.y = {{ {observe} }}')
+    with warns_if(is_far, f"'y' starts at {start} by the model's value"):
+        found = ho.check(model, pd.DataFrame({"time": range(7), "y": readings}))
+    assert len(found.warnings) == is_far
