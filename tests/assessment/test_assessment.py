@@ -121,6 +121,15 @@ def test_the_baselines_score_does_not_depend_on_the_model():
     np.testing.assert_allclose(*scores)
 
 
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_warning_in_a_fold_reaches_the_user(jobs):
+    table = simulated().to_frame()
+    table.loc[(table["run"] == "r2") & (table["time"] == 7), "F"] = -0.001
+    with pytest.warns(ho.HybridoptWarning, match="run 'r2': 'F' is negative after time 7"):
+        validation = ho.validate(MONOD, table, folds=2, method="lm", jobs=jobs)
+    assert validation.wsse < 3
+
+
 def test_a_mistyped_option_is_a_type_error():
     with pytest.raises(TypeError, match="methd"):
         ho.validate(MONOD, simulated(), methd="lm")

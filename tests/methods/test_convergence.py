@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import curve_fit
-from support import HYBRID, simulated
+from support import HYBRID, simulated, warns_if
 
 import hybridopt as ho
+from hybridopt.methods.training import Training
 
 TIME = np.linspace(0, 120, 9)
 
@@ -72,3 +73,19 @@ def test_a_fit_that_converges_keeps_its_best_validation_point(method):
         fit.wsse(others) == pytest.approx(lowest, rel=5e-3)
         and fit.history["validation_wsse"].iloc[-1] > lowest
     )
+
+
+@pytest.mark.parametrize(("gap", "matters"), [(0.002, False), (0.01, False), (0.1, True)])
+def test_a_gap_to_the_adaptive_integrator_is_judged_against_the_sd(gap, matters, monkeypatch):
+    """No refinement closes this gap. With an sd of 0.05, the first two change no conclusion."""
+    adaptive = Training.simulated
+    monkeypatch.setattr(Training, "simulated", lambda *arguments: adaptive(*arguments) + gap)
+    model = ho.Model.from_toml("""
+    states.y = { initial = 2, ode = "-k*y" }
+    parameters.k = { value = 1, estimate = true }
+    observe.y.sd = 0.05""")
+    time = np.arange(1.0, 9)
+    table = pd.DataFrame({"time": time, "y": 2 * np.exp(-0.3 * time) + 0.05 * (-1) ** time})
+    with warns_if(matters, "does not hold up under adaptive integration: 'y' in run 'run1'"):
+        fit = ho.fit(model, table, method="lm")
+    assert fit.status is (ho.Status.INACCURATE if matters else ho.Status.CONVERGED)

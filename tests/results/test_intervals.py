@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from simulated import intervals as study
+from support import shared
 
 import hybridopt as ho
 
@@ -46,6 +48,29 @@ def test_a_stiff_state_at_rest_has_the_same_interval_whatever_the_other_times():
     for times in ([4], [1, 4], np.linspace(0, 4, 500)):
         half = fit.predict(table, times=times).eval("y_true_upper - y").iloc[-1]
         assert half == pytest.approx(1.96 * 0.05, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:this prediction comes from a fit that did not converge")
+@pytest.mark.filterwarnings(
+    "ignore:.*leaves the region seen in training", "ignore:'[SE]' is predicted to be -"
+)
+def test_an_unconverged_fit_has_one_interval_in_its_table_its_plot_and_at_any_times(cli):
+    folder = shared("measured/yeast")
+    data = folder / "runs.csv"
+    assert cli("fit", folder / "model.toml", data, "--method", "lm(iterations=25)", "--out", "out")[0] == 3
+    fit = ho.load("out/fit.json")
+    run = ho.read_runs(data)[0]
+    written = pd.read_csv("out/predictions.csv").query("run == @run.name").iloc[-1]
+    limits = ["X_lower", "X_upper", "X_true_lower", "X_true_upper"]
+    for times in ([written["time"]], [1, written["time"]], 200):
+        last = fit.predict(run, times=times, refined=True).iloc[-1]
+        assert list(last[limits]) == pytest.approx(list(written[limits]), rel=1e-3)
+    figure = ho.plot(fit, run)
+    pyplot.close(figure)
+    drawn = np.vstack([path.vertices for band in figure.axes[0].collections for path in band.get_paths()])
+    at_end = drawn[np.isclose(drawn[:, 0], written["time"]), 1]
+    for limit in ("X_lower", "X_upper"):
+        assert np.isclose(at_end, written[limit], rtol=1e-3).any()
 
 
 @pytest.mark.filterwarnings("ignore:fewer than 5 runs")
