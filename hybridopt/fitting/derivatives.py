@@ -40,7 +40,7 @@ def with_undefined_derivative(outcome: Outcome, states: Array, hold: Sequence[st
             continue
         if not outcome.status.succeeded:
             return outcome._replace(message=f"{outcome.message} At its last values, {cause}")
-        if not all(_is_minimum_along(training, unknown) for unknown in unknowns):
+        if not all(_is_minimum_along(training, int(unknown)) for unknown in unknowns):
             return Outcome(training, Status.NOT_FINITE, f"The fit cannot go on: {cause}")
     return outcome
 
