@@ -31,7 +31,7 @@ def recorded(
     training = training.refined_around(states, tangents=True)
     stages = [stage for method in methods for stage in method.stages(training)]
     free = np.any([stage.estimates(training) for stage in stages], axis=0)
-    uncertainty = assess(training, predicted, free, previous)
+    uncertainty = assess(training, states, free, previous)
     region, envelope = _visited(training, states)
     validation = training.monitor.validation
     validation_wsse = validation(training.objective, training.values) if validation else np.nan
@@ -46,6 +46,8 @@ def recorded(
         runs=task.grid.names,
         identities=task.start_rule.identities,
         run_starts=task.starts(training.values),
+        first_rows=task.start_rule.first_rows,
+        variation=uncertainty.variation,
         informed=uncertainty.informed,
         start_posterior=uncertainty.starts,
         resolution=training.objective.resolution(training.values, states),

@@ -14,6 +14,8 @@ from ..results.fit import FitRecord
 from ..results.noise import Noise
 from ..results.posterior import Posterior, compressed, widening
 from ..results.starts import StartPosterior
+from ..results.variation import Variation
+from .variation import Differences, differences
 
 _MOST_WEIGHTS = 3000  # past this, the dense factorisations take longer than training
 _ALL_DIRECTIONS = 200  # weights; a larger model saves only the directions that the data say something about
@@ -27,13 +29,15 @@ class Uncertainty(NamedTuple):
     posterior: Posterior | None = None
     starts: StartPosterior | None = None
     informed: Array | None = None
+    variation: Variation | None = None
 
 
-def assess(training: Training, predicted: Array, free: Array, previous: FitRecord | None) -> Uncertainty:
-    """`predicted` are the values of the readings, and `free` the unknowns that some method estimated."""
+def assess(training: Training, states: Array, free: Array, previous: FitRecord | None) -> Uncertainty:
+    """`states` are the runs by the adaptive integrator, and `free` the unknowns that some method estimated."""
     task = training.task
     readings = task.readings
     objective = training.objective
+    predicted = objective.predicted(training.values, states)
     information = training.information(free) if task.n_theta <= _MOST_WEIGHTS else None
     leverage = np.zeros(len(readings)) if information is None else information.leverage
     errors = readings.transformed(predicted) - readings.target
@@ -42,16 +46,22 @@ def assess(training: Training, predicted: Array, free: Array, previous: FitRecor
     # A stated noise level is a floor: a fit that is closer than that has not shown the noise to be smaller.
     excess = np.maximum(stated.variance, 1)
     estimated = estimated_sd(objective, predicted, leverage)
-    noise = _noise(training, excess, estimated, unstated)
     if information is None:
-        return Uncertainty(noise)
-    # By how much each value's variance exceeds the one that it was weighed with.
-    sd = readings.sd(predicted, estimated) * np.sqrt(np.where(readings.stated, excess[readings.variable], 1))
-    inflation = (sd / objective.observations.sd) ** 2
+        return Uncertainty(_noise(training, excess, estimated, unstated))
+    misfit = _inflation(training, predicted, excess, estimated)
+    found = differences(training, states, information, free)
+    if found:  # what it explains is no noise
+        excess = np.minimum(excess, np.maximum(found.noise, 1))
+        estimated = np.minimum(estimated, objective.observations.estimated * np.sqrt(found.noise))
+    noise = _noise(training, excess, estimated, unstated)
+    variation = found.variation if found else None
+    inflation = _inflation(training, predicted, excess, estimated)
     freedom = _freedom(stated, unstated)
-    posterior = _posterior(training, information, inflation, freedom) if task.n_theta else None
+    posterior = None
+    if task.n_theta:
+        posterior = _posterior(training, information, inflation, float(misfit.mean()), found, freedom)
     if not task.local.size:
-        return Uncertainty(noise, posterior)
+        return Uncertainty(noise, posterior, variation=variation)
     covariance = information.start_sandwich(inflation) * widening(freedom or np.inf) ** 2
     held = task.open_start[:, task.local] & ~free[task.n_theta :].reshape(-1, len(task.local))
     if previous and held.any():
@@ -59,7 +69,16 @@ def assess(training: Training, predicted: Array, free: Array, previous: FitRecor
     starts = StartPosterior(task.local.tolist(), covariance, information.start_slopes)
     informed = np.ones(task.start.shape)
     informed[:, task.local] = information.start_has_effect | ~task.open_start[:, task.local]
-    return Uncertainty(noise, posterior, starts, informed)
+    return Uncertainty(noise, posterior, starts, informed, variation)
+
+
+def _inflation(training: Training, predicted: Array, excess: Array, estimated: Array) -> Array:
+    """By how much each value's variance exceeds the one that it was weighed with."""
+    readings = training.task.readings
+    variance = readings.sd(predicted, estimated) ** 2 * np.where(
+        readings.stated, excess[readings.variable], 1
+    )
+    return variance / training.objective.observations.sd**2
 
 
 def _held_covariance(previous: FitRecord, task: Task) -> Array:
@@ -97,15 +116,21 @@ def _freedom(stated: Scatter, unstated: Scatter) -> float | None:
 
 
 def _posterior(
-    training: Training, information: Information, inflation: Array, freedom: float | None
+    training: Training,
+    information: Information,
+    inflation: Array,
+    misfit: float,
+    found: Differences | None,
+    freedom: float | None,
 ) -> Posterior:
+    """`inflation` is that of each value's noise, and `misfit` the mean one with what differs between runs."""
     decay = training.space().precision[training.task.decayed].min(initial=np.inf)
-    mean = float(np.mean(inflation))
     scatter = None
-    if np.ptp(inflation) > 0.01 * mean:
-        scatter = _small(information.rows * np.sqrt(inflation)[:, None], decay)
+    if found or np.ptp(inflation) > 0.01 * misfit:
+        rows = information.rows * np.sqrt(inflation)[:, None]
+        scatter = _small(np.vstack([rows, found.rows]) if found else rows, decay)
     factor = _small(information.rows, decay)
-    return Posterior(factor, information.precision, information.scale, mean, scatter, freedom)
+    return Posterior(factor, information.precision, information.scale, misfit, scatter, freedom)
 
 
 def _small(rows: Array, decay: float) -> Array:

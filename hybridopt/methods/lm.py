@@ -15,6 +15,7 @@ from .training import Outcome, Training
 
 Penalty = Callable[[Array], tuple[Array, Array]]  # theta -> further residuals and their Jacobian
 _REVIEW_EVERY = 8  # iterations, between looks at the steps and the decay; a look costs about two
+_FALLING = 0.9  # of the cost at the last look; a fit that gains more than that has not yet met the noise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +53,7 @@ class LM(Method):
         training = replace(training, nodes=None).refined()
         tolerance = self.tolerance or default_tolerance(training)
         solver = Marquardt(residuals, linearise, training.space(self.hold), training.values, tolerance)
+        reviewed_cost = solver.cost
         for iteration in range(1, self.iterations + 1):
             if not solver.stuck:
                 solver.step()
@@ -66,7 +68,9 @@ class LM(Method):
                 return training.stopped(stop)
             if solver.settled or iteration % _REVIEW_EVERY == 0:
                 before = training
-                training = training.refined().reviewed(self.hold, solver.settled)
+                falling = not solver.settled and solver.cost < _FALLING * reviewed_cost
+                training = training.refined().reviewed(self.hold, solver.settled, falling)
                 if not training.has_objective_of(before):
                     solver.restart(training.space(self.hold))
+                reviewed_cost = solver.cost
         return out_of_iterations(self, training)

@@ -20,7 +20,9 @@ from .training import Outcome, Training
 # A minimum is poor if its WSSE is above both: twice what noise explains, and this share of the data's variation.
 _POOR_WSSE = 2.0
 _POOR_SHARE = 0.1
+_POOR_SHARE_LEARNED = 0.5  # what a learner leaves is mostly what differs between runs
 _UNCONVERGED = 1.5  # an attempt that did not converge must have a WSSE this many times lower, to be preferred
+_HARMLESS_EXCESS = 0.01  # of a state's scale: past a bound by less, a prediction does not even warn
 _POLISHING = 30  # iterations; from a minimum of 'lm', IPOPT needs a handful
 _SECOND_OPINION = 150  # iterations for a start from the data, which needs about fifty where it helps
 _LEAST_GAIN = 0.01  # of the cost, which moves an estimate by 0.14 sd; two discretisations may differ by less
@@ -78,7 +80,7 @@ class Simultaneous(Method):
 
     def _polished(self, warm: Outcome) -> Outcome:
         """A minimum of 'lm' that keeps the states' bounds solves this problem too, even if IPOPT cannot tell."""
-        if not (warm.status.succeeded and warm.training.keeps_bounds):
+        if not (warm.status.succeeded and warm.training.bound_excess <= _HARMLESS_EXCESS):
             return self._tuned(warm.training, cold=False)
         outcome = self._tuned(warm.training, cold=False, most=_POLISHING)
         return outcome if outcome.status.succeeded or outcome.status.halted else warm
@@ -143,4 +145,5 @@ def _least_gain(training: Training) -> float:
 
 def _is_poor(training: Training) -> bool:
     """Whether much of the variation in the data is left unexplained, and more than the noise accounts for."""
-    return training.wsse > max(_POOR_WSSE, _POOR_SHARE * training.task.observations.variation())
+    share = _POOR_SHARE_LEARNED if training.task.model.learn else _POOR_SHARE
+    return training.wsse > max(_POOR_WSSE, share * training.task.observations.variation())

@@ -15,6 +15,7 @@ from ..dynamics.system import System
 from ..numerics.least_squares import Space
 from ..objective import decay as decay_rule
 from ..objective import weighting
+from ..objective.first_rows import noise_explains_the_moves
 from ..objective.information import Information
 from ..objective.residuals import Objective
 from ..objective.task import Decay, Task
@@ -38,6 +39,7 @@ class Training:
     decay: Decay
     tuning: bool  # whether the decay is still being chosen
     retunings: int = 0
+    first_rows: Literal["untested", "held", "free"] = "free"  # see `objective/first_rows.py`
     reweightings: int = 0
     scale: Array | None = None  # of the unknowns, once a method has found better ones than their guesses
     accuracy: float = ACCURACY  # asked of each interval's fixed steps
@@ -64,6 +66,7 @@ class Training:
             objective=Objective(task, system.scaling, Stepper.of(task.graph, task.grid)),
             values=values,
             anchor=values,
+            first_rows="untested" if task.model.learn and task.first_rows.any() else "free",
             decay=decay_rule.FIRST_DECAY if isinstance(decay, str) else decay,
             tuning=decay == "auto" and bool(task.decayed.any()),
         )
@@ -85,15 +88,18 @@ class Training:
         return self.space().cost(self.objective.residuals(self.values), self.values)
 
     @property
-    def keeps_bounds(self) -> bool:
-        """Whether whole runs by the fixed steps keep the states' bounds, to the steps' accuracy."""
+    def bound_excess(self) -> float:
+        """How far whole runs by the fixed steps pass a state's bound, as a share of its scale."""
         states = self.objective.states(self.values)
-        excess = np.abs(states - np.clip(states, *self.task.state_bounds))
-        return bool((excess <= ACCURACY * self.task.state_scale).all())
+        return float(
+            np.max(np.abs(states - np.clip(states, *self.task.state_bounds)) / self.task.state_scale)
+        )
 
     def space(self, hold: Sequence[str] = ()) -> Space:
         """The unknowns' scales, bounds and priors."""
         space = self.task.space(self.anchor, self.decay, hold)
+        if self.first_rows != "free":
+            space = replace(space, free=space.free & ~self.task.first_rows)
         return space if self.scale is None else replace(space, scale=self.scale)
 
     def information(self, free: Array) -> Information | None:
@@ -166,12 +172,22 @@ class Training:
         self.monitor.objective_changed()
         return replace(self, objective=self.objective.with_stepper(finer))
 
-    def reviewed(self, hold: Sequence[str], solved: bool) -> "Training":
+    def reviewed(self, hold: Sequence[str], solved: bool, falling: bool = False) -> "Training":
         """With the sds and the decay that the present values call for.
 
         Unless the present objective is `solved`, the residuals are no guide to an sd that nobody states.
+        While the cost is still `falling`, the decay does not rise: it would take the misfit for noise, and then
+        keep the learner from ever fitting it.
         """
-        return self._reweighted(hold, solved)._retuned(hold)  # noqa: SLF001
+        reviewed = self._reweighted(hold, solved)._retuned(hold, falling)  # noqa: SLF001
+        if solved and self.first_rows == "untested" and reviewed.has_objective_of(self):
+            free = self.task.space(self.anchor, self.decay, hold).free
+            if (free & self.task.first_rows).any():
+                is_noise = noise_explains_the_moves(
+                    self.objective, replace(self.space(), free=free), self.values
+                )
+                return replace(reviewed, first_rows="free" if is_noise else "held")
+        return reviewed
 
     def _reweighted(self, hold: Sequence[str], solved: bool) -> "Training":
         objective = self.objective
@@ -189,13 +205,15 @@ class Training:
         self.monitor.objective_changed()
         return replace(self, objective=reweighted, reweightings=self.reweightings + 1)
 
-    def _retuned(self, hold: Sequence[str]) -> "Training":
+    def _retuned(self, hold: Sequence[str], falling: bool) -> "Training":
         """With the decay chosen anew at the present values, if that changes it much."""
         if not self.tuning or not np.isfinite(self.wsse):
             return self
         assert isinstance(self.decay, float)
         linear = self.objective.linearise(self.values, bounds=False)
         chosen = decay_rule.next_decay(self.task, linear, self.space(hold), self.values, self.decay)
+        if falling and chosen > self.decay:
+            return self
         counted = replace(self, retunings=self.retunings + 1)
         if decay_rule.has_settled(self.decay, chosen, counted.retunings):
             return counted
@@ -208,7 +226,8 @@ class Training:
 
     def has_objective_of(self, other: "Training") -> bool:
         """Whether both minimise the same function."""
-        return self.objective is other.objective and self.decay == other.decay
+        same_unknowns = (self.first_rows == "free") == (other.first_rows == "free")
+        return self.objective is other.objective and self.decay == other.decay and same_unknowns
 
 
 class Outcome(NamedTuple):

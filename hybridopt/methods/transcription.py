@@ -58,7 +58,8 @@ class Transcription:
     def pieces(self) -> list[Piece]:
         """The balances as constraints, and the misfit and the prior as costs."""
         constants = [self.space.precision[:, None], self.space.centre[:, None], self.damping]
-        return [self._dynamics(), self._misfit(), Block(quadratic(), self.unknowns[:, None], constants)]
+        pieces = [self._dynamics(), self._misfit(), Block(quadratic(), self.unknowns[:, None], constants)]
+        return [*pieces, _Inward(self.objective, self.theta)] if self.objective.task.inward else pieces
 
     def guess(self, values: Array, nodes: Array, follow_model: bool) -> Array:
         """The program's variables for states at the task's nodes. Also fixes what is not free at `values`."""
@@ -168,3 +169,31 @@ class _Shots:
     def _arguments(self, variables: Array) -> tuple[Array, Array]:
         theta = variables[self.index[0, self._nx : -self._nx]]
         return variables[self.index[:, : self._nx]], self._objective.p(theta)
+
+
+class _Inward:
+    """The cost of `InwardRates`, with its Gauss-Newton curvature."""
+
+    def __init__(self, objective: Objective, theta: Array) -> None:
+        self.index = theta[None]
+        self.lower = self.upper = self.scale = np.zeros((1, 0))
+        self._objective = objective
+        self._upper_triangle = np.triu_indices(len(theta))
+
+    def patterns(self) -> tuple[Any, Any]:
+        return np.zeros((2, 0), int), self._upper_triangle
+
+    def values(self, variables: Array) -> Sequence[Array]:
+        residuals = self._objective.task.inward.residuals(self._p(variables))
+        return np.array([0.5 * residuals @ residuals]), np.zeros(0)
+
+    def derivatives(self, variables: Array) -> Sequence[Array]:
+        residuals, jacobian = self._objective.task.inward.linearised(self._p(variables))
+        return residuals @ jacobian, np.zeros(0)
+
+    def hessian(self, variables: Array, cost_factor: float, multipliers: Array) -> Array:
+        _, jacobian = self._objective.task.inward.linearised(self._p(variables))
+        return cost_factor * (jacobian.T @ jacobian)[self._upper_triangle]
+
+    def _p(self, variables: Array) -> Array:
+        return self._objective.p(variables[self.index[0]])

@@ -97,6 +97,7 @@ class Linearisation:
         scale = (space.scale * space.free)[n:].reshape(-1, l, 1)
         both = np.c_[self.residual, self.shared]
         normal = self.group_sums(self.local, len(scale)) * scale * scale.transpose(0, 2, 1)
+        normal += space.precision[n:].reshape(-1, l, 1) * scale**2 * np.eye(l)
         inverse = np.linalg.pinv(normal, rcond=_UNDETERMINED)
         adapted = scale * (inverse @ (scale * self.group_sums(both, len(scale))))
         for k in range(l):

@@ -13,6 +13,8 @@ from ..base.records import Array
 from ..numerics.least_squares import Linearisation, Space
 from ..results.posterior import RIDGE, Posterior, compressed
 
+_LEAST_LEFT = 0.1  # of a disturbance's variance; what a fit absorbs beyond that cannot be told from its trace
+
 
 class Information:
     """Unknowns that `space` does not leave free are left out.
@@ -50,16 +52,37 @@ class Information:
         surplus = linear.group_sums(linear.local * (inflation - 1)[:, None], len(self.start_covariance))
         return self.start_covariance + self.start_covariance @ surplus @ self.start_covariance
 
+    def unabsorbed(self, effects: Array, rows: Array) -> Array:
+        """What is left in one run's residuals, at `rows`, of disturbances that it alone has.
+
+        Its own starts take up all that they can. Theta takes up a share h, and about as much comes back from
+        the other runs' disturbances, which leaves the root of 1 - h.
+        """
+        if self.start_covariance.size and len(rows):
+            local = self._linear.local[rows]
+            effects = effects - local @ self.start_covariance[self._linear.group[rows[0]]] @ (
+                local.T @ effects
+            )
+        directions, strength, _ = np.linalg.svd(self._normalised_rows[rows], full_matrices=False)
+        taken = 1 - np.sqrt(np.clip(1 - strength**2, _LEAST_LEFT, 1))
+        return effects - directions @ (taken[:, None] * (directions.T @ effects))
+
+    @cached_property
+    def _normalised_rows(self) -> Array:
+        """Their product with their transpose is the hat matrix of theta."""
+        if not self.scale.size:
+            return self.rows
+        return (
+            self.rows @ Posterior(compressed(self.rows), self.precision, np.ones(len(self.scale)), 1.0).root
+        )
+
     @cached_property
     def leverage(self) -> Array:
         """For each residual, the share of its own noise that the fit absorbs."""
         linear = self._linear
-        leverage = np.zeros(len(self.rows))
+        leverage = np.sum(self._normalised_rows**2, axis=1)
         if self.start_covariance.size:
             leverage += np.einsum(
                 "mk,mkl,ml->m", linear.local, self.start_covariance[linear.group], linear.local
             )
-        if self.scale.size:
-            unit = np.ones(len(self.scale))
-            leverage += Posterior(compressed(self.rows), self.precision, unit, 1.0).variance(self.rows)
         return np.clip(leverage, 0, 1)

@@ -87,8 +87,9 @@ class Objective:
         return self.task.readings.wsse(self.predicted(values))
 
     def residuals(self, values: Array) -> Array:
-        """The measurements' residuals, then the violated bounds'."""
-        return np.concatenate([self.misfit(values), self._violations(self.states(values)).residual])
+        """The measurements' residuals, the violated bounds', and those of `InwardRates`."""
+        violations = self._violations(self.states(values)).residual
+        return np.concatenate([self.misfit(values), violations, self.task.inward.residuals(self.p(values))])
 
     def linearise(self, values: Array, bounds: bool = True) -> Linearisation:
         """The residuals with their Jacobian; without `bounds`, the measurements' alone."""
@@ -107,7 +108,8 @@ class Objective:
             jacobian = np.vstack([jacobian, of_bounds])
             residual = np.r_[residual, violation]
             run = np.r_[run, task.grid.run[node]]
-        return Linearisation(residual, jacobian[:, nx:], jacobian[:, task.local], run)
+        linear = Linearisation(residual, jacobian[:, nx:], jacobian[:, task.local], run)
+        return linear.extended(*task.inward.linearised(self.p(values))) if bounds and task.inward else linear
 
     def gradient(self, values: Array, emphasis: Array | float = 1.0) -> Array:
         """The gradient of ½·Σ emphasis·residual² by reverse mode. `emphasis` is for the measurements."""
@@ -123,7 +125,8 @@ class Objective:
         start, theta = self.stepper.runs.gradient(trace, p, seeds)
         if graph.depends("observed", "theta").any():
             theta += np.einsum("ny,nyw->w", pull, graph.jacobian("compared", "theta", *at))
-        return task.pack(theta, start)
+        outward, slopes = task.inward.linearised(p)
+        return task.pack(theta + outward @ slopes, start)
 
     def _evaluated(self, values: Array) -> _Simulation:
         if self._last is None or self._last[0] != values.tobytes():

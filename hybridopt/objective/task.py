@@ -21,9 +21,12 @@ from ..learners.regression import compressed_table
 from ..model.experiment import Experiment
 from ..model.model import Model
 from ..numerics.least_squares import Space
+from ..results.first_rows import FirstRows, row_variance
 from ..results.identity import Identity
+from ..results.noise import Noise
 from ..results.readings import Readings, default_sd
 from ..results.starts import StartRule
+from .inward import InwardRates
 from .observations import Observations
 from .scaling import Sketch
 
@@ -64,28 +67,50 @@ class Task:
             f"names (not used: {listed(experiments[0].ignored) or 'none'}), or map them with --column.",
         )
         self.points = float(self.counts[readings.run].sum())
-        self.start = np.array([experiment.start for experiment in experiments])
+        self.start, self.start_variance = map(np.array, zip(*map(self.start_rule.first_row, experiments)))
         self.sketch = Sketch(self.graph, self.grid, readings, self.start)
         self.state_scale = self.sketch.state_scale
         self.state_bounds = np.array([entry.bounds for entry in model.variables.integrated.values()]).T
+        self.inward = InwardRates(self.sketch, readings.node)
         self.open_start = self._open_starts()
         self.local = np.flatnonzero(self.open_start.any(axis=0))
         self.n_theta = self.graph.theta.numel()
         self.groups = self._groups()
+        self.first_rows = self._first_rows()
         self.decayed = np.isin(self.groups, DECAYED)
 
     @cached_property
     def start_rule(self) -> StartRule:
         """Knows these runs, and as yet nothing of their starts."""
         identities = [Identity.of(experiment) for experiment in self.experiments]
-        return StartRule(model=self.model, runs=self.grid.names, identities=identities)
+        noise = Noise.stated(self.model, self.readings.default)
+        first_rows = FirstRows.of(self.model, self.experiments, noise.absolute) if self.model.learn else None
+        return StartRule(
+            model=self.model, runs=self.grid.names, identities=identities, noise=noise, first_rows=first_rows
+        )
 
     def _open_starts(self) -> Array:
         """(runs, states): what the model leaves open, and each first row that is a measurement."""
         origin = np.array([experiment.origin for experiment in self.experiments])
         measured = np.zeros((len(self.grid), self.start.shape[1]), bool)
         measured[self.sketch.measured.node, self.sketch.measured.state] = True
+        if self.model.learn:
+            measured[self.grid.first[:-1]] &= self.start_variance > 0
         return (origin == "estimated") | ((origin == "first row") & measured[self.grid.first[:-1]])
+
+    def _first_rows(self) -> Array:
+        """The unknowns that stand for a measured first row."""
+        measured = np.array([experiment.origin == "first row" for experiment in self.experiments])
+        return self.pack(np.zeros(self.n_theta), measured & self.open_start) > 0
+
+    @cached_property
+    def _first_row_precision(self) -> Array:
+        """What the other runs' first rows add to each one's own reading, which is among the residuals."""
+        unstated = Noise.stated(self.model, self.readings.default).absolute
+        own = np.array([row_variance(self.model, experiment, unstated) for experiment in self.experiments])
+        with np.errstate(all="ignore"):
+            added = np.where(self.open_start & (own > 0), 1 / self.start_variance - 1 / own, 0)
+        return self.pack(np.zeros(self.n_theta), np.maximum(added, 0))
 
     def _groups(self) -> Array:
         """The group of each unknown, by which it is decayed or held."""
@@ -176,6 +201,9 @@ class Task:
                 precision[self.groups == group] = min(value, 2 * decay)
             anchored = np.isin(self.groups, list(_ANCHORS))
             centre[anchored] = anchor[anchored]
+        if self.model.learn:
+            precision += self._first_row_precision
+            centre += self.pack(np.zeros(self.n_theta), self.start)
         is_open = self.pack(np.ones(self.n_theta), self.open_start) > 0
         return Space(
             scale=self.pack(scale, self.state_scale),

@@ -17,6 +17,7 @@ from ..learners import Regression
 from ..model.experiment import Experiment
 from ..model.model import Model
 from .envelope import Envelope
+from .first_rows import FirstRows
 from .forecast import Forecast, trajectories
 from .identity import Identity
 from .noise import Noise
@@ -24,6 +25,7 @@ from .posterior import Z95, Posterior, parameter_table
 from .predictor import Predictor
 from .region import Region
 from .starts import StartPosterior, StartRule, Starts
+from .variation import STEPS, Variation
 
 _SAME_MINIMUM = 0.01  # of the objective; a network's flat valleys leave starts about this far apart
 
@@ -56,6 +58,8 @@ class FitRecord(Record):
     run_starts: Array  # (runs, states): as training left them
     informed: Array | None = None  # see `StartRule`
     start_posterior: StartPosterior | None = None
+    first_rows: FirstRows | None = None
+    variation: Variation | None = None
     resolution: Array | None = None  # see `Objective.resolution`
     noise: Noise
     decay: float | None = None
@@ -77,6 +81,8 @@ class FitRecord(Record):
             "resolution": self.resolution is None or self.resolution.shape == self.system.state_scale.shape,
             "start_posterior": not self.start_posterior
             or self.start_posterior.suits(self.run_starts, self.system.theta),
+            "variation": not self.variation or max(self.variation.entries) < self.system.theta.size,
+            "first_rows": not self.first_rows or self.first_rows.mean.shape == self.system.state_scale.shape,
             "noise": self.noise.default.shape == (len(model.observe),),
             "posterior": not self.posterior or self.posterior.scale.shape == self.system.theta.shape,
             "region": (self.region.directions.shape[1] if self.region else 0) == inputs,
@@ -108,6 +114,7 @@ class FitRecord(Record):
             informed=self.informed,
             posterior=self.start_posterior,
             noise=self.noise,
+            first_rows=self.first_rows,
         )
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
@@ -118,23 +125,34 @@ class FitRecord(Record):
     ) -> Forecast:
         system = self.system
         graph = system.graph
+        uncertain = uncertain and (self.posterior is not None or not system.theta.size)
+        kept: Array | slice = slice(None)
+        if uncertain and self.variation:
+            grid, kept = grid.split(grid.steps_for(STEPS))
         states, values = trajectories(system, grid, self.start_rule.values(experiments, refined))
         variance = None
-        if uncertain and (self.posterior or not system.theta.size):
-            scale = system.state_scale if self.resolution is None else self.resolution
-            jacobian = sensitivity.along(Stepper.of(graph, grid), "reported", states, system.p, scale)
-            variance = self._variance(jacobian, grid, self.start_rule.of(experiments, refined))
+        if uncertain:
+            variance = self._variance(grid, states, self.start_rule.of(experiments, refined))[kept]
         outside = {}
         if self.region:
-            outside = self.region.outside(graph.evaluate("features", states, grid.points, system.p))
-        return Forecast(graph.reported_names, values, variance, outside)
+            outside = self.region.outside(graph.evaluate("features", states, grid.points, system.p)[kept])
+        return Forecast(graph.reported_names, values[kept], variance, outside)
 
-    def _variance(self, jacobian: Array, grid: Grid, starts: Starts) -> Array:
-        """Of values with this Jacobian (nodes, values, states + theta)."""
-        of_start, of_theta = np.split(jacobian, [starts.values.shape[1]], axis=-1)
+    def _variance(self, grid: Grid, states: Array, starts: Starts) -> Array:
+        system = self.system
+        scale = system.state_scale if self.resolution is None else self.resolution
+        offsets = self.variation.offsets(grid) if self.variation else None
+        jacobian = sensitivity.along(
+            Stepper.of(system.graph, grid), "reported", states, system.p, scale, offsets
+        )
+        of_start, of_theta, of_offsets = np.split(
+            jacobian, np.cumsum([states.shape[1], len(system.theta)]), axis=-1
+        )
         spans = map(grid.span, range(len(grid.names)))
-        each = [starts.variance(k, of_start[s], of_theta[s], self.posterior) for k, s in enumerate(spans)]
-        return np.vstack(each)
+        variance = np.vstack(
+            [starts.variance(k, of_start[s], of_theta[s], self.posterior) for k, s in enumerate(spans)]
+        )
+        return variance + self.variation.variance(of_offsets) if self.variation else variance
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -175,6 +193,26 @@ class Fit(Predictor):
         """Each training run's start values and per-run parameters, as training left them."""
         runs = pd.Index(self.record.runs, name="run")
         return pd.DataFrame(self.record.run_starts, runs, list(self.model.variables.integrated))
+
+    @property
+    def variation(self) -> pd.DataFrame:
+        """By how much each parameter and learned output differs between runs for no recorded reason.
+
+        `steady` and `drift` are the sds of a run's own offset: over the whole run, and as it changes within it.
+        An output's are in its own unit or, for one with a bound, where it is far from that. All are 0 if noise
+        explains the errors.
+        """
+        system = self.record.system
+        sd = np.zeros((len(system.theta), 2))
+        if variation := self.record.variation:
+            sd[list(variation.entries)] = np.c_[variation.steady, variation.drift]
+        rows = dict(zip(self.model.variables.estimated, sd))
+        for name, block in system.learned.items():
+            biases = block.learner.groups(len(block.inputs), len(block.outputs)) == "output_biases"
+            rows |= dict(
+                zip(block.outputs, sd[system.graph.weights[name]][biases] * np.abs(block.scale)[:, None])
+            )
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="name"), ["steady", "drift"])
 
     def parameters(self, *, weights: bool = False) -> pd.DataFrame:
         """The estimated parameters, with their sd, 95 % interval, and whether the data determine them.

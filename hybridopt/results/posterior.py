@@ -69,7 +69,7 @@ class Posterior(Record):
         return np.sqrt(abs(self.inflation)) * self.factor if self.scatter is None else self.scatter
 
     @functools.cached_property
-    def _root(self) -> Array:
+    def root(self) -> Array:
         """Its product with its transpose is the inverse of the information."""
         stacked = np.vstack([self.factor, np.diag(np.sqrt(self.precision + RIDGE))])
         return solve_triangular(compressed(stacked), np.eye(len(self.scale)))
@@ -77,13 +77,13 @@ class Posterior(Record):
     @functools.cached_property
     def _covariance_root(self) -> Array:
         if self.scatter is None:
-            return np.sqrt(self.inflation) * self.scale[:, None] * self._root
+            return np.sqrt(self.inflation) * self.scale[:, None] * self.root
         return self._through(self.precision + RIDGE)
 
     def _through(self, prior: Array) -> Array:
         """A root of H⁻¹·(the data's scatter + `prior`)·H⁻¹, in theta's own units."""
-        sources = np.vstack([self._scatter, np.diag(np.sqrt(self.inflation * prior))]) @ self._root
-        return self.scale[:, None] * self._root @ compressed(sources).T
+        sources = np.vstack([self._scatter, np.diag(np.sqrt(self.inflation * prior))]) @ self.root
+        return self.scale[:, None] * self.root @ compressed(sources).T
 
 
 def parameter_table(

@@ -18,6 +18,7 @@ from ..base.errors import listed, warn
 from ..base.records import Array, Record, require
 from ..model.experiment import Experiment
 from ..model.model import Model
+from .first_rows import FirstRows, row_variance
 from .identity import Identity, training_run
 from .noise import Noise
 from .posterior import Posterior, widening
@@ -91,6 +92,7 @@ class StartRule:
     informed: Array | None = None
     posterior: StartPosterior | None = None
     noise: Noise | None = None
+    first_rows: FirstRows | None = None
 
     def typical(self) -> Array:
         """For a run of which nothing is known: the model's value, else the training runs' mean, else NaN."""
@@ -103,7 +105,7 @@ class StartRule:
 
     def values(self, experiments: Sequence[Experiment], refined: bool = False) -> Array:
         """(runs, states). With `refined`, a training run's first row gives way to what training made of it."""
-        values = np.array([experiment.start for experiment in experiments])
+        values = np.array([self.first_row(experiment)[0] for experiment in experiments])
         if self.fitted is None:
             return values
         for start, experiment in zip(values, experiments):
@@ -124,7 +126,7 @@ class StartRule:
         for k, experiment in enumerate(experiments):
             run, own, drawn = self._sources(experiment, refined)
             measured = (experiment.origin == "first row") & ~own
-            covariance[k] = np.diag(self._first_row_variance(experiment) * measured)
+            covariance[k] = np.diag(self.first_row(experiment)[1] * measured)
             if run is not None and self.posterior:
                 own_covariance, own_slopes = self.posterior.of_run(run, size)
                 covariance[k] += own_covariance * np.outer(own, own)
@@ -198,17 +200,13 @@ class StartRule:
                 "interval may be too narrow. Give its value in a column, or fit more runs."
             )
 
-    def _first_row_variance(self, experiment: Experiment) -> Array:
-        names = list(self.model.variables.integrated)
-        variance = np.zeros(len(names))
-        first = experiment.history.where(experiment.history.time == experiment.start_time)
-        for j, (name, entry) in enumerate(self.model.observe.items()):
-            own = first.where(first.variable == j)
-            if name in names and len(own.value) and self.noise:
-                i = names.index(name)
-                estimated = self.noise.interval_sd(j, own.value) / entry.noise_model.slope(own.value)
-                sd = np.maximum(np.where(np.isnan(own.sd), estimated, own.sd), own.least_sd)
-                # A start that is zero is known to be, and no value is less sure than its own size.
-                sd = np.minimum(sd, 0.5 * abs(experiment.start[i]))
-                variance[i] = np.mean(sd**2) / len(sd)
-        return variance
+    def first_row(self, experiment: Experiment) -> tuple[Array, Array]:
+        """The run's start values before any refinement, and the variance of those that are measurements."""
+        if self.noise is None:
+            return experiment.start, np.zeros(len(experiment.start))
+        variance = row_variance(self.model, experiment, self.noise.absolute * self.noise.factors)
+        start = experiment.start
+        if self.first_rows is not None:
+            start, variance = self.first_rows.corrected(start, variance)
+        # A start that is zero is known to be, and no value is less sure than its own size.
+        return start, np.minimum(variance, (0.5 * start) ** 2)

@@ -12,6 +12,7 @@ from ..data.signals import snapped
 from ..dynamics.grid import Grid
 from ..model.experiment import Experiment
 from ..model.noise import Normal
+from ..model.parts import Bounded
 from .forecast import Forecast
 from .interface import Result
 from .posterior import Z95
@@ -104,15 +105,21 @@ def _intervals(
         return {}
     noise = result.noise_for(experiments)
     scales = dict(zip(model.observe, model.variables.noise))
+    bounded: dict[str, Bounded] = {**model.variables.states, **model.variables.outputs}
     found = {}
     for j, name in enumerate(forecast.names if true else model.observe):
         k = forecast.names.index(name)
         value = forecast.values[:, k]
         scale = scales.get(name, Normal(0, 0))
         sd = np.sqrt(forecast.variance[:, k]) * scale.slope(value)
-        half = Z95 * (sd if true else np.hypot(sd, noise.interval_sd(j, value)))
+        noise_sd = 0 * sd if true else noise.interval_sd(j, value)
+        half = Z95 * np.hypot(sd, noise_sd)
         centre = scale.transformed(value)
-        found[name] = scale.restored(centre - half), scale.restored(centre + half)
+        limits = scale.restored(centre - half), scale.restored(centre + half)
+        # A true value keeps its bounds, and a measurement passes them by its noise alone.
+        low, high = bounded[name].bounds if name in bounded else (-np.inf, np.inf)
+        reach = Z95 * noise_sd / scale.slope(value)
+        found[name] = np.clip(limits[0], low - reach, high), np.clip(limits[1], low, high + reach)
     return found
 
 
