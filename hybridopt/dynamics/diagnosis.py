@@ -134,7 +134,7 @@ def _named(graph: Graph, equations: Equations) -> dict[str, ca.SX]:
     """The model's values in the order in which they are computed, ending with the slopes and the observed."""
     model = graph.model
     named = {f"'{name}'": equations.values[name] for name in model.variables.order}
-    named |= {f"the rate '{reaction.rate}'": equations(reaction.rate) for reaction in model.reactions}
+    named |= {f"the rate '{reaction.rate}'": equations(reaction.law) for reaction in model.reactions}
     slopes = equations.derivatives()
     named |= {f"the derivative of '{name}'": slopes[i] for i, name in enumerate(model.variables.states)}
     return named | {f"the observed '{name}'": value for name, value in equations.observed().items()}

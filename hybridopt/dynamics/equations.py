@@ -59,7 +59,7 @@ class Equations:
         model = self.model
         terms = {name: ca.SX(0) for name in model.variables.states}
         for reaction in model.reactions:
-            rate = self(reaction.rate)
+            rate = self(reaction.law)
             for name, coefficient in reaction.stoichiometry.items():
                 terms[name] = terms[name] + self(coefficient) * rate
         terms |= {name: terms[name] + self.transfer(name) for name in model.gas}

@@ -123,7 +123,7 @@ class _Document:
         model = form.model
         for k, reaction in enumerate(model.reactions, 1):
             coefficients = {name: form.expression(text) for name, text in reaction.stoichiometry.items()}
-            rate = form.expression(reaction.rate) * self.volume
+            rate = form.expression(reaction.law) * self.volume
             self._reactions(reaction.name or f"reaction{k}", rate, coefficients)
         for name, feed in model.feeds.items():
             composition = {species: form.expression(text) for species, text in feed.composition.items()}

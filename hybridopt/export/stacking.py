@@ -98,7 +98,9 @@ class _Copy:
     def reaction(self, entry: Reaction) -> Reaction:
         stoichiometry = {self.names[name]: self.text(value) for name, value in entry.stoichiometry.items()}
         name = entry.name and entry.name + self.suffix
-        return replace(entry, name=name, rate=self.text(entry.rate), stoichiometry=stoichiometry)
+        return replace(
+            entry, name=name, rate=self.text(entry.law), stoichiometry=stoichiometry, limited_by={}
+        )
 
     def _renamed(self, node: Node) -> Node:
         if node.kind == "name":

@@ -98,9 +98,11 @@ class ModelBuilder:
         self._add("learn", name, {"learner": learner or MLP(), "inputs": inputs, "outputs": outputs})
         return tuple(ca.SX.sym(str(out.get("name")) if isinstance(out, Mapping) else out) for out in outputs)
 
-    def reaction(self, rate: Term, stoichiometry: Mapping[Any, Term], name: str | None = None) -> None:
-        """Add a reaction: its rate per volume, and each species' coefficient."""
-        entry = {"name": name, "rate": rate, "stoichiometry": stoichiometry}
+    def reaction(
+        self, rate: Term, stoichiometry: Mapping[Any, Term], name: str | None = None, **keys: Any
+    ) -> None:
+        """Add a reaction: its rate per volume, and each species' coefficient. Further keys: `limited_by` and `keep`."""
+        entry = {"name": name, "rate": rate, "stoichiometry": stoichiometry, **keys}
         self._content.setdefault("reactions", []).append(_text(entry))
 
     def observe(self, name: Term, value: Term | None = None, **keys: Any) -> None:

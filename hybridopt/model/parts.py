@@ -8,8 +8,10 @@ from ..base.errors import unknown
 from ..base.records import EMPTY, Expression, Record, require
 from ..learners import MLP, Learner
 from ..learners.regression import Link
+from .expressions import evaluate, names_in, parse, write
 from .noise import NOISE_MODELS, Normal
 
+Role = Literal["biomass", "substrate", "product", "by-product"]
 _MOST_LAGS = 100  # far above any use; each lag adds inputs to the learner
 
 
@@ -32,7 +34,7 @@ class Bounded(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Species(Bounded):
+class Integrated(Bounded):
     _shorthand: ClassVar[tuple[str, ...]] = ("initial",)
     initial: float | None = None
     estimate_initial: bool = False
@@ -47,13 +49,18 @@ class Species(Bounded):
 
 
 @dataclass(frozen=True, kw_only=True)
-class State(Species):
+class Species(Integrated):
+    role: Role | None = None  # for `autofit`, which otherwise infers it
+
+
+@dataclass(frozen=True, kw_only=True)
+class State(Integrated):
     _shorthand: ClassVar[tuple[str, ...]] = ()
     ode: Expression
 
 
 @dataclass(frozen=True, kw_only=True)
-class Volume(Species):
+class Volume(Integrated):
     name: str = "V"
 
     def _check(self) -> None:
@@ -138,6 +145,21 @@ class Reaction(Record):
     name: str | None = None
     rate: Expression
     stoichiometry: Mapping[str, Expression]
+    limited_by: Mapping[str, Expression] = EMPTY  # each species, and the concentration that halves the rate
+    keep: bool = False  # in every structure that `autofit` tries
+
+    def _check(self) -> None:
+        for species, half in self.limited_by.items():
+            if not names_in(half):
+                require(
+                    float(evaluate(half, {})) > 0, f"limited_by: {species}: give a positive concentration."
+                )
+
+    @property
+    def law(self) -> str:
+        """The whole rate. The absolute value leads a species that overshoots zero back to it."""
+        factors = [f"{species}/({half} + abs({species}))" for species, half in self.limited_by.items()]
+        return write(parse("*".join([f"({self.rate})", *factors]))) if factors else self.rate
 
 
 @dataclass(frozen=True, kw_only=True)

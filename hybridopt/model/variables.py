@@ -11,7 +11,7 @@ from ..base.errors import InputError, unknown
 from ..base.records import Array, require
 from .expressions import names_in
 from .noise import Normal
-from .parts import Feed, Gas, Lagged, Outflow, Output, Parameter, Species
+from .parts import Feed, Gas, Integrated, Lagged, Outflow, Output, Parameter
 from .sections import Sections
 
 
@@ -42,17 +42,17 @@ class Variables:
         return {name: section for section, names in self.sections.items() for name in names}
 
     @cached_property
-    def states(self) -> dict[str, Species]:
+    def states(self) -> dict[str, Integrated]:
         """The species, the further states and the volume."""
         model = self._model
         volume = {model.volume.name: model.volume} if model.volume else {}
         return {**model.species, **model.states, **volume}
 
     @cached_property
-    def integrated(self) -> dict[str, Species]:
+    def integrated(self) -> dict[str, Integrated]:
         """The states, then the per-run parameters: each is a state that stays at its start value."""
         per_run = {
-            name: Species(initial=p.value, estimate_initial=p.estimate, unit=p.unit, min=p.min, max=p.max)
+            name: Integrated(initial=p.value, estimate_initial=p.estimate, unit=p.unit, min=p.min, max=p.max)
             for name, p in self._model.parameters.items()
             if p.per_run
         }
@@ -156,6 +156,7 @@ class Variables:
             yield f"outflows: {name}: retain", flow.retain
         for number, reaction in enumerate(model.reactions, 1):
             yield f"reactions: item {number}: stoichiometry", reaction.stoichiometry
+            yield f"reactions: item {number}: limited_by", reaction.limited_by
 
     def expressions(self) -> Iterator[tuple[str, str]]:
         """Every expression, with its place in the file."""
@@ -172,7 +173,7 @@ class Variables:
             for text in block.inputs:
                 yield f"learn: {name}: inputs", text
         for number, reaction in enumerate(model.reactions, 1):
-            yield f"reactions: item {number}: rate", reaction.rate
+            yield f"reactions: item {number}: rate", reaction.law
         if not model.reference:
             for name, observation in model.observe.items():
                 yield f"observe: {name}", observation.value or name
