@@ -112,6 +112,11 @@ def parse(kind: type[Kind], data: Any) -> Kind:
     return kind._parse(data)  # noqa: SLF001
 
 
+def shorthand(kind: type[Record]) -> tuple[str, ...]:
+    """The keys that a bare value, or a list, stands for in a record of this kind."""
+    return kind._shorthand  # noqa: SLF001
+
+
 def plain(value: Any) -> Any:
     """A record, or anything in one, as dicts and lists."""
     if isinstance(value, Record):

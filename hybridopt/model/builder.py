@@ -46,7 +46,7 @@ class ModelBuilder:
         return ca.SX.sym(name)
 
     def species(self, name: str, initial: float | None = None, **keys: Any) -> ca.SX:
-        """Add a concentration. Further keys: `estimate_initial`, `unit`, `min` and `max`."""
+        """Add a concentration. Further keys: `estimate_initial`, `unit`, `min`, `max` and `role`."""
         return self._add("species", name, {"initial": initial, **keys})
 
     def state(self, name: str, initial: float | None = None, **keys: Any) -> ca.SX:

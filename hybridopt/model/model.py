@@ -9,9 +9,10 @@ import numpy as np
 
 from ..base import files
 from ..base.errors import located, unknown
-from ..base.records import parse, plain, require
+from ..base.records import plain, require
 from ..learners import Learner
 from . import expressions
+from .groups import parse_with_groups
 from .sections import Sections
 from .variables import Variables
 
@@ -69,7 +70,7 @@ class Model(Sections):
         """
         with located(str(path)):
             content = {"name": Path(path).stem} | files.read_toml(path)
-            return parse(cls, files.versioned(content, FORMAT))
+            return parse_with_groups(cls, files.versioned(content, FORMAT))
 
     @classmethod
     def from_toml(cls, text: str) -> "Model":
@@ -82,7 +83,7 @@ class Model(Sections):
         Example:
             model = ho.Model.from_toml('states.X = { initial = 1, ode = "0.3*X" }')
         """
-        return parse(cls, files.versioned(files.parse_toml(text), FORMAT))
+        return parse_with_groups(cls, files.versioned(files.parse_toml(text), FORMAT))
 
     def to_toml(self) -> str:
         """The text of the model's file, which `from_toml` reads back."""
@@ -158,6 +159,7 @@ class Model(Sections):
             eigenvalues = np.linalg.eigvalsh(self.variables.correlation)
             require(np.all(eigenvalues > _LEAST_EIGENVALUE), "the correlations contradict each other.")
         self.variables.order  # noqa: B018 - raises on a circular definition
+        self._check_limiting_constants()
         self._check_lagged()
 
     def _check_declarations(self) -> None:
@@ -172,6 +174,19 @@ class Model(Sections):
                     _check_name(name)
                     require(name not in taken, f"the name is taken, in [{taken.get(name)}]. Use another.")
                 taken[name] = section
+
+    def _check_limiting_constants(self) -> None:
+        """At zero the rate is 0/0 once the species runs out, and below zero it has a pole."""
+        known = {name: p.value for name, p in self.parameters.items() if not (p.estimate or p.per_run)}
+        for number, reaction in enumerate(self.reactions, 1):
+            for species, half in reaction.limited_by.items():
+                if known.keys() >= set(expressions.names_in(half)):
+                    value = float(expressions.evaluate(half, known))
+                    require(
+                        0 < value < np.inf,
+                        f"reactions: item {number}: limited_by: {species}: the constant is {value:g}. "
+                        "Give a positive concentration.",
+                    )
 
     def _check_lagged(self) -> None:
         require(not (self.parallel and self.reference), "a model has [parallel] or [reference], not both.")

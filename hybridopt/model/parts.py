@@ -8,7 +8,7 @@ from ..base.errors import unknown
 from ..base.records import EMPTY, Expression, Record, require
 from ..learners import MLP, Learner
 from ..learners.regression import Link
-from .expressions import evaluate, names_in, parse, write
+from .expressions import parse, write
 from .noise import NOISE_MODELS, Normal
 
 Role = Literal["biomass", "substrate", "product", "by-product"]
@@ -148,17 +148,10 @@ class Reaction(Record):
     limited_by: Mapping[str, Expression] = EMPTY  # each species, and the concentration that halves the rate
     keep: bool = False  # in every structure that `autofit` tries
 
-    def _check(self) -> None:
-        for species, half in self.limited_by.items():
-            if not names_in(half):
-                require(
-                    float(evaluate(half, {})) > 0, f"limited_by: {species}: give a positive concentration."
-                )
-
     @property
     def law(self) -> str:
         """The whole rate. The absolute value leads a species that overshoots zero back to it."""
-        factors = [f"{species}/({half} + abs({species}))" for species, half in self.limited_by.items()]
+        factors = [f"{species}/(({half}) + abs({species}))" for species, half in self.limited_by.items()]
         return write(parse("*".join([f"({self.rate})", *factors]))) if factors else self.rate
 
 

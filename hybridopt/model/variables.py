@@ -173,7 +173,9 @@ class Variables:
             for text in block.inputs:
                 yield f"learn: {name}: inputs", text
         for number, reaction in enumerate(model.reactions, 1):
-            yield f"reactions: item {number}: rate", reaction.law
+            yield f"reactions: item {number}: rate", reaction.rate
+            if reaction.limited_by:
+                yield f"reactions: item {number}: rate", reaction.law
         if not model.reference:
             for name, observation in model.observe.items():
                 yield f"observe: {name}", observation.value or name
