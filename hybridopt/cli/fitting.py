@@ -53,7 +53,7 @@ def fit(
         Option(metavar="RUN,RUN", help="Stop early on these runs, or on 'noise' added to the others."),
     ] = None,
     correct_starts: Annotated[
-        str | None, Option(metavar="X,S,P", help="Correct faulty start values by a PCA of these variables.")
+        str | None, Option(metavar="X,S,P", help="Correct faulty start values of these variables.")
     ] = None,
     time_limit: Annotated[
         float | None, Option(metavar="SECONDS", help="Stop then, with the best so far.")

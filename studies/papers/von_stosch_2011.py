@@ -33,9 +33,9 @@ def park_ramirez() -> list[ho.Runs]:
     return parts
 
 
-def pertussis() -> list[ho.Runs]:
-    """Eight sparse batches. The first row of the validation and test batches is faulty in one variable."""
-    rng, runs = np.random.default_rng(0), []
+def pertussis(seed: int = 0, faulty: bool = True) -> list[ho.Runs]:
+    """Eight sparse batches. The first row of the validation and test batches may be faulty in one variable."""
+    rng, runs = np.random.default_rng(seed), []
     for k in range(8):
         time = np.r_[0, np.sort(rng.choice(np.arange(2.0, 28), 8, replace=False))]
         upset = (time < 9) * (k in (2, 5))
@@ -51,12 +51,12 @@ def pertussis() -> list[ho.Runs]:
         }
         runs.append(pd.DataFrame({"run": f"batch{k + 1}", "time": time, **conditions, **starts}))
     table = (
-        ho.simulate(model("papers/pertussis_simulator"), pd.concat(runs))
+        ho.simulate(model("papers/pertussis_simulator"), pd.concat(runs), seed=seed)
         .to_frame()
         .filter(regex="^(?!.*_initial)")
     )
     for run, name, factor in (("batch6", "Lac", 0.75), ("batch7", "Glu", 1.3), ("batch8", "X", 2.5)):
-        table.loc[(table["run"] == run) & (table["time"] == 0), name] *= factor
+        table.loc[(table["run"] == run) & (table["time"] == 0), name] *= factor if faulty else 1
     runs = ho.read_runs(table)
     return [runs[:5], runs[5:7], runs[7:]]
 
@@ -124,6 +124,25 @@ def compared(study: Study, label: str, families: dict[str, dict], parts: list[ho
     return best
 
 
+def with_corrected_starts(parts: list[ho.Runs], hybrid: ho.Model) -> list[ho.Runs]:
+    return [parts[0], *(ho.correct_starts(part, parts[0], list(hybrid.observe)) for part in parts[1:])]
+
+
+def corrections(seed: int) -> dict:
+    """The MSE on three new batches after their first rows, which are faulty or sound, and corrected or not."""
+    hybrid = model("papers/pertussis")
+    fit = ho.fit(hybrid, pertussis(seed)[0], method="lm")
+    found = {"seed": seed}
+    for kind in ("faulty", "sound"):
+        parts = pertussis(seed, faulty=kind == "faulty")
+        for label, (_, valid, test) in (
+            (kind, parts),
+            (f"{kind}, corrected", with_corrected_starts(parts, hybrid)),
+        ):
+            found[label] = fit.wsse((valid + test).split(at=0)[1]) / 100
+    return found
+
+
 def main() -> None:
     study = Study(__doc__)
     latents, lags = study.size(range(1, 4), range(2, 3)), study.size(range(1, 5), range(1, 2))
@@ -148,8 +167,9 @@ def main() -> None:
         families | {f"hybrid {k}": {k: v} for k, v in hybrids(hybrid, latents).items()},
         parts,
     )
-    corrected = [parts[0], *(ho.correct_starts(part, parts[0], list(hybrid.observe)) for part in parts[1:])]
+    corrected = with_corrected_starts(parts, hybrid)
     study.table("table3", [row(name, *best[name], corrected) for name in best if name.startswith("hybrid")])
+    study.table("starts", study.each("starts", corrections, range(study.size(10, 1))))
 
     with if_present():
         runs, hybrid = datasets.astaxanthin(), model("astaxanthin")
