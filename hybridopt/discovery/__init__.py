@@ -1,0 +1,1 @@
+"""Finds the structure of the kinetics from the runs."""

@@ -1,0 +1,154 @@
+"""Forms of kinetics that are common in bioprocesses, each written onto a process's vessel."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import casadi as ca
+
+from ..dynamics.graph import graph_of
+from ..learners import MLP
+from ..model.model import Model
+from ..model.parts import Learned, Output, Parameter, Reaction
+from .process import Process, rounded
+from .vessel import reached
+
+_MOST_YIELD = 2.5  # times the overall one: room for phases that differ, with the overall one well inside
+_SLOW = 0.05  # of the largest growth: the first guess of the decay
+
+
+class Kinetics:
+    """Reactions under construction, with the outputs and parameters that they need."""
+
+    def __init__(self, process: Process) -> None:
+        self._process = process
+        self._reactions: list[Reaction] = []
+        self._outputs: list[Output] = []
+        self._parameters: dict[str, Parameter] = {}
+        self._taken = {*process.model.variables.declared, *process.model.observe} - (
+            process.model.variables.outputs.keys() - process.vessel.variables.outputs.keys()
+        )
+
+    def learned(self, name: str, low: float | None = None, high: float | None = None) -> str:
+        """A new output of the learner."""
+        self._outputs.append(Output(name=self._fresh(name), min=low, max=high))
+        return self._outputs[-1].name
+
+    def estimated(self, name: str, guess: float) -> str:
+        """A new parameter that cannot be negative."""
+        name = self._fresh(name)
+        self._parameters[name] = Parameter(value=rounded(guess), estimate=True, min=0)
+        return name
+
+    def add(self, name: str, rate: str, stoichiometry: Mapping[str, str], consumes: Sequence[str] = ()) -> None:
+        """A reaction, which vanishes with each species that it `consumes`."""
+        limits = {species: str(self._process.half(species)) for species in consumes}
+        self._reactions.append(Reaction(name=name, rate=rate, stoichiometry=stoichiometry, limited_by=limits))
+
+    def model(self, inputs: Sequence[str], learner: MLP) -> Model:
+        """The vessel with these reactions. The inputs may read the formulas of the user's model."""
+        vessel = self._process.vessel
+        own = self._process.model
+        block = Learned(learner=learner, inputs=inputs, outputs=self._outputs)
+        name = "kinetics"
+        while name in vessel.learn:
+            name += "_"
+        needed = reached(own, inputs)
+        return replace(
+            vessel,
+            parameters={k: v for k, v in own.parameters.items() if k in needed or k in vessel.parameters} | self._parameters,
+            define={k: v for k, v in own.define.items() if k in needed or k in vessel.define},
+            learn={**vessel.learn, name: block},
+            reactions=[*vessel.reactions, *self._reactions],
+        )
+
+    def _fresh(self, name: str) -> str:
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+
+def _times(rate: str, driver: str) -> str:
+    return rate if driver == "1" else f"{rate}*{driver}"
+
+
+def by_role(process: Process, driver: str, signed: bool = True) -> Kinetics:
+    """Each species has its own rates per `driver`. If `signed`, they run only the way that its role allows."""
+    kinetics = Kinetics(process)
+    for name, role in process.roles.items():
+        can_empty = process.model.species[name].min == 0
+        if role == "biomass" and driver == name:
+            kinetics.add("growth", _times(kinetics.learned("mu"), name), {name: "1"})
+            continue
+        if not signed and role != "substrate" and not (can_empty and role == "by-product"):
+            kinetics.add(f"change_of_{name}", _times(kinetics.learned(f"r_{name}"), driver), {name: "1"})
+            continue
+        if role != "substrate":
+            kinetics.add(f"formation_of_{name}", _times(kinetics.learned(f"p_{name}", 0), driver), {name: "1"})
+        if role == "biomass":
+            kinetics.add("decay", _times(kinetics.learned("k_d", 0), name), {name: "-1"})
+        elif role != "product":
+            kinetics.add(f"uptake_of_{name}", _times(kinetics.learned(f"q_{name}", 0), driver), {name: "-1"}, [name])
+    return kinetics
+
+
+def by_yields(process: Process, products_on_uptake: bool) -> Kinetics:
+    """Growth is a bounded yield on the uptake of the main substrate and of the by-products, less a decay.
+
+    A yield that falls at a low uptake stands for maintenance.
+    """
+    kinetics = Kinetics(process)
+    cells = process.biomass
+    main = process.substrate
+    assert cells and main
+
+    def bounded(product: str, source: str) -> str:
+        overall = process.swings[product][0] / process.swings[source][1]
+        return kinetics.learned(f"Y_{product}_{source}", 0, rounded(_MOST_YIELD * overall))
+
+    made = [name for name in process.having("product", "by-product") if process.swings[name][0] > 0]
+    coupled = [cells, *(made if products_on_uptake else [])]
+    uptake = _times(kinetics.learned(f"q_{main}", 0), cells)
+    yields = {name: bounded(name, main) for name in coupled}
+    kinetics.add(f"uptake_of_{main}", uptake, {main: "-1", **yields}, [main])
+    for name, role in process.roles.items():
+        if role in ("product", "by-product") and name not in coupled:
+            kinetics.add(f"formation_of_{name}", _times(kinetics.learned(f"p_{name}", 0), cells), {name: "1"})
+        if role in ("substrate", "by-product") and name != main:
+            stoichiometry = {name: "-1"}
+            if role == "by-product" and process.swings[name][1] > 0:
+                most = _MOST_YIELD * process.swings[cells][0] / process.swings[main][1]
+                stoichiometry[cells] = kinetics.learned(f"Y_{cells}_{name}", 0, rounded(most))
+            kinetics.add(f"uptake_of_{name}", _times(kinetics.learned(f"q_{name}", 0), cells), stoichiometry, [name])
+    kinetics.add("decay", _times(kinetics.estimated("k_d", _SLOW / process.duration), cells), {cells: "-1"})
+    return kinetics
+
+
+def conserving(process: Process, driver: str) -> Kinetics:
+    """All that the species of a conserved total gain, the one that falls most loses."""
+    kinetics = Kinetics(process)
+    weights = process.balance
+    assert weights
+    source = max(weights, key=lambda name: weights[name] * process.swings[name][1])
+    for name in process.species:
+        if name != source:
+            taken = {source: f"{-weights[name] / weights[source]:.3g}"} if name in weights else {}
+            kinetics.add(f"change_of_{name}", _times(kinetics.learned(f"r_{name}"), driver), {name: "1", **taken})
+    return kinetics
+
+
+def vanishing(process: Process) -> Model:
+    """The model's own kinetics, with each uptake of a substrate made to vanish with it."""
+    model = process.model
+    graph = graph_of(model)
+    reactions = []
+    for reaction in model.reactions:
+        stoichiometry = dict(reaction.stoichiometry)
+        for name in process.having("substrate", "by-product"):
+            if name in stoichiometry and not reaction.keep:
+                term = f"({stoichiometry[name]})*({reaction.law})"
+                at_zero = ca.substitute(graph.equations(term), graph.symbols[name], ca.SX(0))
+                if not at_zero.is_zero() and process.roles[name] == "substrate":
+                    stoichiometry[name] = f"({stoichiometry[name]})*{name}/({process.half(name)} + abs({name}))"
+        reactions.append(replace(reaction, stoichiometry=stoichiometry))
+    return replace(model, reactions=reactions)

@@ -1,0 +1,131 @@
+"""What the runs say about a process before anything is fitted: the species' roles, and what drives the rates."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..base.records import Array
+from ..model.experiment import Experiment
+from ..model.expressions import names_in
+from ..model.model import Model
+from ..model.parts import Role
+from .turnover import Turnover
+from .vessel import reached, vessel_of
+
+_ONE_WAY = 0.1  # a swing against the main one that is smaller than this share of it is taken for scatter
+_HALF = 0.05  # of a species' upper concentrations: where its uptake is halved, unless the learner says otherwise
+_UPPER = 0.9  # the quantile that stands for those; one overfed run must not set it
+_CLOSED = 0.1  # of the amounts' spread: a total that changes by less is taken for conserved
+_WIDE = 2.0  # times its least value: what a driver must reach, as a temperature or a pH does not
+_GROWS = 1.5  # times its start: what a species must reach to be taken for cells
+
+
+class Process:
+    """A model's vessel, and its runs as seen through that."""
+
+    def __init__(self, model: Model, experiments: Sequence[Experiment]) -> None:
+        self.model = model
+        self.turnover = Turnover(model, experiments)
+        self.species = self.turnover.measured
+        self.vessel = vessel_of(model, self.species)
+        self.duration = max(e.end_time - e.start_time for e in experiments)
+        self.swings = {name: self.turnover.swings(name) for name in self.species}
+
+    @cached_property
+    def roles(self) -> dict[str, Role]:
+        """Of each measured species: as the model states it, or as its turnover suggests."""
+        roles = {name: self.model.species[name].role or _role(*self.swings[name]) for name in self.species}
+        if self.biomass in roles:
+            roles[self.biomass] = "biomass"
+        return roles
+
+    def having(self, *roles: Role) -> list[str]:
+        """The measured species with any of these roles."""
+        return [name for name, role in self.roles.items() if role in roles]
+
+    @cached_property
+    def biomass(self) -> str | None:
+        """A species that is there from the start and grows. Of several, the one that the rates follow."""
+        species = self.model.species
+        for name, entry in species.items():
+            if entry.role == "biomass":
+                return name
+        growing = [name for name in self.species if not species[name].role and self._grows(name)]
+        return max(growing, key=lambda name: (self._as_factor(name), self._explains(name)), default=None)
+
+    @cached_property
+    def drivers(self) -> list[str]:
+        """What else the rates may be proportional to, such as a feed or an enzyme, the likeliest first."""
+        model = self.model
+        per_volume = f"/{model.volume.name}" if model.volume else ""
+        found = [name + per_volume for name in model.feeds]
+        for name in model.inputs:
+            is_flow = self.turnover.varies(name, within_runs=True)
+            found.append(name + per_volume if is_flow else name)
+        sizes = {text: self.turnover.values(names_in(text)[0]) for text in found}
+        usable = [text for text, size in sizes.items() if 0 <= _WIDE * size.min() < size.max()]
+        return sorted(usable, key=lambda text: (self._as_factor(text), self._explains(text)), reverse=True)
+
+    @cached_property
+    def substrate(self) -> str | None:
+        """The substrate whose uptake the growth follows best."""
+        substrates = self.having("substrate")
+        if self.biomass not in self.species or not substrates:
+            return None
+        table = dict(zip(self.species, self.turnover.table().T))
+        grown = table[self.biomass]
+        return max(substrates, key=lambda name: -table[name] @ grown / (np.linalg.norm(table[name]) + 1e-300))
+
+    @cached_property
+    def conditions(self) -> list[str]:
+        """What a learner may read besides the species: the model's own choice, and any input that it left out."""
+        model = self.model
+        own = [text for block in model.learn.values() for text in block.inputs]
+        kept = [text for text in own if not reached(model, [text]) & {*model.species, *model.variables.outputs}]
+        if own:
+            return list(dict.fromkeys(kept))
+        per_volume = [f"{name}/{model.volume.name}" for name in model.feeds if model.volume]
+        return [text for text in (*model.inputs, *per_volume, *model.states) if self.turnover.varies(text)]
+
+    def half(self, species: str) -> float:
+        """The concentration at which a rate that consumes the species is halved."""
+        upper = np.quantile(np.abs(self.turnover.values(species)), _UPPER)
+        return rounded(_HALF * upper or 1.0)
+
+    @cached_property
+    def balance(self) -> dict[str, float] | None:
+        """The weights of a total that the reactions conserve, if the runs show one."""
+        table = self.turnover.table()
+        spread = np.sqrt(np.mean(table**2, axis=0))
+        if not 2 <= table.shape[1] <= len(table) / 4 or not spread.all():
+            return None
+        _, strength, directions = np.linalg.svd(table / spread, full_matrices=False)
+        weights: Array = directions[-1] * np.sign(directions[-1].sum())
+        if strength[-1] > _CLOSED * np.sqrt(len(table)) or weights.min() < -_ONE_WAY:
+            return None
+        return {name: weight / size for name, weight, size in zip(self.species, weights, spread) if weight > _ONE_WAY}
+
+    def _grows(self, species: str) -> bool:
+        rise, fall = self.swings[species]
+        starts = self.turnover.starts(species)
+        mostly_rises = rise > (fall if self._as_factor(species) else _WIDE * fall)
+        return mostly_rises and starts.min() > 0 and self.turnover.values(species).max() > _GROWS * starts.mean()
+
+    def _explains(self, driver: str) -> float:
+        return float(np.mean([self.turnover.explained_by(driver, name) for name in self.species]))
+
+    def _as_factor(self, text: str) -> int:
+        """In how many of the model's own rates it stands."""
+        return sum(names_in(text)[0] in names_in(reaction.rate) for reaction in self.model.reactions)
+
+
+def _role(rise: float, fall: float) -> Role:
+    if rise < _ONE_WAY * fall:
+        return "substrate"
+    return "product" if fall < _ONE_WAY * rise else "by-product"
+
+
+def rounded(value: float) -> float:
+    """To two digits, for a model file that people read."""
+    return float(f"{value:.2g}")

@@ -1,0 +1,62 @@
+"""What every structure keeps of a model: all but the kinetics that may be replaced."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+
+from ..model.expressions import names_in
+from ..model.model import Model
+from ..model.parts import Reaction
+
+
+def vessel_of(model: Model, measured: Collection[str]) -> Model:
+    """The model with only the reactions that must stay.
+
+    Those are the ones marked `keep`, the ones on a species that is not `measured`, whose course no other
+    structure could be told from the data, and the ones whose learned rate a sensor or another equation reads.
+    """
+    elsewhere = _read_by(replace(model, reactions=())) & model.variables.outputs.keys()
+
+    def stays(reaction: Reaction) -> bool:
+        hidden = not set(reaction.stoichiometry) <= set(measured)
+        return reaction.keep or hidden or bool(elsewhere & reached(model, _texts(reaction)))
+
+    return pruned(replace(model, reactions=list(filter(stays, model.reactions))))
+
+
+def pruned(model: Model) -> Model:
+    """Without the formulas, learned outputs and shared parameters that nothing reads."""
+    read = _read_by(model)
+    learn = {}
+    for name, block in model.learn.items():
+        if outputs := [output for output in block.outputs if output.name in read]:
+            learn[name] = replace(block, outputs=outputs)
+    return replace(
+        model,
+        learn=learn,
+        define={name: text for name, text in model.define.items() if name in read},
+        parameters={name: entry for name, entry in model.parameters.items() if name in read or entry.per_run},
+    )
+
+
+def reached(model: Model, texts: Iterable[str]) -> set[str]:
+    """The names that these expressions read, directly or through formulas and learners."""
+    reads = {name: [text] for name, text in model.variables.formulas.items()}
+    for block in model.learn.values():
+        reads |= {output.name: list(block.inputs) for output in block.outputs}
+    found: set[str] = set()
+    waiting = list(texts)
+    while waiting:
+        for name in set(names_in(waiting.pop())) - found:
+            found.add(name)
+            waiting += reads.get(name, [])
+    return found
+
+
+def _read_by(model: Model) -> set[str]:
+    """What the balances and the observations depend on."""
+    places = model.variables.expressions()
+    return reached(model, [text for place, text in places if not place.startswith(("define:", "learn:"))])
+
+
+def _texts(reaction: Reaction) -> list[str]:
+    return [reaction.law, *reaction.stoichiometry.values()]
