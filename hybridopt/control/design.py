@@ -169,7 +169,7 @@ def _check_start(schedule: Schedule, guess: Array) -> None:
 def _regularised(schedule: Schedule, method: str, found: Found) -> Found | Failure:
     """Once it is known how unsure the objective is, solve again, drawn that much toward the training runs."""
     problem = schedule.problem
-    if not (schedule.model.learn and problem.stay_near_data and problem.risk):
+    if not (schedule.goals.learns and problem.stay_near_data and problem.risk):
         return found
     interval = objective_interval(Trial.of(Mesh(schedule, found.times), found.decisions))
     if interval is None:
@@ -210,7 +210,7 @@ def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[
         trajectory=trajectory,
         constraints=constraint_table(trial),
         extrapolations=extrapolation_table(forecast.outside, grid.time),
-        held_back=bool(source.model.learn and region_cost > _HELD_BACK * abs(trial.merit)),
+        held_back=bool(schedule.goals.learns and region_cost > _HELD_BACK * abs(trial.merit)),
         starts=_start_table(results, leader),
         status=best.status,
         record=PlanRecord(source, schedule, best.decisions, note),

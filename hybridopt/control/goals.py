@@ -2,20 +2,21 @@
 objective and constraints as the observed values.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base.errors import located, unknown
+from ..base.errors import listed, located, unknown
 from ..base.records import Array, require
 from ..dynamics.system import System
 from ..model import expressions
 from ..model.expressions import Node
+from ..model.kinship import common_names
 from ..model.model import Model
 from ..model.parts import Observation, State
-from ..results.interface import Member
+from ..results.interface import Member, has_learner, models_of
 from ..results.overrides import released
 from ..results.predictor import Predictor
 from .problem import Problem, comparisons
@@ -49,7 +50,7 @@ class Goals:
     The shared parameters that are named in `stated` become per-run ones, which have a start value.
     """
 
-    def __init__(self, source: Predictor, problem: Problem, stated: Iterable[str] = ()) -> None:
+    def __init__(self, source: Predictor, problem: Problem, stated: Collection[str] = ()) -> None:
         model = source.model
         self.original = model
         require(
@@ -61,6 +62,8 @@ class Goals:
         )
         self._integrals: dict[str, str] = {}
         self._aliases = {k: o.value for k, o in model.observe.items() if o.value not in (None, k)}
+        models = models_of(source.record)
+        self._partial = {name for own in models for name in own.variables.declared} - common_names(models)
         self._known = [*model.variables.declared, *self._aliases, "t", "pi"]
         with located("maximize" if problem.maximize else "minimize"):
             texts = [self._rewritten(problem.objective)]
@@ -71,22 +74,19 @@ class Goals:
                     self.limits.append(Limit(text, len(texts), key == "at_end", equal))
                     with located(key):
                         texts += [self._rewritten(smaller), self._rewritten(larger)]
-        integrals = {name: State(initial=0, ode=integrand) for integrand, name in self._integrals.items()}
-        shared = model.parameters.keys() - model.variables.integrated.keys()
-        overrides = shared & set(stated)
-        parameters = dict(released(model, overrides).parameters)
-        for name in overrides:
-            parameters[name] = replace(parameters[name], per_run=True)
-        self.model: Model = replace(
-            model,
-            parameters=parameters,
-            states={**model.states, **integrals},
-            define={**model.define, **self._aliases},
-            observe={self._fresh(f"goal{k}"): Observation(value=text) for k, text in enumerate(texts)},
-        )
-        self.bootstrap = source.record.bootstrap
         self._texts = texts
+        self._require_common(stated)
+        self._extended = {own: self._with_goals(own, stated) for own in models}
+        self.model = self._extended[model]
+        self.bootstrap = source.record.bootstrap
+        self.learns = has_learner(source.record)
         self.scenarios = [self._scenario(member) for member in source.record.members]
+
+    @property
+    def families(self) -> list[Array]:
+        """The scenarios that have each model, and so share one graph."""
+        models = [scenario.system.model for scenario in self.scenarios]
+        return [np.flatnonzero([model == own for model in models]) for own in dict.fromkeys(models)]
 
     @property
     def integral_limits(self) -> list[str]:
@@ -103,8 +103,32 @@ class Goals:
         named = dict(zip(self.original.variables.integrated, values))
         return np.array([named.get(name, 0.0) for name in self.model.variables.integrated])
 
+    def _with_goals(self, model: Model, stated: Iterable[str]) -> Model:
+        integrals = {name: State(initial=0, ode=integrand) for integrand, name in self._integrals.items()}
+        shared = model.parameters.keys() - model.variables.integrated.keys()
+        overrides = shared & set(stated)
+        parameters = dict(released(model, overrides).parameters)
+        for name in overrides:
+            parameters[name] = replace(parameters[name], per_run=True)
+        return replace(
+            model,
+            parameters=parameters,
+            states={**model.states, **integrals},
+            define={**model.define, **self._aliases},
+            observe={self._fresh(f"goal{k}"): Observation(value=text) for k, text in enumerate(self._texts)},
+        )
+
+    def _require_common(self, names: Iterable[str]) -> None:
+        partial = listed(name for name in names if name in self._partial)
+        require(
+            not partial,
+            f"the members have different kinetics, and {partial} is not the same in all of them. "
+            "State the problem in the species, or design on one of `fit.members`.",
+        )
+
     def _scenario(self, member: Member) -> Scenario:
-        system = replace(member.system, model=self.model, state_scale=self.padded(member.system.state_scale))
+        model = self._extended[member.system.model]
+        system = replace(member.system, model=model, state_scale=self.padded(member.system.state_scale))
         return Scenario(system, member, self.padded(member.start_rule.typical()))
 
     def _rewritten(self, text: str) -> str:
@@ -114,12 +138,13 @@ class Goals:
             return Node("name", name)
 
         text = expressions.write(expressions.replace_calls(expressions.parse(text), ("integral",), state))
+        self._require_common(expressions.names_in(text))
         for name in expressions.names_in(text):
             if name not in self._known and name not in self._integrals.values():
                 raise unknown("name", name, self._known)
         return text
 
     def _fresh(self, name: str) -> str:
-        while name in self._known:
+        while name in self._known or name in self._partial:
             name += "_"
         return name

@@ -96,7 +96,7 @@ class Plan:
             stretches = self.extrapolations.itertuples()
             places = [f"{row.input} from time {row.start:.4g} to {row.end:.4g}" for row in stretches]
             text += f" The recipe extrapolates: {listed(places, 3)}."
-        elif self.record.source.model.learn:
+        elif self.record.schedule.goals.learns:
             text += " The recipe stays in the region of the training runs."
         if self.held_back:
             text += " Staying near the data holds it back; a larger margin would explore."
@@ -127,12 +127,16 @@ def objective_interval(trial: Trial) -> tuple[float, float] | None:
         system = scenario.system
         size = np.abs(states).max(axis=0)
         stepper = Stepper.of(system.graph, trial.grid)
-        jacobian = sensitivity.along(stepper, "observed", states, system.p, np.where(size > 0, size, 1.0))
-        of_start, of_theta = np.split(jacobian[-1, 0], [len(size)])
+        variation = member.variation
+        offsets = variation.offsets(trial.grid, elapsed=schedule.time) if variation else None
+        scale = np.where(size > 0, size, 1.0)
+        jacobian = sensitivity.along(stepper, "observed", states, system.p, scale, offsets)
+        of_start, of_theta, of_offsets = np.split(jacobian[-1, 0], np.cumsum([len(size), len(system.theta)]))
         by_name = dict(zip(goals.model.variables.integrated, of_start))
         of_start = np.array([by_name[name] for name in member.system.model.variables.integrated])
         starts = member.start_rule.of_new_run(schedule.stated)
-        variances.append(starts.variance(0, of_start, of_theta, member.posterior))
+        variance = starts.variance(0, of_start, of_theta, member.posterior)
+        variances.append(variance + variation.variance(of_offsets) if variation else variance)
     values = trial.objectives
     half = Z95 * np.sqrt(pooled_variance(values, np.array(variances), goals.bootstrap))
     return float(values.mean() - half), float(values.mean() + half)

@@ -21,14 +21,14 @@ def region_cost(stencils: Stencils, nodes: Array, final_time: float, objective_s
     """The cost at each element's end, if the problem has one. `nodes` are the positions of the states."""
     schedule = stencils.mesh.schedule
     problem = schedule.problem
-    members = [scenario.member for scenario in schedule.goals.scenarios]
+    members = [scenario.member for scenario in stencils.scenarios]
     known = [(member.region, member.envelope) for member in members if member.region and member.envelope]
     if not known or not problem.stay_near_data:
         return []
     inputs = stencils.graph.features.numel()
     directions = max(len(region.labels) for region, _ in known)
     times = stencils.mesh.times @ [1.0, final_time]
-    share = np.diff(times) / np.ptp(times) / len(known)
+    share = np.diff(times) / np.ptp(times) / len(schedule.goals.scenarios)
     penalty = schedule.distance_penalty / objective_size
     extra = []
     for region, envelope in known:

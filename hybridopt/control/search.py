@@ -9,7 +9,7 @@ import numpy as np
 from ..base.errors import HybridoptError, SolveError
 from ..base.records import Array
 from ..base.status import Status
-from ..dynamics.schemes import Scheme, collocation_element, shooting_element
+from ..dynamics.schemes import Scheme
 from ..dynamics.simulation import advance
 from ..dynamics.stepper import Stepper
 from ..numerics.program import Program, Solution
@@ -161,12 +161,7 @@ def _solved(trial: Trial, stage: _Stage, sizes: Sizes) -> tuple[Trial, Solution]
     """The solution, and the trial that it claims, with the program's states and not simulated ones."""
     mesh = trial.mesh
     schedule = mesh.schedule
-    graph = schedule.goals.scenarios[0].system.smoothed().graph
-    if isinstance(stage.scheme, int):
-        element = collocation_element(graph, stage.scheme)
-    else:
-        element = shooting_element(graph, stage.scheme)
-    program = Transcription(mesh, element, stage.scheme, sizes, stage.elastic)
+    program = Transcription(mesh, stage.scheme, sizes, stage.elastic)
     options = {
         "max_iter": 400,
         "tol": 1e-6,

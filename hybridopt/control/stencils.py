@@ -1,4 +1,4 @@
-"""Repeats a constraint or a cost over the elements of a mesh, for every member of an ensemble."""
+"""Repeats a constraint or a cost over the elements of a mesh, for the members of an ensemble that share a graph."""
 
 from collections.abc import Callable, Hashable
 from typing import Literal, NamedTuple
@@ -23,9 +23,10 @@ class Terms(NamedTuple):
 class Stencils:
     """The graph keeps each stencil for later solves. `scheme` tells apart those of other discretisations."""
 
-    def __init__(self, mesh: Mesh, scheme: Hashable) -> None:
+    def __init__(self, mesh: Mesh, scheme: Hashable, members: Array) -> None:
         schedule = mesh.schedule
-        scenarios = schedule.goals.scenarios
+        self.members = members
+        self.scenarios = scenarios = [schedule.goals.scenarios[k] for k in members]
         self.mesh = mesh
         self.graph: Graph = scenarios[0].system.smoothed().graph
         self.p = np.array([scenario.system.p for scenario in scenarios])
@@ -54,7 +55,7 @@ class Stencils:
         upper: Array | float = 0.0,
         scale: Array | float = 1.0,
     ) -> Block:
-        """A stencil over `elements` of every member, whose further variables are at `states` (members,
+        """A stencil over `elements` of its members, whose further variables are at `states` (all members,
         elements, k). `build(variables, row, extra)` gives its terms, and `key` must tell it from any other.
         """
         mesh = self.mesh
@@ -82,6 +83,6 @@ class Stencils:
             return repeated.reshape(members * len(elements), width)
 
         p = self.p[0] if members == 1 else each(self.p[:, None])
-        index = np.c_[each(states), each(reads)]
+        index = np.c_[each(states[self.members]), each(reads)]
         constants = [each(mesh.constants[elements]), p, each(extra)]
         return Block(self.graph.once((key, self._key), stencil), index, constants, lower, upper, scale)

@@ -3,7 +3,7 @@
 All members of an ensemble share the decisions, and each has states of its own.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -11,7 +11,8 @@ import numpy as np
 
 from ..base.records import Array
 from ..dynamics.equations import column
-from ..dynamics.schemes import Element
+from ..dynamics.graph import Graph
+from ..dynamics.schemes import Element, Scheme, collocation_element, shooting_element
 from ..numerics.blocks import Block, Piece, Stencil
 from ..numerics.variables import Variables
 from .goals import Limit
@@ -37,17 +38,21 @@ class Sizes:
 
 
 class Transcription:
-    """With `elastic`, the constraints' violation is minimised in place of the objective."""
+    """`scheme` is one of shooting, or a degree of collocation.
 
-    def __init__(self, mesh: Mesh, element: Element, scheme: Hashable, sizes: Sizes, elastic: bool) -> None:
+    With `elastic`, the constraints' violation is minimised in place of the objective.
+    """
+
+    def __init__(self, mesh: Mesh, scheme: Scheme | int, sizes: Sizes, elastic: bool) -> None:
         schedule = mesh.schedule
         self._mesh = mesh
         self._schedule = schedule
-        self._element = element
+        self._scheme = scheme
         self._sizes = sizes
         self._elastic = elastic
-        self._stencils = Stencils(mesh, scheme)
-        self._graph = self._stencils.graph
+        self._families = [Stencils(mesh, scheme, members) for members in schedule.goals.families]
+        self._graph = self._families[0].graph  # for what the vessel and the problem decide
+        self._fractions = self._element(self._graph).fractions
         self._members = len(schedule.goals.scenarios)
         self._limits, (lower, upper) = self._bounds()
 
@@ -55,7 +60,7 @@ class Transcription:
         self.variables = variables
         self.decisions = variables.add(schedule.lower.shape, schedule.lower, schedule.upper, schedule.scale)
         nx = len(sizes.states)
-        inner = len(element.fractions) - 1
+        inner = len(self._fractions) - 1
         knee = _KNEE * np.array([entry.min == 0 for entry in self._graph.model.variables.integrated.values()])
         self.nodes = variables.add((self._members, len(mesh) + 1, nx), lower, upper, sizes.states, knee)
         self._inner = variables.add((self._members, len(mesh), inner, nx), lower, upper, sizes.states, knee)
@@ -66,18 +71,25 @@ class Transcription:
         self._objectives = variables.add((count,), -np.inf, np.inf, sizes.objective)
 
     def pieces(self) -> list[Piece]:
-        costs = []
-        if not self._elastic:
-            costs += self._objective()
-            costs += region_cost(self._stencils, self.nodes, self._sizes.end, self._sizes.objective)
-        return [self._dynamics(), *self._constraints(), *self._moves(), *costs]
+        pieces = []
+        for stencils in self._families:
+            pieces += [self._dynamics(stencils), *self._constraints(stencils)]
+        pieces += self._moves()
+        if self._elastic:
+            return pieces
+        pieces += [*map(self._objective, self._families), *self._risk()]
+        for stencils in self._families:
+            pieces += region_cost(stencils, self.nodes, self._sizes.end, self._sizes.objective)
+        return pieces
 
     def guess(self, decisions: Array, states: Array, objectives: Array) -> Array:
         """The variables, for states (members, nodes, states) at the mesh's nodes."""
         rows = self._mesh.grid(decisions).rows[:-1]
-        members = zip(states, self._stencils.p)
-        after = np.array([self._graph.evaluate("jumped", x[:-1], rows, p) for x, p in members])
-        fraction = self._element.fractions[:-1, None]
+        after = np.empty_like(states[:, :-1])
+        for stencils in self._families:
+            for member, p in zip(stencils.members, stencils.p):
+                after[member] = stencils.graph.evaluate("jumped", states[member, :-1], rows, p)
+        fraction = self._fractions[:-1, None]
         guess = np.zeros(len(self.variables.scale))
         guess[self._inner] = (1 - fraction) * after[:, :, None] + fraction * states[:, 1:, None]
         guess[self.nodes] = states
@@ -117,9 +129,14 @@ class Transcription:
                 bounds[side, i] = np.clip(float(sides[side]), *bounds[:, i])
         return others, bounds + _BOUND_SLACK * np.outer([-1, 1], self._sizes.states)
 
-    def _dynamics(self) -> Piece:
-        graph = self._graph
-        element = self._element
+    def _element(self, graph: Graph) -> Element:
+        if isinstance(self._scheme, int):
+            return collocation_element(graph, self._scheme)
+        return shooting_element(graph, self._scheme)
+
+    def _dynamics(self, stencils: Stencils) -> Piece:
+        graph = stencils.graph
+        element = self._element(graph)
         nx = graph.x.numel()
 
         def build(own: ca.SX, row: ca.SX, _: ca.SX) -> Terms:
@@ -129,35 +146,44 @@ class Transcription:
         points = self._points.reshape(self._members, len(self._mesh), -1)
         states = np.concatenate([self.nodes[:, :-1], points], axis=2)
         scale = np.tile(self._sizes.states, len(element.fractions))
-        return self._stencils.block("dynamics", build, states, np.arange(len(self._mesh)), scale=scale)
+        return stencils.block("dynamics", build, states, np.arange(len(self._mesh)), scale=scale)
 
-    def _constraints(self) -> list[Piece]:
+    def _constraints(self, stencils: Stencils) -> list[Piece]:
         """Path constraints hold at every point and after every event."""
         count = len(self._mesh)
-        fractions = self._element.fractions
+        fractions = self._fractions
         along = [(limit, size) for limit, size in self._limits if not limit.at_end]
         at_end = [(limit, size) for limit, size in self._limits if limit.at_end]
         pieces = []
         if along:
             elements = np.repeat(np.arange(count), len(fractions))
             points = self._points.reshape(self._members, len(elements), -1)
-            pieces.append(self._limited(along, points, elements, np.tile(fractions, count)))
+            pieces.append(self._limited(stencils, along, points, elements, np.tile(fractions, count)))
             events = np.flatnonzero(self._mesh.has_event)
             if len(events):
-                pieces.append(self._limited(along, self.nodes[:, events], events, np.zeros(len(events))))
+                pieces.append(
+                    self._limited(stencils, along, self.nodes[:, events], events, np.zeros(len(events)))
+                )
         if at_end:
-            pieces.append(self._limited(at_end, self.nodes[:, -1:], np.array([count - 1]), np.ones(1)))
+            pieces.append(
+                self._limited(stencils, at_end, self.nodes[:, -1:], np.array([count - 1]), np.ones(1))
+            )
         return pieces
 
     def _limited(
-        self, entries: Sequence[tuple[Limit, float]], states: Array, elements: Array, fractions: Array
+        self,
+        stencils: Stencils,
+        entries: Sequence[tuple[Limit, float]],
+        states: Array,
+        elements: Array,
+        fractions: Array,
     ) -> Piece:
         limits, sizes = zip(*entries)
         after_events = not fractions.any()
 
         def build(own: ca.SX, row: ca.SX, more: ca.SX) -> Terms:
-            x = self._stencils.at("jumped", own, row, 0) if after_events else own
-            values = self._stencils.at("observed", x, row, more[0])
+            x = stencils.at("jumped", own, row, 0) if after_events else own
+            values = stencils.at("observed", x, row, more[0])
             excess = column(values[limit.column] - values[limit.column + 1] for limit in limits) / more[1:]
             if not self._elastic:
                 return Terms(constraints=excess)
@@ -167,34 +193,40 @@ class Transcription:
         key = (limits, after_events, self._elastic)
         extra = np.c_[fractions, np.tile(sizes, (len(elements), 1))][None]
         if self._elastic:
-            return self._stencils.block(key, build, states, elements, extra)
+            return stencils.block(key, build, states, elements, extra)
         equal = [limit.equal for limit in limits]
         lower = np.where(equal, -_EQUALITY_BAND if self._members > 1 else 0.0, -np.inf)
         upper = np.where(equal, np.abs(lower), 0)
-        return self._stencils.block(key, build, states, elements, extra, lower=lower, upper=upper)
+        return stencils.block(key, build, states, elements, extra, lower=lower, upper=upper)
 
-    def _objective(self) -> list[Piece]:
-        problem = self._schedule.problem
+    @property
+    def _sign(self) -> int:
+        return -1 if self._schedule.problem.maximize else 1
+
+    def _objective(self, stencils: Stencils) -> Piece:
         count = len(self._objectives)
-        sign = -1 if problem.maximize else 1
-        size = self._sizes.objective
         nx = self._graph.x.numel()
 
         def build(own: ca.SX, row: ca.SX, more: ca.SX) -> Terms:
-            value = self._stencils.at("observed", own[:nx], row, 1)[0]
+            value = stencils.at("observed", own[:nx], row, 1)[0]
             return Terms(constraints=(value - own[nx]) * more) if count else Terms(cost=value * more)
 
         states = np.c_[self.nodes[:, -1], self._objectives.reshape(self._members, -1)][:, None]
         last = np.array([len(self._mesh) - 1])
-        factor = np.full((1, 1, 1), sign / size)
-        ends = self._stencils.block(("objective", count > 0), build, states, last, factor)
+        factor = np.full((1, 1, 1), self._sign / self._sizes.objective)
+        return stencils.block(("objective", count > 0), build, states, last, factor)
+
+    def _risk(self) -> list[Piece]:
+        """The members' mean objective, less their spread."""
+        count = len(self._objectives)
         if not count:
-            return [ends]
+            return []
+        size = self._sizes.objective
         values = ca.SX.sym("objectives", count)
         mean = ca.sum1(values) / count / size
         spread = ca.sqrt(ca.sumsqr(values / size - mean) / (count - 1) + _VARIANCE_FLOOR)
-        mean_and_risk = Stencil(values, [], cost=sign * mean + problem.risk * spread)
-        return [ends, Block(mean_and_risk, self._objectives[None])]
+        mean_and_risk = Stencil(values, [], cost=self._sign * mean + self._schedule.problem.risk * spread)
+        return [Block(mean_and_risk, self._objectives[None])]
 
     def _moves(self) -> list[Piece]:
         """The limit on each control's slope, and the penalty on its changes."""

@@ -39,7 +39,9 @@ class Kinetics:
         self._parameters[name] = Parameter(value=rounded(guess), estimate=True, min=0)
         return name
 
-    def add(self, name: str, rate: str, stoichiometry: Mapping[str, str], consumes: Sequence[str] = ()) -> None:
+    def add(
+        self, name: str, rate: str, stoichiometry: Mapping[str, str], consumes: Sequence[str] = ()
+    ) -> None:
         """A reaction, which vanishes with each species that it `consumes`."""
         limits = {species: str(self._process.half(species)) for species in consumes}
         self._reactions.append(Reaction(name=name, rate=rate, stoichiometry=stoichiometry, limited_by=limits))
@@ -55,7 +57,8 @@ class Kinetics:
         needed = reached(own, inputs)
         return replace(
             vessel,
-            parameters={k: v for k, v in own.parameters.items() if k in needed or k in vessel.parameters} | self._parameters,
+            parameters={k: v for k, v in own.parameters.items() if k in needed or k in vessel.parameters}
+            | self._parameters,
             define={k: v for k, v in own.define.items() if k in needed or k in vessel.define},
             learn={**vessel.learn, name: block},
             reactions=[*vessel.reactions, *self._reactions],
@@ -84,11 +87,15 @@ def by_role(process: Process, driver: str, signed: bool = True) -> Kinetics:
             kinetics.add(f"change_of_{name}", _times(kinetics.learned(f"r_{name}"), driver), {name: "1"})
             continue
         if role != "substrate":
-            kinetics.add(f"formation_of_{name}", _times(kinetics.learned(f"p_{name}", 0), driver), {name: "1"})
+            kinetics.add(
+                f"formation_of_{name}", _times(kinetics.learned(f"p_{name}", 0), driver), {name: "1"}
+            )
         if role == "biomass":
             kinetics.add("decay", _times(kinetics.learned("k_d", 0), name), {name: "-1"})
         elif role != "product":
-            kinetics.add(f"uptake_of_{name}", _times(kinetics.learned(f"q_{name}", 0), driver), {name: "-1"}, [name])
+            kinetics.add(
+                f"uptake_of_{name}", _times(kinetics.learned(f"q_{name}", 0), driver), {name: "-1"}, [name]
+            )
     return kinetics
 
 
@@ -119,7 +126,9 @@ def by_yields(process: Process, products_on_uptake: bool) -> Kinetics:
             if role == "by-product" and process.swings[name][1] > 0:
                 most = _MOST_YIELD * process.swings[cells][0] / process.swings[main][1]
                 stoichiometry[cells] = kinetics.learned(f"Y_{cells}_{name}", 0, rounded(most))
-            kinetics.add(f"uptake_of_{name}", _times(kinetics.learned(f"q_{name}", 0), cells), stoichiometry, [name])
+            kinetics.add(
+                f"uptake_of_{name}", _times(kinetics.learned(f"q_{name}", 0), cells), stoichiometry, [name]
+            )
     kinetics.add("decay", _times(kinetics.estimated("k_d", _SLOW / process.duration), cells), {cells: "-1"})
     return kinetics
 
@@ -133,7 +142,9 @@ def conserving(process: Process, driver: str) -> Kinetics:
     for name in process.species:
         if name != source:
             taken = {source: f"{-weights[name] / weights[source]:.3g}"} if name in weights else {}
-            kinetics.add(f"change_of_{name}", _times(kinetics.learned(f"r_{name}"), driver), {name: "1", **taken})
+            kinetics.add(
+                f"change_of_{name}", _times(kinetics.learned(f"r_{name}"), driver), {name: "1", **taken}
+            )
     return kinetics
 
 
@@ -149,6 +160,8 @@ def vanishing(process: Process) -> Model:
                 term = f"({stoichiometry[name]})*({reaction.law})"
                 at_zero = ca.substitute(graph.equations(term), graph.symbols[name], ca.SX(0))
                 if not at_zero.is_zero() and process.roles[name] == "substrate":
-                    stoichiometry[name] = f"({stoichiometry[name]})*{name}/({process.half(name)} + abs({name}))"
+                    stoichiometry[name] = (
+                        f"({stoichiometry[name]})*{name}/({process.half(name)} + abs({name}))"
+                    )
         reactions.append(replace(reaction, stoichiometry=stoichiometry))
     return replace(model, reactions=reactions)

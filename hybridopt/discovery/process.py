@@ -14,7 +14,9 @@ from .turnover import Turnover
 from .vessel import reached, vessel_of
 
 _ONE_WAY = 0.1  # a swing against the main one that is smaller than this share of it is taken for scatter
-_HALF = 0.05  # of a species' upper concentrations: where its uptake is halved, unless the learner says otherwise
+_HALF = (
+    0.05  # of a species' upper concentrations: where its uptake is halved, unless the learner says otherwise
+)
 _UPPER = 0.9  # the quantile that stands for those; one overfed run must not set it
 _CLOSED = 0.1  # of the amounts' spread: a total that changes by less is taken for conserved
 _WIDE = 2.0  # times its least value: what a driver must reach, as a temperature or a pH does not
@@ -82,7 +84,9 @@ class Process:
         """What a learner may read besides the species: the model's own choice, and any input that it left out."""
         model = self.model
         own = [text for block in model.learn.values() for text in block.inputs]
-        kept = [text for text in own if not reached(model, [text]) & {*model.species, *model.variables.outputs}]
+        kept = [
+            text for text in own if not reached(model, [text]) & {*model.species, *model.variables.outputs}
+        ]
         if own:
             return list(dict.fromkeys(kept))
         per_volume = [f"{name}/{model.volume.name}" for name in model.feeds if model.volume]
@@ -104,13 +108,19 @@ class Process:
         weights: Array = directions[-1] * np.sign(directions[-1].sum())
         if strength[-1] > _CLOSED * np.sqrt(len(table)) or weights.min() < -_ONE_WAY:
             return None
-        return {name: weight / size for name, weight, size in zip(self.species, weights, spread) if weight > _ONE_WAY}
+        return {
+            name: weight / size
+            for name, weight, size in zip(self.species, weights, spread)
+            if weight > _ONE_WAY
+        }
 
     def _grows(self, species: str) -> bool:
         rise, fall = self.swings[species]
         starts = self.turnover.starts(species)
         mostly_rises = rise > (fall if self._as_factor(species) else _WIDE * fall)
-        return mostly_rises and starts.min() > 0 and self.turnover.values(species).max() > _GROWS * starts.mean()
+        return (
+            mostly_rises and starts.min() > 0 and self.turnover.values(species).max() > _GROWS * starts.mean()
+        )
 
     def _explains(self, driver: str) -> float:
         return float(np.mean([self.turnover.explained_by(driver, name) for name in self.species]))

@@ -16,6 +16,7 @@ from ..base.errors import import_extra, listed, unknown
 from ..base.records import require
 from ..learners import Regression
 from ..model.model import Model
+from ..results.interface import models_of
 from ..results.lagged import LaggedFit, balances_of
 from ..results.predictor import Predictor
 from ..results.unfitted import as_predictor
@@ -63,6 +64,11 @@ def _regressions(source: Model | Predictor | Regression, block: str | None) -> S
     if isinstance(source, Regression | LaggedFit) and block is None:
         return [source if isinstance(source, Regression) else source.regression]
     predictor = balances_of(as_predictor(source))  # type: ignore[arg-type]  # it refuses a regression
+    require(
+        len(models_of(predictor.record)) == 1,
+        "onnx holds one learned block, and these members have different ones. "
+        "Export one member (--member), or choose another format.",
+    )
     blocks = list(predictor.model.learn)
     require(blocks, "onnx holds a learned block, and this model has none. Choose another format.")
     require(block or len(blocks) == 1, f"choose one learned block (--block): {listed(blocks)}.")

@@ -30,7 +30,7 @@ class Source:
         numbers = values[0]
         self.origin = {name: (0, name) for name in numbers}  # each name's member, and its name there
         if len(systems) > 1:
-            self.model, names = stacked(self.model, len(systems))
+            self.model, names = stacked([system.model for system in systems])
             self.origin = {own[name]: (k, name) for k, own in enumerate(names) for name in values[k]}
             numbers = {new: values[k][name] for new, (k, name) in self.origin.items()}
             self.learned = dict(zip(self.model.learn, (b for s in systems for b in s.learned.values())))

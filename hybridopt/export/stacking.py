@@ -1,59 +1,66 @@
 """An ensemble as one model: the members share the vessel and its flows, and their mean is observed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ..base.records import require
 from ..model import expressions
 from ..model.expressions import Node
+from ..model.kinship import common_names
 from ..model.model import Model
 from ..model.parts import Gas, Learned, Observation, Reaction, State
 
 Entry = TypeVar("Entry")
 
 
-def stacked(model: Model, count: int) -> tuple[Model, list[dict[str, str]]]:
-    """The model of `count` members, and for each of them what its names have become."""
-    shared = _shared_names(model)
-    mark = _free_mark(model)
-    copies = [_Copy(model, shared, f"{mark}{k + 1}") for k in range(count)]
+def stacked(models: Sequence[Model]) -> tuple[Model, list[dict[str, str]]]:
+    """The model of members with these models, and for each of them what its names have become."""
+    model = models[0]
+    shared = _shared_names(model, common_names(models))
+    mark = _free_mark(models)
+    copies = [_Copy(own, shared, f"{mark}{k + 1}") for k, own in enumerate(models)]
 
     def each(entries: Mapping[str, Entry], change: Callable[[_Copy, Entry], Entry]) -> dict[str, Entry]:
         return {copy.names[name]: change(copy, entry) for copy in copies for name, entry in entries.items()}
+
+    def own(section: str, change: Callable[[_Copy, Any], Any]) -> dict[str, Any]:
+        entries = [(copy, getattr(copy.model, section)) for copy in copies]
+        return {copy.names[k]: change(copy, entry) for copy, part in entries for k, entry in part.items()}
 
     def mean(name: str, entry: Observation) -> Observation:
         if name in shared:
             return entry
         total = " + ".join(copy.text(entry.value or name) for copy in copies)
-        return replace(entry, value=f"({total})/{count}", unit=model.variables.unit(name))
+        return replace(entry, value=f"({total})/{len(models)}", unit=model.variables.unit(name))
 
     feeds = {k: replace(v, composition=each(v.composition, _Copy.text)) for k, v in model.feeds.items()}
     outflows = {k: replace(v, retain=each(v.retain, _Copy.text)) for k, v in model.outflows.items()}
     whole = replace(
         model,
-        species=each(model.species, _Copy.unchanged),
-        states=each(model.states, _Copy.state),
+        species=own("species", _Copy.unchanged),
+        states=own("states", _Copy.state),
         feeds=feeds,
         outflows=outflows,
-        gas=each(model.gas, _Copy.gas),
-        parameters=each(model.parameters, _Copy.unchanged),
-        define=each(model.define, _Copy.text),
-        learn={name + copy.suffix: copy.block(b) for copy in copies for name, b in model.learn.items()},
-        reactions=[copy.reaction(entry) for copy in copies for entry in model.reactions],
+        gas=own("gas", _Copy.gas),
+        parameters=own("parameters", _Copy.unchanged),
+        define=own("define", _Copy.text),
+        learn={name + copy.suffix: copy.block(b) for copy in copies for name, b in copy.model.learn.items()},
+        reactions=[copy.reaction(entry) for copy in copies for entry in copy.model.reactions],
         observe={name: mean(name, entry) for name, entry in model.observe.items()},
     )
     return whole, [copy.names for copy in copies]
 
 
-def _shared_names(model: Model) -> set[str]:
+def _shared_names(model: Model, common: set[str]) -> set[str]:
     """What is the same in every member. Raises an `InputError` if a flow is not."""
     fixed = [name for name, p in model.parameters.items() if not (p.estimate or p.per_run)]
-    shared = {*fixed, *model.inputs, *model.variables.flows, "t", "pi"}
+    shared = {*common.intersection(fixed), *model.inputs, *model.variables.flows, "t", "pi"}
     if model.volume:
         shared.add(model.volume.name)
     for name in model.variables.order:
-        if name in model.define and shared.issuperset(expressions.names_in(model.define[name])):
+        text = model.define.get(name) if name in common else None
+        if text and shared.issuperset(expressions.names_in(text)):
             shared.add(name)
     for name, flow in model.variables.flows.items():
         require(
@@ -63,9 +70,9 @@ def _shared_names(model: Model) -> set[str]:
     return shared
 
 
-def _free_mark(model: Model) -> str:
+def _free_mark(models: Sequence[Model]) -> str:
     """What goes before a member's number, such that no name of the user's ends alike."""
-    names = [*model.variables.declared, *model.observe]
+    names = [name for model in models for name in (*model.variables.declared, *model.observe)]
     mark = "_m"
     while any(mark in name and name.rpartition(mark)[2].isdigit() for name in names):
         mark += "m"
@@ -76,6 +83,7 @@ class _Copy:
     """The parts of the model under one member's names."""
 
     def __init__(self, model: Model, shared: set[str], suffix: str) -> None:
+        self.model = model
         self.suffix = suffix
         self.names = {name: name if name in shared else name + suffix for name in model.variables.declared}
 

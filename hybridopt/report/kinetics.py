@@ -12,7 +12,9 @@ from ..dynamics.grid import Grid
 from ..learners import PLS, Regression
 from ..model.experiment import bind
 from ..model.model import Model
+from ..results.ensemble import Ensemble
 from ..results.forecast import trajectories
+from ..results.interface import models_of
 from ..results.lagged import LaggedFit
 from ..results.predictor import Predictor
 from ..results.tables import at_times
@@ -26,6 +28,8 @@ _MOST_PANELS = 48  # inputs times outputs can be more than a figure holds
 def draw_rates(canvas: Canvas, source: Predictor, runs: Runs) -> None:
     model = source.model
     require(model.learn, "this model has no learned rates.")
+    if isinstance(source, Ensemble) and len(models_of(source.record)) > 1:
+        source = source.members[0]  # the others have other rates
     table = source.predict(runs, times=_RATE_POINTS, intervals=False)
     _over_time(canvas, model, table, list(model.variables.outputs))
 

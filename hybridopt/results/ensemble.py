@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,12 @@ from ..base.records import Record, require
 from ..base.status import Status
 from ..dynamics.grid import Grid
 from ..model.experiment import Experiment
+from ..model.kinship import common_names, share_a_vessel
 from ..model.model import Model
 from .fit import Fit, FitRecord
 from .forecast import Forecast
 from .identity import Identity
+from .interface import models_of
 from .noise import Noise
 from .pooling import pooled, pooled_variance, without_diverged
 from .posterior import parameter_table
@@ -35,7 +38,12 @@ class EnsembleRecord(Record):
     bootstrap: bool = False  # whether each member had its own draw of the runs
 
     def _check(self) -> None:
-        require(len({member.model for member in self.members}) == 1, "expected members of one model.")
+        require(self.members and share_a_vessel(models_of(self)), "expected members that share a vessel.")
+
+    @cached_property
+    def common(self) -> set[str]:
+        """The variables that mean the same in every member. No others are pooled."""
+        return common_names(models_of(self)) | set(self.model.observe)
 
     @property
     def model(self) -> Model:
@@ -64,6 +72,7 @@ class EnsembleRecord(Record):
         uncertain: bool,
     ) -> Forecast:
         """The members' forecasts pooled run by run, so that one run cannot change another's prediction."""
+        names = [name for name in self.members[0].system.graph.reported_names if name in self.common]
         parts = []
         for run, experiment in enumerate(experiments):
             found: list[Forecast | SolveError] = []
@@ -77,7 +86,7 @@ class EnsembleRecord(Record):
                 else:  # it may have failed on another run
                     found.append(attempted(member, [experiment], grid.only(run), refined, uncertain))
             kept = without_diverged(found, list(self.model.observe), experiment.name)
-            parts.append(pooled(kept, self.bootstrap))
+            parts.append(pooled([forecast.of(names) for forecast in kept], self.bootstrap))
         return Forecast.joined(parts)
 
 
@@ -85,8 +94,11 @@ def attempted(
     member: FitRecord, experiments: Sequence[Experiment], grid: Grid, refined: bool, uncertain: bool
 ) -> Forecast | SolveError:
     """A member's forecast, or why it has none."""
+    times = [grid.time[grid.span(run)] for run in range(len(experiments))]
     try:
-        return member.forecast(experiments, grid, refined=refined, uncertain=uncertain)
+        own = Grid.of(member.model, experiments, times)  # its kinetics may switch at times of their own
+        nodes = np.concatenate([own.nodes(run, wanted) for run, wanted in enumerate(times)])
+        return member.forecast(experiments, own, refined=refined, uncertain=uncertain).at(nodes)
     except SolveError as error:
         return error
 
@@ -108,9 +120,17 @@ class Ensemble(Predictor):
         """Why each member that was trained but is not among the `members` was left out."""
         return list(self.record.left_out)
 
+    @property
+    def variation(self) -> pd.DataFrame:
+        """As `Fit.variation`, for what all members have: the root mean square of theirs."""
+        tables = [member.variation for member in self.members]
+        names = [name for name in tables[0].index if name in self.record.common]
+        return (sum(table.loc[names] ** 2 for table in tables) / len(tables)) ** 0.5
+
     def parameters(self) -> pd.DataFrame:
-        """As `Fit.parameters`: the members' mean, with their spread counted in the sd."""
-        tables = [member.parameters() for member in self.members]
+        """As `Fit.parameters`, for those that all members have: their mean, with their spread counted in the sd."""
+        names = [name for name in self.model.variables.estimated if name in self.record.common]
+        tables = [member.parameters().loc[names] for member in self.members]
         values = np.array([table["value"] for table in tables])
         variances = np.array([table["sd"] ** 2 for table in tables])
         sd = np.sqrt(pooled_variance(values, variances, self.record.bootstrap))

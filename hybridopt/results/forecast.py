@@ -31,8 +31,14 @@ class Forecast:
         """For each node, whether any input is out of its region."""
         return np.any([np.zeros(len(self.values), bool), *self.outside.values()], axis=0)
 
-    def at(self, nodes: slice) -> "Forecast":
-        """A stretch of it."""
+    def of(self, names: Sequence[str]) -> "Forecast":
+        """Of some of its variables."""
+        columns = self.columns(names)
+        variance = None if self.variance is None else self.variance[:, columns]
+        return Forecast(list(names), self.values[:, columns], variance, self.outside)
+
+    def at(self, nodes: slice | Array) -> "Forecast":
+        """At some of its nodes."""
         variance = None if self.variance is None else self.variance[nodes]
         outside = {label: flags[nodes] for label, flags in self.outside.items()}
         return Forecast(self.names, self.values[nodes], variance, outside)

@@ -15,6 +15,7 @@ from .noise import Noise
 from .posterior import Posterior
 from .region import Region
 from .starts import StartRule
+from .variation import Variation
 
 
 class Member(Protocol):
@@ -30,6 +31,8 @@ class Member(Protocol):
     def region(self) -> Region | None: ...
     @property
     def envelope(self) -> Envelope | None: ...
+    @property
+    def variation(self) -> Variation | None: ...
 
 
 class Result(Protocol):
@@ -60,7 +63,7 @@ class Result(Protocol):
 
     @property
     def members(self) -> Sequence[Member]:
-        """Its balances. A reference model has none."""
+        """Its balances, which share a vessel. `model` is that of the first. A reference model has none."""
 
     @property
     def bootstrap(self) -> bool:
@@ -73,3 +76,13 @@ class Result(Protocol):
         self, experiments: Sequence[Experiment], grid: Grid, *, refined: bool, uncertain: bool
     ) -> Forecast:
         """The values at the grid's nodes, and their variance if `uncertain`. `StartRule` explains `refined`."""
+
+
+def models_of(result: Result) -> list[Model]:
+    """The different models among its members, `result.model` first."""
+    return list(dict.fromkeys(member.system.model for member in result.members)) or [result.model]
+
+
+def has_learner(result: Result) -> bool:
+    """Whether any member's balances have a learned part."""
+    return any(model.learn for model in models_of(result))

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import is_dataclass, replace
 from typing import Any
 
-from ..base.errors import located
+from ..base.errors import InputError, listed, located
 from ..data.runs import Runs
+from ..model.kinship import common_names
 from ..model.lookup import overrides_in
 from ..model.model import Model
-from .interface import Result
+from .interface import Result, models_of
 
 
 def released(model: Model, names: Iterable[str]) -> Model:
@@ -38,12 +39,18 @@ def overridden(result: Result, values: Mapping[str, float]) -> Result:
     """The result with these shared parameters known to have these values."""
     if not values:
         return result
-    model = released(result.model, values)
-    parameters = dict(model.parameters)
-    for name, value in values.items():
-        with located(f"{name}_initial"):
-            parameters[name] = replace(parameters[name], value=value)
-    return _on_model(result, replace(model, parameters=parameters))
+    if partial := sorted(values.keys() - common_names(models_of(result))):
+        raise InputError(f"only some members have {listed(partial)}, so a run cannot set it. Use one member.")
+
+    def with_values(model: Model) -> Model:
+        model = released(model, values)
+        parameters = dict(model.parameters)
+        for name, value in values.items():
+            with located(f"{name}_initial"):
+                parameters[name] = replace(parameters[name], value=value)
+        return replace(model, parameters=parameters)
+
+    return _on_models(result, {model: with_values(model) for model in models_of(result)})
 
 
 def by_overrides(result: Result, runs: Runs) -> Iterator[tuple[Result, Runs]]:
@@ -55,10 +62,10 @@ def by_overrides(result: Result, runs: Runs) -> Iterator[tuple[Result, Runs]]:
         yield overridden(result, values), Runs(stretch)
 
 
-def _on_model(result: Any, model: Model) -> Any:
+def _on_models(result: Any, changed: Mapping[Model, Model]) -> Any:
     if not is_dataclass(result):  # a model that was not fitted
-        return type(result)(model)
+        return type(result)(changed[result.model])
     source: Any = result
     if source.members[0] is source:
-        return replace(source, system=replace(source.system, model=model))
-    return replace(source, members=[_on_model(member, model) for member in source.members])
+        return replace(source, system=replace(source.system, model=changed[source.model]))
+    return replace(source, members=[_on_models(member, changed) for member in source.members])

@@ -14,7 +14,7 @@ from ..model.experiment import Experiment
 from ..model.noise import Normal
 from ..model.parts import Bounded
 from .forecast import Forecast
-from .interface import Result
+from .interface import Result, has_learner
 from .posterior import Z95
 from .readings import Readings
 
@@ -59,7 +59,7 @@ def prediction_table(
             for name, (lower, upper) in _intervals(result, experiments, forecast, true).items():
                 table.setdefault(f"{name}{suffix}_lower", lower[nodes])
                 table.setdefault(f"{name}{suffix}_upper", upper[nodes])
-    if result.model.learn or variables.lagged:
+    if has_learner(result) or variables.lagged:
         table.setdefault("extrapolates", forecast.extrapolates[nodes])
     _warn_of_doubts(result, forecast, grid, nodes)
     return pd.DataFrame(table)

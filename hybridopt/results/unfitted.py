@@ -31,7 +31,7 @@ class Unfitted:
     wsse = np.nan
     unknowns = 0
     bootstrap = False
-    posterior = region = envelope = None
+    posterior = region = envelope = variation = None
 
     def __init__(self, model: Model) -> None:
         self.model = model

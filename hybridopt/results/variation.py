@@ -14,9 +14,8 @@ from ..base.records import Array, Record, require
 from ..dynamics.grid import Grid
 from ..dynamics.sensitivity import Offsets
 
-DRIFT = np.array(
-    [0.8, 0.5, 0.33]
-)  # the sd of the first cosines, falling as a random walk's do; squares sum to 1
+# The sd of the first cosines, falling as a random walk's do. Their squares sum to 1.
+DRIFT = np.array([0.8, 0.5, 0.33])
 STEPS = 16  # per run, at least: each takes an offset as constant
 
 
@@ -39,10 +38,13 @@ class Variation(Record):
         """Of each offset's amplitude: (shapes, entries), flattened."""
         return np.r_[self.steady, np.outer(DRIFT, self.drift).ravel()]
 
-    def offsets(self, grid: Grid) -> Offsets:
-        """Each shape's value on each interval of the grid. Past `duration`, the shapes stay as they are."""
-        elapsed = grid.time + grid.width / 2 - grid.time[grid.first[:-1]][grid.run]
-        phase = np.pi * np.minimum(elapsed / self.duration, 1)
+    def offsets(self, grid: Grid, elapsed: float = 0.0) -> Offsets:
+        """Each shape's value on each interval of a grid that begins `elapsed` into its runs.
+
+        Past `duration`, the shapes stay as they are.
+        """
+        age = elapsed + grid.time + grid.width / 2 - grid.time[grid.first[:-1]][grid.run]
+        phase = np.pi * np.minimum(age / self.duration, 1)
         shapes = np.cos(np.outer(phase, np.arange(1 + len(DRIFT))))
         shapes[:, 1:] *= np.sqrt(2)
         return Offsets(list(self.entries), shapes)
