@@ -38,10 +38,8 @@ _STRICT_ROUNDS = 5
 _AGREEMENT = 1e-4  # between the program's objective and the simulated one
 _LENIENCE = 10  # on that, after the strict rounds
 _RETRIES = 2  # a failure in a later round is final
-_SCALE_RATIO = (
-    0.03,
-    30,
-)  # IPOPT's tolerance is in the objective's assumed size, so that must be near the truth
+# IPOPT's tolerance is in the objective's assumed size, so that must be near the truth.
+_SCALE_RATIO = (0.03, 30)
 _CLEAR_MISS = 0.02  # of a constraint's size: more than a finer mesh is expected to mend
 _ON_BOUND = 1e-6  # of a decision's scale: an interior point stops just short of a bound
 

@@ -19,9 +19,8 @@ _FLOOR = 1e-40  # of a state's peak: far below one cell or molecule
 _DEEPEST = 1e-280  # the floor that floating-point numbers set
 _EARLY = 1e-8  # of what a state rises to in a piece; smaller values on the way there do not count
 _TRACE = 1e-9  # of a state's peak: so little that its rate is of first order
-_SATURATED = (
-    2  # times as fast per amount at a trace as at the peak: the state is consumed, and does not decay
-)
+# Times as fast per amount at a trace as at the peak: the state is consumed, and does not decay.
+_SATURATED = 2
 
 
 class Sizes:

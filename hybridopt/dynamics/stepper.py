@@ -110,9 +110,8 @@ class Stepper:
             size = np.abs(nodes) + _SMALL_STATE * scale
             errors = np.abs(coarse - fine) / size[left + 1]
             if tangents:
-                direction = np.linspace(
-                    0.5, 1, nodes.shape[1]
-                )  # uneven, or it might follow a conserved total
+                # Uneven, or it might follow a conserved total.
+                direction = np.linspace(0.5, 1, nodes.shape[1])
                 nudged = nodes[left] + _NUDGE * direction * size[left]
                 response = ends(self._doubled, nudged) - fine
                 miss = np.abs(ends(self, nudged) - coarse - response)

@@ -19,6 +19,7 @@ from .variation import Differences, differences
 
 _MOST_WEIGHTS = 3000  # past this, the dense factorisations take longer than training
 _ALL_DIRECTIONS = 200  # weights; a larger model saves only the directions that the data say something about
+_EVEN = 0.01  # inflations that differ by less count as one, which changes an sd by half of that
 _TELLING = 1e-3  # of the decay's precision: a direction with less information changes no variance by more
 
 
@@ -87,9 +88,8 @@ def _held_covariance(previous: FitRecord, task: Task) -> Array:
         starts = previous.start_rule.of(task.experiments, refined=True)
     covariance = starts.covariance
     if previous.posterior and starts.slopes.size:
-        covariance = covariance + starts.slopes @ previous.posterior.sandwich() @ starts.slopes.transpose(
-            0, 2, 1
-        )
+        through_theta = starts.slopes @ previous.posterior.sandwich() @ starts.slopes.transpose(0, 2, 1)
+        covariance = covariance + through_theta
     return covariance[:, task.local][:, :, task.local]
 
 
@@ -126,7 +126,7 @@ def _posterior(
     """`inflation` is that of each value's noise, and `misfit` the mean one with what differs between runs."""
     decay = training.space().precision[training.task.decayed].min(initial=np.inf)
     scatter = None
-    if found or np.ptp(inflation) > 0.01 * misfit:
+    if found or np.ptp(inflation) > _EVEN * misfit:
         rows = information.rows * np.sqrt(inflation)[:, None]
         scatter = _small(np.vstack([rows, found.rows]) if found else rows, decay)
     factor = _small(information.rows, decay)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError, unknown
-from ..base.records import Array, Record, parse
+from ..base.records import Array, Record, parse, require
 from ..numerics.evidence import evidence_precision
 from ..numerics.kernel import Kernel, rowwise
 from ..numerics.least_squares import Linearisation, Marquardt, Space
@@ -67,7 +67,7 @@ class BaseLearner(Record):
 
     def __init_subclass__(cls) -> None:
         if "type" in cls.__dict__:
-            _TYPES[cls.type] = cls
+            _TYPES[cls.type.lower()] = cls
 
     @classmethod
     def _parse(cls, data: Any) -> Any:
@@ -84,6 +84,8 @@ class BaseLearner(Record):
         return parse(_TYPES[data["type"].lower()], settings)
 
     def _plain(self) -> Any:
+        own = "type" in vars(self.__class__)
+        require(own, f"{self.__class__.__name__} would be read back as '{self.type}'. Give it its own `type`.")
         return {"type": self.type, **super()._plain()}
 
     # What each learner defines.
@@ -143,6 +145,9 @@ class BaseLearner(Record):
     def groups(self, n_in: int, n_out: int) -> Array:
         """The group of each weight."""
         parts = self.parts(n_in, n_out)
+        for part in parts:
+            if part.group not in GROUPS:
+                raise unknown("group of weights", part.group, GROUPS)
         return np.repeat([part.group for part in parts], [part.rows * part.columns for part in parts])
 
     def pack(self, w: Mapping[str, Array], n_in: int, n_out: int) -> Array:

@@ -24,6 +24,7 @@ from .training import Outcome, Training
 from .transcription import Transcription
 
 # Gaps between intervals, as shares of a state's scale.
+_UNCHANGED = 0.1  # of a gap: a free Newton step closes far more of it
 _FEASIBLE = 1e-6  # closed: well below the steps' own accuracy
 _NEARLY_FEASIBLE = 1e-2  # small enough for the cost to mean something
 _TELLING_GAP = 1e-3  # large enough to name in a message
@@ -151,7 +152,8 @@ class IpoptSolve:
     def _judge(self, last: _Step, step: _Step, trials: int) -> None:
         """Count the step if it was small, and damp the next one by how this one fared."""
         gain = (last.merit - step.merit) / max(step.merit, 1e-300)
-        held_by_bound = _FEASIBLE < 0.9 * last.violation < step.violation < 1.1 * last.violation
+        unchanged = abs(step.violation - last.violation) < _UNCHANGED * last.violation
+        held_by_bound = unchanged and step.violation > _FEASIBLE
         small = abs(gain) <= self._tolerance and step.violation < _NEARLY_FEASIBLE and not held_by_bound
         self._small_steps = self._small_steps + 1 if small else 0
         self._settled = self._settled or self._small_steps >= self._small_steps_needed

@@ -43,7 +43,8 @@ class Normal:
         """The yardstick for readings that state no sd, and the first guess of their estimate."""
         if not len(readings):
             return _UNSTATED_SHARE
-        spread = readings.std() if np.ptp(readings) else abs(readings[0])
+        values = self.transformed(readings)
+        spread = values.std() if np.ptp(values) else abs(values[0])
         return _UNSTATED_SHARE * (float(spread) or 1.0)
 
     def in_file_terms(self, absolute: float, relative: float) -> tuple[float, float]:

@@ -49,6 +49,7 @@ def smooth(
         left, singular, right = np.linalg.svd(contrasts.T @ rough, full_matrices=False)
         projected = left.T @ contrasts.T @ data
         unexplained = max(np.sum((contrasts.T @ data[:, 0]) ** 2) - np.sum(projected[:, 0] ** 2), 0.0)
+        # From the smoothest curve to one through every point, in steps of a quarter decade.
         variance = np.logspace(-3, 12, 61)[:, None] / max(singular[0], 1e-150) ** 2
         spread = 1 + variance * singular**2
         misfit = np.sum(projected[:, 0] ** 2 / spread, axis=1) + unexplained

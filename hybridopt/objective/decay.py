@@ -18,7 +18,7 @@ from ..results.readings import Readings
 from .task import Task
 
 FIRST_DECAY = 2.0  # a prior sd of 0.5 on each weight, which is about how they start
-_CAUTION = 3.0  # chosen by cross-validation; see docs/accuracy.md
+_CAUTION = 3.0  # on left-out measured runs, a tenth, a third or three times this gave no steady gain
 _LARGEST_STEP = 5.0  # as a factor; the linearisation says little about a decay far from the present one
 _SETTLED = 0.2  # in log λ; left-out errors are flat over a factor of two
 _MOST_UPDATES = 12  # enough for the largest steps to cross any useful range twice

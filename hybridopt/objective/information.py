@@ -1,8 +1,8 @@
 """What the linearised objective says about the unknowns.
 
 Write J for the residuals' Jacobian for theta, and L for that for one run's open start values. If the starts
-always adapt, a change δ of theta moves them by -A·δ with A = (LᵀL)⁻¹·LᵀJ, and the residuals by K·δ with
-K = J - L·A. So KᵀK is the data's information on theta, and (LᵀL)⁻¹ the starts' covariance for a given theta.
+always adapt, a change δ of theta moves them by A·δ with A = -(LᵀL)⁻¹·LᵀJ, and the residuals by K·δ with
+K = J + L·A. So KᵀK is the data's information on theta, and (LᵀL)⁻¹ the starts' covariance for a given theta.
 """
 
 from functools import cached_property

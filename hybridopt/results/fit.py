@@ -27,6 +27,7 @@ from .region import Region
 from .starts import StartPosterior, StartRule, Starts
 from .variation import STEPS, Variation
 
+_SMALL = 0.1  # of a first guess, which is taken to be of the right order of magnitude
 _SAME_MINIMUM = 0.01  # of the objective; a network's flat valleys leave starts about this far apart
 
 
@@ -232,11 +233,14 @@ class Fit(Predictor):
         for i, parameter in enumerate(self.model.variables.estimated.values()):
             expected[i] = abs(parameter.value) or 1.0
         half = Z95 * np.sqrt(posterior.variance(np.eye(n, len(posterior.scale))))
-        determined = (half < np.maximum(np.abs(value), 0.1 * expected)) & np.isfinite(sd)
+        determined = (half < np.maximum(np.abs(value), _SMALL * expected)) & np.isfinite(sd)
         return parameter_table(self.model, names, value, sd, posterior.widening, determined)
 
     def covariance(self, *, weights: bool = False) -> pd.DataFrame:
-        """The sandwich covariance of the estimates (Grosfils et al. 2005, Eq. 11). It is NaN for what was held."""
+        """The sandwich covariance of the estimates (Grosfils et al. 2005, Eq. 11). It is NaN for what was held.
+
+        With `weights`, the learners' weights are listed too.
+        """
         names = self._names(weights)
         n = len(names)
         posterior = self.record.posterior
@@ -247,7 +251,10 @@ class Fit(Predictor):
         return pd.DataFrame(matrix, names, names)
 
     def correlation(self, *, weights: bool = False) -> pd.DataFrame:
-        """The correlations of the estimates. Near ±1, the data cannot tell two parameters apart."""
+        """The correlations of the estimates. Near ±1, the data cannot tell two parameters apart.
+
+        With `weights`, the learners' weights are listed too.
+        """
         covariance = self.covariance(weights=weights)
         sd = np.sqrt(covariance.to_numpy().diagonal())
         return covariance / np.outer(sd, sd)

@@ -1,6 +1,7 @@
 """A run is a training run because of its data, whatever it is called."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,19 +11,43 @@ from ..base.records import Array, Record
 from ..model.experiment import Experiment
 
 _BITS = 24  # of each number, about seven digits: a change of unit or a re-saved file rounds the rest
+_UNNAMED = re.compile(r"run\d+")  # what tables without a run column are called
+_KEPT = 24  # readings: enough to know a run by, once some of its rows are gone
+_FEWEST = 3  # readings in common; one or two may agree by chance
+_ROUNDING = 1e-3  # of a variable's largest reading, or of the run's length: three digits must agree
+_MOST = 0.75  # of the readings in common must agree; the others may have been corrected
 
 
 @dataclass(frozen=True)
 class Identity(Record):
-    """A digest of a run's start and of its first `count` measured values. The run may have gone on since."""
+    """A digest of a run's start and of its first `count` measured values. The run may have gone on since.
+
+    `readings` are a few of those after the start, each as time, variable and value.
+    """
 
     count: int
     digest: str
+    readings: Sequence[tuple[float, float, float]] = ()
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Identity":
-        count = len(experiment.history.time)
-        return cls(count, _digest(experiment, count))
+        history = experiment.history
+        count = len(history.time)
+        later = np.c_[history.time, history.variable, history.value][history.time > experiment.start_time]
+        step = -(-len(later) // _KEPT) or 1
+        return cls(count, _digest(experiment, count), _rounded(later[::step]).tolist())
+
+    def resembles(self, experiment: Experiment) -> bool:
+        """Whether it could be this run with rows dropped, digits lost or a few values corrected."""
+        history = experiment.history
+        length = np.ptp(experiment.all_times)
+        agree = []
+        for time, variable, value in self.readings:
+            own = history.where(history.variable == variable)
+            there = own.value[np.abs(own.time - time) <= _ROUNDING * length]
+            if there.size:
+                agree.append(np.abs(there - value).min() <= _ROUNDING * np.abs(own.value).max())
+        return len(agree) >= _FEWEST and np.mean(agree) >= _MOST
 
 
 def training_run(experiment: Experiment, names: Sequence[str], identities: Sequence[Identity]) -> int | None:
@@ -35,7 +60,16 @@ def training_run(experiment: Experiment, names: Sequence[str], identities: Seque
     named = [k for k in matches if names[k] == experiment.name]
     # A first row alone is what every new run has too, so it needs the name as well.
     went_on = [k for k in matches if _goes_past_start(experiment, identities[k].count)]
-    return max(named or went_on, key=lambda k: identities[k].count, default=None)
+    if named or went_on:
+        return max(named or went_on, key=lambda k: identities[k].count)
+    namesakes = [k for k, name in enumerate(names) if name == experiment.name]
+    return next((k for k in namesakes if identities[k].resembles(experiment)), None)
+
+
+def may_be_meant(experiment: Experiment, names: Sequence[str]) -> bool:
+    """Whether a user gave it a training run's name, and it has too few readings to tell if it is that run."""
+    readings = np.sum(experiment.history.time > experiment.start_time)
+    return readings < _FEWEST and experiment.name in names and not _UNNAMED.fullmatch(experiment.name)
 
 
 def _goes_past_start(experiment: Experiment, count: int) -> bool:

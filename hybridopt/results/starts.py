@@ -19,7 +19,7 @@ from ..base.records import Array, Record, require
 from ..model.experiment import Experiment
 from ..model.model import Model
 from .first_rows import FirstRows, row_variance
-from .identity import Identity, training_run
+from .identity import Identity, may_be_meant, training_run
 from .noise import Noise
 from .posterior import Posterior, widening
 
@@ -111,6 +111,12 @@ class StartRule:
         for start, experiment in zip(values, experiments):
             run, own, drawn = self._sources(experiment, refined)
             start[drawn] = self.typical()[drawn]
+            if run is None and drawn.any() and may_be_meant(experiment, self.runs):
+                warn(
+                    f"run '{experiment.name}' has a training run's name but not its measurements, so it is "
+                    "taken for a new run. For that run's own estimates, pass its table, and any other times "
+                    "as `times`."
+                )
             if run is not None:
                 start[own] = self.fitted[run, own]
         return values

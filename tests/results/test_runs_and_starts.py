@@ -41,6 +41,21 @@ def test_a_training_run_is_known_under_another_name_after_saving_and_when_it_has
     assert ho.load(tmp_path / "fit.json").wsse(tmp_path / "renamed.csv") < 2
 
 
+@pytest.mark.parametrize(
+    "changed",
+    [lambda t: t[t.time != 3], lambda t: t.round(3), lambda t: t.assign(y=t.y.where(t.time != 2, 0.83))],
+)
+def test_a_training_run_is_known_by_its_name_after_small_changes(changed):
+    assert fitted().wsse(changed(run(0.1))) < 2 < fitted().wsse(run(0.1, seed=1))
+
+
+def test_a_bare_list_of_times_under_a_training_runs_name_is_new_and_says_so():
+    fit = ho.fit(PER_RUN, [run(k).assign(run=f"k{k}") for k in RATES])
+    times = pd.DataFrame({"time": TIME})
+    with pytest.warns(ho.HybridoptWarning, match="'k0.1' has a training run's name"):
+        assert fit.predict(times.assign(run="k0.1"))["y"].equals(fit.predict(times)["y"])
+
+
 def test_criteria_on_other_runs_use_those_runs_own_first_rows():
     def model(name, ode):
         text = f'name = "{name}"\nstates.y.ode = "{ode}"\nparameters.k = {{ value = 1, estimate = true }}'
