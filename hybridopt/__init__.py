@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .data.read import read_runs
     from .data.runs import Runs
     from .data.starts import correct_starts
+    from .discovery.autofit import autofit
     from .export.casadi_function import to_casadi
     from .export.symbolic import to_sympy
     from .fitting.ensembles import ensemble
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from .model.model import Model
     from .report.pages import write_report
     from .report.plots import plot
+    from .results.autofit import AutoFit
     from .results.check import check
     from .results.ensemble import Ensemble
     from .results.fit import Fit
@@ -48,6 +50,7 @@ _HOMES = {
     "data.read": "read_runs",
     "data.runs": "Runs",
     "data.starts": "correct_starts",
+    "discovery.autofit": "autofit",
     "export.casadi_function": "to_casadi",
     "export.symbolic": "to_sympy",
     "fitting.ensembles": "ensemble",
@@ -59,6 +62,7 @@ _HOMES = {
     "model.model": "Model",
     "report.pages": "write_report",
     "report.plots": "plot",
+    "results.autofit": "AutoFit",
     "results.check": "check",
     "results.ensemble": "Ensemble",
     "results.fit": "Fit",
@@ -73,6 +77,7 @@ __all__ = [
     "MLP", "RBF", "PLS", "QPLS", "NNPLS", "NPLS", "Regression",
     "Shooting", "Collocation", "LM", "Adam", "Direct", "ModifiedDirect", "Staged",
     "fit", "Fit", "LaggedFit", "predict", "load", "ensemble", "Ensemble", "validate", "Validation", "select",
+    "autofit", "AutoFit",
     "Problem", "optimize", "Plan", "export", "to_casadi", "to_sympy", "plot", "write_report",
     "HybridoptError", "InputError", "SolveError", "HybridoptWarning", "Status", "__version__",
 ]  # fmt: skip

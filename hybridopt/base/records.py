@@ -158,12 +158,14 @@ def _coerce(value: Any, hint: Any) -> Any:
             raise unknown("choice", value, arguments)
         return value
     if origin is Mapping:
-        require(isinstance(value, Mapping), f"expected a table of names and values, but got {_shown(value)}.")
+        if not isinstance(value, Mapping):
+            raise InputError(f"expected a table of names and values, but got {_shown(value)}.")
         return FrozenMap((_scalar(k, str), _item(k, item, arguments[1])) for k, item in value.items())
     if origin in (Sequence, tuple):
         if isinstance(value, str | Mapping) or _is_number(value):
             value = [value]
-        require(isinstance(value, list | tuple | range | Array), f"expected a list, but got {_shown(value)}.")
+        if not isinstance(value, list | tuple | range | Array):
+            raise InputError(f"expected a list, but got {_shown(value)}.")
         require(origin is Sequence or len(value) == len(arguments), f"expected {len(arguments)} values.")
         return tuple(_item(f"item {i + 1}", item, arguments[0]) for i, item in enumerate(value))
     if hint is Array:

@@ -3,9 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import casadi as ca
-
-from ..dynamics.graph import graph_of
 from ..learners import MLP
 from ..model.model import Model
 from ..model.parts import Learned, Output, Parameter, Reaction
@@ -30,12 +27,12 @@ class Kinetics:
 
     def learned(self, name: str, low: float | None = None, high: float | None = None) -> str:
         """A new output of the learner."""
-        self._outputs.append(Output(name=self._fresh(name), min=low, max=high))
+        self._outputs.append(Output(name=self.fresh(name), min=low, max=high))
         return self._outputs[-1].name
 
     def estimated(self, name: str, guess: float) -> str:
         """A new parameter that cannot be negative."""
-        name = self._fresh(name)
+        name = self.fresh(name)
         self._parameters[name] = Parameter(value=rounded(guess), estimate=True, min=0)
         return name
 
@@ -54,17 +51,17 @@ class Kinetics:
         name = "kinetics"
         while name in vessel.learn:
             name += "_"
-        needed = reached(own, inputs)
+        kept = {*vessel.variables.declared, *reached(own, inputs)}
         return replace(
             vessel,
-            parameters={k: v for k, v in own.parameters.items() if k in needed or k in vessel.parameters}
-            | self._parameters,
-            define={k: v for k, v in own.define.items() if k in needed or k in vessel.define},
+            parameters={k: v for k, v in own.parameters.items() if k in kept} | self._parameters,
+            define={k: v for k, v in own.define.items() if k in kept},
             learn={**vessel.learn, name: block},
             reactions=[*vessel.reactions, *self._reactions],
         )
 
-    def _fresh(self, name: str) -> str:
+    def fresh(self, name: str) -> str:
+        """A name like this that nothing has yet."""
         while name in self._taken:
             name += "_"
         self._taken.add(name)
@@ -148,20 +145,17 @@ def conserving(process: Process, driver: str) -> Kinetics:
     return kinetics
 
 
-def vanishing(process: Process) -> Model:
-    """The model's own kinetics, with each uptake of a substrate made to vanish with it."""
+def corrected(process: Process, learner: MLP) -> Model:
+    """The model's own rates, each times a learned factor that starts at 1."""
     model = process.model
-    graph = graph_of(model)
+    kinetics = Kinetics(process)
     reactions = []
-    for reaction in model.reactions:
-        stoichiometry = dict(reaction.stoichiometry)
-        for name in process.having("substrate", "by-product"):
-            if name in stoichiometry and not reaction.keep:
-                term = f"({stoichiometry[name]})*({reaction.law})"
-                at_zero = ca.substitute(graph.equations(term), graph.symbols[name], ca.SX(0))
-                if not at_zero.is_zero() and process.roles[name] == "substrate":
-                    stoichiometry[name] = (
-                        f"({stoichiometry[name]})*{name}/({process.half(name)} + abs({name}))"
-                    )
-        reactions.append(replace(reaction, stoichiometry=stoichiometry))
-    return replace(model, reactions=reactions)
+    outputs = []
+    for number, reaction in enumerate(model.reactions, 1):
+        if reaction in process.vessel.reactions:
+            reactions.append(reaction)
+            continue
+        outputs.append(Output(name=kinetics.fresh(f"log_factor_{number}"), scale=1))
+        reactions.append(replace(reaction, rate=f"({reaction.rate})*exp({outputs[-1].name})"))
+    block = Learned(learner=learner, inputs=[*process.species, *process.conditions], outputs=outputs)
+    return replace(model, learn={"correction": block}, reactions=reactions)

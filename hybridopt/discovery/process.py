@@ -20,6 +20,7 @@ _HALF = (
 _UPPER = 0.9  # the quantile that stands for those; one overfed run must not set it
 _CLOSED = 0.1  # of the amounts' spread: a total that changes by less is taken for conserved
 _WIDE = 2.0  # times its least value: what a driver must reach, as a temperature or a pH does not
+_MOST_RUNS = 0.8  # the share in which cells must grow; a reversible reaction goes either way
 _GROWS = 1.5  # times its start: what a species must reach to be taken for cells
 
 
@@ -116,11 +117,12 @@ class Process:
 
     def _grows(self, species: str) -> bool:
         rise, fall = self.swings[species]
-        starts = self.turnover.starts(species)
+        turnover = self.turnover
+        starts = turnover.starts(species)
         mostly_rises = rise > (fall if self._as_factor(species) else _WIDE * fall)
-        return (
-            mostly_rises and starts.min() > 0 and self.turnover.values(species).max() > _GROWS * starts.mean()
-        )
+        in_most_runs = np.mean(turnover.gains(species) > _ONE_WAY * rise) >= _MOST_RUNS
+        multiplies = starts.min() > 0 and turnover.values(species).max() > _GROWS * starts.mean()
+        return bool(mostly_rises and in_most_runs and multiplies)
 
     def _explains(self, driver: str) -> float:
         return float(np.mean([self.turnover.explained_by(driver, name) for name in self.species]))

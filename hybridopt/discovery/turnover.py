@@ -51,6 +51,12 @@ class Turnover:
         """In each run."""
         return self.values(species)[self._grid.first[:-1]]
 
+    def gains(self, species: str) -> Array:
+        """The most that each run had made of it at any sample."""
+        most = np.zeros(len(self._grid.names))
+        np.maximum.at(most, self._grid.run[self._samples(species)], self.amounts(species))
+        return most
+
     def amounts(self, species: str) -> Array:
         """What has been made of it, at each of its samples."""
         return self._summed(self._made[:, self._index[species]])[self._samples(species)]

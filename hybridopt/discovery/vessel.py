@@ -20,12 +20,19 @@ def vessel_of(model: Model, measured: Collection[str]) -> Model:
         hidden = not set(reaction.stoichiometry) <= set(measured)
         return reaction.keep or hidden or bool(elsewhere & reached(model, _texts(reaction)))
 
-    return pruned(replace(model, reactions=list(filter(stays, model.reactions))))
+    return _pruned(replace(model, reactions=list(filter(stays, model.reactions))), _read_by(model))
 
 
-def pruned(model: Model) -> Model:
-    """Without the formulas, learned outputs and shared parameters that nothing reads."""
+def _pruned(model: Model, once_read: set[str]) -> Model:
+    """Without what only the reactions that are gone had read.
+
+    A formula or a fixed value that the balances never read is there for a problem file, and stays if it can.
+    """
     read = _read_by(model)
+    fitted = {*model.variables.outputs, *model.variables.estimated} - read
+    for name in {*model.define, *model.parameters} - once_read:
+        if not fitted & (needed := reached(model, [name])):
+            read |= needed
     learn = {}
     for name, block in model.learn.items():
         if outputs := [output for output in block.outputs if output.name in read]:

@@ -78,14 +78,20 @@ def ensemble(
     forecasts = dict(successes(results, "member"))
     draft = _gathered([r if isinstance(r, Failure) else r[0] for r in results], experiments, interrupted)
     draft = replace(draft, bootstrap=bootstrap)
-    grid = Grid.of(base.model, experiments)
-    each = [forecasts[member] for member in draft.members]
-    forecast = draft.combined(each, experiments, grid, refined=True, uncertain=False)
-    table = comparison_table(draft, experiments, grid, forecast)
-    wsse = np.mean(((table["predicted"] - table["measured"]) / table["sd"]) ** 2)
+    wsse = pooled_wsse(draft, [forecasts[member] for member in draft.members], experiments)
     if draft.left_out or not draft.status.succeeded:
         warn(" ".join([draft.message, *draft.left_out[:3]]))
     return Ensemble(replace(draft, wsse=wsse))
+
+
+def pooled_wsse(
+    record: EnsembleRecord, each: Sequence[Forecast | SolveError], experiments: Sequence[Experiment]
+) -> float:
+    """Of the training runs, from each member's forecast of them."""
+    grid = Grid.of(record.model, experiments)
+    forecast = record.combined(each, experiments, grid, refined=True, uncertain=False)
+    table = comparison_table(record, experiments, grid, forecast)
+    return float(np.mean(((table["predicted"] - table["measured"]) / table["sd"]) ** 2))
 
 
 def _member(

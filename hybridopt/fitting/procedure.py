@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..base.errors import InputError
 from ..base.progress import Progress
 from ..base.records import Array
 from ..base.status import Status
+from ..dynamics.system import System
 from ..methods.direct import rate_tables
 from ..methods.lm import LM
 from ..methods.loadings import input_penalty
@@ -29,7 +30,17 @@ from .stopping import NoisyCopy, OtherRuns
 from .verification import adaptive_states, verified
 
 _LOADING_ITERATIONS = 100  # the loadings settle long before the weights, which the next stage finishes
+_ROUGH = LM(iterations=40, tolerance=1e-3)  # by then, left-out errors have all but stopped falling
+_ROUGH_ACCURACY = 3e-3  # of an interval: still well below the noise of an assay
 _SCATTER = 10.0  # further starts lie within this factor of a guess, which is taken to be of the right size
+
+
+class Rough(NamedTuple):
+    """A fit that is good enough to judge its model by. It is not verified, and has no intervals."""
+
+    system: System
+    start_rule: StartRule
+    decay: Decay
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,13 +49,14 @@ class Procedure:
 
     model: Model
     experiments: Sequence[Experiment]
-    methods: Sequence[Method]
-    decay: Decay | Literal["auto"]
-    validation: Sequence[Experiment] | Literal["noise"] | None
-    time_limit: float | None
-    target: float | None
+    methods: Sequence[Method] = ()
+    decay: Decay | Literal["auto"] = "auto"
+    validation: Sequence[Experiment] | Literal["noise"] | None = None
+    time_limit: float | None = None
+    target: float | None = None
     seed: int
     previous: FitRecord | None = None  # a fit to go on from
+    warm: Rough | None = None  # a rough one to start from
     counts: Array | None = None  # how often each run counts
     scatter: bool = False  # move the parameters away from their stated guesses
 
@@ -55,6 +67,16 @@ class Procedure:
             record = recorded(outcome, states, self.methods, self.seed, self.previous)
             interrupt.absorb()
         return record
+
+    def rough(self) -> Rough:
+        """A few iterations of 'lm', on coarse steps and from the first rows as they are."""
+        with one_thread(), Interrupt() as interrupt, Progress("Fitting") as progress:
+            training = self._prepared(Monitor(interrupt, progress, self.time_limit, self.target))
+            training = replace(training, first_rows="held", accuracy=_ROUGH_ACCURACY)
+            if training.space().free.any():
+                training = _ROUGH.run(training).training
+        rule = replace(training.task.start_rule, fitted=training.task.starts(training.values))
+        return Rough(training.system, rule, training.decay)
 
     def sized(self) -> "Procedure":
         """With the sizes that the learners leave open chosen, so that all who take it up share one model."""
@@ -71,18 +93,21 @@ class Procedure:
     def _prepared(self, monitor: Monitor) -> Training:
         rng = np.random.default_rng(self.seed)
         task = Task(self.sized().model, self.experiments, self.counts)
-        system = self.previous.system if self.previous else task.initial_system(rng)
+        source = self.previous or self.warm
+        system = source.system if source else task.initial_system(rng)
         if self.scatter:
             system = replace(system, parameters=_scattered(task.model, rng))
         task.check_start(system)
         rule = self.previous.start_rule if self.previous else StartRule(model=task.model)
         start = np.where(task.open_start, rule.values(task.experiments, refined=True), task.start)
         training = Training.begin(task, system, start, self.decay, monitor, rng)
+        if self.warm:
+            training = replace(training, decay=self.warm.decay)
         if isinstance(self.validation, str):
             monitor.validation = NoisyCopy(training)
         elif self.validation is not None:
             monitor.validation = OtherRuns(training, self.validation)
-        return replace(training, trained=self.previous is not None)
+        return replace(training, trained=source is not None)
 
     def _trained(self, training: Training) -> tuple[Outcome, Array]:
         """The outcome, and the training runs as the adaptive integrator gives them."""

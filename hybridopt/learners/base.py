@@ -85,7 +85,9 @@ class BaseLearner(Record):
 
     def _plain(self) -> Any:
         own = "type" in vars(self.__class__)
-        require(own, f"{self.__class__.__name__} would be read back as '{self.type}'. Give it its own `type`.")
+        require(
+            own, f"{self.__class__.__name__} would be read back as '{self.type}'. Give it its own `type`."
+        )
         return {"type": self.type, **super()._plain()}
 
     # What each learner defines.

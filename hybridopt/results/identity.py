@@ -3,11 +3,11 @@
 import hashlib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..base.records import Array, Record
+from ..base.records import Array, Record, require
 from ..model.experiment import Experiment
 
 _BITS = 24  # of each number, about seven digits: a change of unit or a re-saved file rounds the rest
@@ -27,7 +27,12 @@ class Identity(Record):
 
     count: int
     digest: str
-    readings: Sequence[tuple[float, float, float]] = ()
+    readings: Array = field(compare=False)
+
+    def _check(self) -> None:
+        require(
+            not self.readings.size or self.readings.shape[1:] == (3,), "readings: expected rows of three."
+        )
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Identity":
@@ -35,7 +40,7 @@ class Identity(Record):
         count = len(history.time)
         later = np.c_[history.time, history.variable, history.value][history.time > experiment.start_time]
         step = -(-len(later) // _KEPT) or 1
-        return cls(count, _digest(experiment, count), _rounded(later[::step]).tolist())
+        return cls(count, _digest(experiment, count), later[::step])
 
     def resembles(self, experiment: Experiment) -> bool:
         """Whether it could be this run with rows dropped, digits lost or a few values corrected."""
@@ -69,7 +74,7 @@ def training_run(experiment: Experiment, names: Sequence[str], identities: Seque
 def may_be_meant(experiment: Experiment, names: Sequence[str]) -> bool:
     """Whether a user gave it a training run's name, and it has too few readings to tell if it is that run."""
     readings = np.sum(experiment.history.time > experiment.start_time)
-    return readings < _FEWEST and experiment.name in names and not _UNNAMED.fullmatch(experiment.name)
+    return int(readings) < _FEWEST and experiment.name in names and not _UNNAMED.fullmatch(experiment.name)
 
 
 def _goes_past_start(experiment: Experiment, count: int) -> bool:

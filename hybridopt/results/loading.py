@@ -4,6 +4,7 @@ from ..base import files, limits
 from ..base.errors import InputError, listed, located
 from ..base.records import parse
 from ..model.model import Model
+from .autofit import AutoFit, AutoRecord
 from .ensemble import Ensemble, EnsembleRecord
 from .fit import Fit, FitRecord
 from .lagged import LaggedFit, LaggedRecord
@@ -11,7 +12,7 @@ from .saved import saved_content
 
 
 def load(path: files.PathLike) -> Model | Fit | Ensemble | LaggedFit:
-    """A saved `Fit`, `Ensemble` or `LaggedFit`, or the `Model` in a model file. No code is run.
+    """A saved `Fit`, `Ensemble`, `AutoFit` or `LaggedFit`, or the `Model` in a model file. No code is run.
 
     path: a file that `save` or the command `fit` wrote, with this or any earlier release, or a model file
 
@@ -34,7 +35,9 @@ def _saved_fit(text: str) -> Fit | Ensemble | LaggedFit:
             return Fit(parse(FitRecord, content))
         case Ensemble.KIND:
             return Ensemble(parse(EnsembleRecord, content))
+        case AutoFit.KIND:
+            return AutoFit(parse(AutoRecord, content))
         case LaggedFit.KIND:
             return LaggedFit(parse(LaggedRecord, content))
-    kinds = listed([Fit.KIND, LaggedFit.KIND, Ensemble.KIND])
+    kinds = listed([Fit.KIND, LaggedFit.KIND, Ensemble.KIND, AutoFit.KIND])
     raise InputError(f"kind: expected one of {kinds}. A newer hybridopt may know it.")

@@ -1,0 +1,186 @@
+"""`autofit`: screens structures for the kinetics, and fits the best ones to all the runs."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..base.errors import SolveError, warn
+from ..base.records import require
+from ..base.status import Status
+from ..data.read import Data
+from ..dynamics.grid import Grid
+from ..fitting.ensembles import pooled_wsse
+from ..fitting.fit import Options, plan_fit
+from ..fitting.procedure import Procedure
+from ..methods.lm import LM
+from ..model.experiment import Experiment
+from ..model.model import Model
+from ..numerics.interrupts import Interrupt
+from ..numerics.parallel import Failure, run_jobs, successes
+from ..results.autofit import AutoFit, AutoRecord, Fate, Tried
+from ..results.ensemble import attempted
+from ..results.fit import FitRecord
+from .candidates import first_round, second_round
+from .process import Process
+from .screening import Entry, Resources, Screening
+
+_BEST_FORMS = 2  # go on to the second round
+_MOST_MEMBERS = 5  # more gained nothing on measured runs
+_NEAR = 1.3  # times the best error: a candidate beyond that is no member
+_AS_GOOD = 1.1  # times the least error: a few left-out runs cannot tell closer ones apart
+_SCREENING_SHARE = 0.65  # of a time limit; the last fits take about half as long as the screening
+_LEAST_SECONDS = 1.0  # for the best candidate's last fit, even if the screening overran
+_LEARNED = LM(tolerance=1e-3)  # what a tighter one gains on the training runs does not carry over to others
+
+
+def autofit(
+    model: Model,
+    data: Data,
+    *,
+    seed: int = 0,
+    time_limit: float | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> AutoFit:
+    """Find the structure of the kinetics that predicts left-out runs best, and fit it.
+
+    model:      its vessel is kept: volume, species, states, feeds, inputs and observations. So are reactions
+                with `keep = true`. Its own kinetics, if it has any, are one of the candidates.
+    data:       the training runs, at least two
+    seed:       the same seed gives the same result, unless the time runs out
+    time_limit: seconds in all, roughly; the candidates that have not been tried by then are left out
+    jobs:       processes for the candidates (-1: all cores)
+    scheduler:  a Dask cluster's address, to run the candidates there
+
+    Returns an `AutoFit`: an ensemble of the best structure, or of the few best if their mean predicts better.
+    It comes with a warning if it is no better than the mean trajectory of the runs.
+
+    Raises an `InputError` for bad input, and a `SolveError` if every candidate fails.
+
+    Example:
+        fit = ho.autofit(ho.Model.load("model.toml"), "runs.csv")
+        print(fit.message)
+        fit.model.save("best.toml")
+    """
+    began = time.time()
+    base = _planned(model, data, Options("auto", seed, 1, time_limit, None))
+    seconds = time_limit or np.inf
+    process = Process(model, base.experiments)
+    screening = Screening(model, base.experiments, seed)
+    resources = Resources(jobs, scheduler, began + _SCREENING_SHARE * seconds)
+    with Interrupt():
+        screening.run(first_round(process), "Forms", resources)
+        forms = [entry.candidate.form for entry in screening.ranked() if entry.candidate.form]
+        screening.run(second_round(process, forms[:_BEST_FORMS]), "Networks", resources)
+    members = _fitted(base, _chosen(screening), replace(resources, deadline=began + seconds))
+    record = _recorded(process, screening, members, base.experiments)
+    result = AutoFit(record)
+    if not result.converged or not result.beats_baseline or record.ran_out_of_time or record.tried[0].note:
+        warn(result.message)
+    return result
+
+
+def _planned(model: Model, data: Data, options: Options) -> Procedure:
+    require(isinstance(model, Model), "autofit starts from a model. For a fit, pass `fit.model`.")
+    require(
+        not model.variables.lagged and not model.variables.measured,
+        "autofit judges whole runs, so it takes no [parallel], [reference] or measured(). Remove it, or use fit.",
+    )
+    require(model.observe, f"the model '{model.name}' observes nothing. Add an [observe] section.")
+    base = plan_fit(model, data, "lm", options, None)
+    scored = sum((run.measurements.time > run.start_time).any() for run in base.experiments)
+    require(
+        scored > 1,
+        "autofit judges on left-out runs, so it needs two with measurements after their start. For one, use fit.",
+    )
+    return base
+
+
+def _chosen(screening: Screening) -> list[Entry]:
+    """The most of the leading candidates whose mean is as good as that of any other number of them."""
+    ranked = screening.ranked()
+    if not ranked:
+        first = screening.entries[0]
+        if first.setback is Fate.OUT_OF_TIME:
+            raise SolveError(
+                "the time limit ran out before any candidate was judged. Raise it.", Status.TIME_LIMIT
+            )
+        raise SolveError(
+            f"no candidate could be judged. The first, {first.candidate.description}: {first.note}"
+        )
+    best = screening.error(ranked[:1])
+    near = [entry for entry in ranked[:_MOST_MEMBERS] if screening.error([entry]) <= _NEAR * best]
+    errors = np.array([screening.error(near[: count + 1]) for count in range(len(near))])
+    return near[: 1 + np.flatnonzero(errors <= _AS_GOOD * errors.min())[-1]]
+
+
+def _fitted(base: Procedure, chosen: Sequence[Entry], resources: Resources) -> dict[Entry, FitRecord]:
+    """The candidates that could be fitted to all the runs. One that did not converge counts only if none did."""
+    work = []
+    for entry in chosen:
+        rough = entry.predictions[0].fit
+        model = rough.system.model
+        procedure = replace(base, model=model, warm=rough, methods=[_LEARNED if model.learn else LM()])
+        work.append(partial(_member, procedure, resources.deadline, needed=entry is chosen[0]))
+    results = run_jobs(work, "Last fits", resources.jobs, resources.scheduler, quiet=True)
+    finished = successes(results, "chosen structure")
+    usable = [record for record in finished if record.status.succeeded] or finished
+    for entry, result in zip(chosen, results):
+        if result not in usable:
+            entry.setback = Fate.OUT_OF_TIME if result.status is Status.TIME_LIMIT else Fate.FAILED
+            entry.note = (
+                f"On all the runs: {result.reason if isinstance(result, Failure) else result.message}"
+            )
+    return {
+        entry: result
+        for entry, result in zip(chosen, results)
+        if isinstance(result, FitRecord) and result in usable
+    }
+
+
+def _member(procedure: Procedure, deadline: float, needed: bool) -> FitRecord:
+    seconds = deadline - time.time()
+    if seconds <= 0 and not needed:
+        raise SolveError("the time limit had run out.", Status.TIME_LIMIT)
+    return replace(procedure, time_limit=max(seconds, _LEAST_SECONDS))()
+
+
+def _recorded(
+    process: Process,
+    screening: Screening,
+    members: Mapping[Entry, FitRecord],
+    experiments: Sequence[Experiment],
+) -> AutoRecord:
+    records = list(members.values())
+    others = [_tried(screening, entry, False) for entry in screening.entries if entry not in members]
+    others.sort(key=lambda candidate: (list(Fate).index(candidate.fate), candidate.error or 0))
+    draft = AutoRecord(
+        members=records,
+        status=records[0].status,
+        message="",
+        wsse=0.0,
+        runs=records[0].runs,
+        identities=records[0].identities,
+        tried=[*(_tried(screening, entry, True) for entry in members), *others],
+        error=screening.error(list(members)),
+        roles=process.roles,
+    )
+    grid = Grid.of(draft.model, experiments)
+    each = [attempted(record, experiments, grid, refined=True, uncertain=False) for record in records]
+    message = draft.summary()
+    if not draft.status.succeeded:
+        message += f" No last fit converged. {records[0].message}"
+    return replace(draft, message=message, wsse=pooled_wsse(draft, each, experiments))
+
+
+def _tried(screening: Screening, entry: Entry, is_member: bool) -> Tried:
+    fate = entry.setback or (Fate.OUT_OF_BOUNDS if entry.broken_bound else Fate.OUTDONE)
+    note = entry.note
+    if entry.broken_bound and not note:
+        note = f"On a left-out run, '{entry.broken_bound}' passed its bound."
+    runs = sum(len(fold.test) for fold in screening.folds[: len(entry.predictions)])
+    error = screening.error([entry]) if entry.predictions else None
+    return Tried(entry.candidate.description, Fate.CHOSEN if is_member else fate, runs, error, note)

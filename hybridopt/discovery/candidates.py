@@ -1,0 +1,95 @@
+"""The structures that `autofit` tries, in two rounds.
+
+The first finds the form of the kinetics. It uses a linear learner, which makes each rate a simple law of
+the concentrations' logarithms, and is quick and steady. The second gives the best forms a network, and
+other inputs.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from ..base.errors import listed
+from ..learners import MLP
+from ..model.model import Model
+from .kinetics import Kinetics, by_role, by_yields, conserving, corrected
+from .process import Process
+
+_LINEAR = MLP(hidden=[])
+_NETWORK = MLP(hidden=[4])  # wider ones gave no steady gain on a dozen runs
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model, what it is in plain words, and the `form` that further candidates can be made from."""
+
+    description: str
+    model: Model
+    form: "Form | None" = None
+
+
+@dataclass(frozen=True)
+class Form:
+    """Reactions that still need a learner."""
+
+    description: str
+    build: Callable[[], Kinetics]
+
+    def with_learner(self, inputs: Sequence[str], learner: MLP) -> Candidate:
+        kind = "a network" if learner.hidden else "a simple law"
+        description = f"{self.description}, as {kind} of {listed(inputs)}"
+        return Candidate(description, self.build().model(inputs, learner), self)
+
+
+def first_round(process: Process) -> list[Candidate]:
+    """The model's own kinetics, and each form that suits the process."""
+    found = list(_own(process))
+    if process.species:
+        inputs = [*process.species, *process.conditions]
+        found += [form.with_learner(inputs, _LINEAR) for form in _forms(process)]
+    return _distinct(found)
+
+
+def second_round(process: Process, forms: Sequence[Form]) -> list[Candidate]:
+    """A network for each form: on all inputs, on those that limit a rate, and on the time in place of species."""
+    choices = [process.species, process.having("substrate", "by-product"), ["t"]]
+    inputs = [list(dict.fromkeys([*chosen, *process.conditions])) for chosen in choices]
+    return _distinct([form.with_learner(own, _NETWORK) for own in inputs if own for form in forms])
+
+
+def _own(process: Process) -> Iterator[Candidate]:
+    model = process.model
+    if model.reactions or model.states or not process.species:
+        yield Candidate("the model's own kinetics", model)
+    if model.learn:
+        yield Candidate("the model's own reactions, as simple laws", model.with_learner(_LINEAR))
+    elif len(model.reactions) > len(process.vessel.reactions):
+        yield Candidate("the model's own rates, each with a learned correction", corrected(process, _NETWORK))
+
+
+def _forms(process: Process) -> Iterator[Form]:
+    one_way = "formation and uptake by each species' role"
+    yield Form(f"{one_way}, per volume", partial(by_role, process, "1"))
+    yield Form("a net rate for each species, per volume", partial(by_role, process, "1", signed=False))
+    if cells := process.biomass:
+        yield Form(f"{one_way}, per biomass", partial(by_role, process, cells))
+    if process.substrate:
+        growth = f"a yield on the uptake of {process.substrate}"
+        yield Form(f"growth as {growth}", partial(by_yields, process, products_on_uptake=False))
+        yield Form(f"growth and products as {growth}", partial(by_yields, process, products_on_uptake=True))
+    for driver in process.drivers[:1]:
+        form = partial(by_role, process, driver, signed=False)
+        yield Form(f"a net rate for each species, in proportion to {driver}", form)
+    if process.balance:
+        driver = process.biomass or next(iter(process.drivers), "1")
+        yield Form(
+            f"rates that conserve the total of {listed(process.balance)}",
+            partial(conserving, process, driver),
+        )
+
+
+def _distinct(candidates: Sequence[Candidate]) -> list[Candidate]:
+    first: dict[Model, Candidate] = {}
+    for candidate in candidates:
+        first.setdefault(candidate.model, candidate)
+    return list(first.values())

@@ -1,0 +1,177 @@
+"""Judges candidates by rough fits, on training runs that each fit did not see."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..assessment.validation import mean_trajectory
+from ..base.errors import quietly
+from ..base.records import Array
+from ..dynamics.grid import Grid
+from ..dynamics.simulation import simulate
+from ..fitting.procedure import Procedure, Rough
+from ..model.experiment import Experiment
+from ..model.model import Model
+from ..numerics.parallel import Failure, run_jobs
+from ..results.autofit import Fate
+from ..results.readings import Readings, default_sd
+from .candidates import Candidate
+
+_FOLDS = 3
+_ENOUGH_RUNS = 12  # left out; further folds would cost more than they change the ranking
+_CAP = 5.0  # sds of the variable: one wild prediction must not outweigh all the others
+_HOPELESS = 2.0  # times the best error so far; the later folds do not make up for that
+_TOLERANCE = 1e-5  # of the integrator, which is far below any difference between candidates
+_HARMLESS = 0.02  # of a state's sd: passing a bound by less does not show in a plot
+
+
+class Prediction(NamedTuple):
+    """Of a fold's left-out values, on their noise models' scales."""
+
+    values: Array
+    broken_bound: str | None  # the state that went furthest past one
+    fit: Rough
+
+
+class Fold:
+    """Left-out runs, their readings after the start, and what the mean of the other runs makes of those."""
+
+    def __init__(self, model: Model, training: Sequence[Experiment], test: Sequence[Experiment]) -> None:
+        self.training = training
+        self.test = test
+        _, readings, later = _readings(model, test)
+        self.measured = readings.target[later]
+        self.variable = readings.variable[later]
+        self.baseline = readings.transformed(mean_trajectory(training, readings.measured))[later]
+
+
+@dataclass(eq=False)
+class Entry:
+    """A candidate, and how it has fared so far."""
+
+    candidate: Candidate
+    predictions: list[Prediction] = field(default_factory=list)
+    setback: Fate | None = None  # why it went no further
+    note: str = ""
+
+    @property
+    def broken_bound(self) -> str | None:
+        return next((found.broken_bound for found in self.predictions if found.broken_bound), None)
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where the jobs run, and the time on the clock after which none is begun."""
+
+    jobs: int
+    scheduler: str | None
+    deadline: float
+
+
+class Screening:
+    """A race, fold by fold, from which hopeless candidates drop out."""
+
+    def __init__(self, model: Model, experiments: Sequence[Experiment], seed: int) -> None:
+        self.entries: list[Entry] = []
+        self.folds = _folds(model, experiments)
+        self._seed = seed
+        _, readings, _ = _readings(model, experiments)
+        spread = [readings.target[readings.variable == j] for j in range(len(model.observe))]
+        self._spread = np.array([values.std() if len(values) else 0.0 for values in spread])
+        self._spread = np.where(self._spread > 0, self._spread, readings.default)
+
+    def run(self, candidates: Sequence[Candidate], label: str, resources: Resources) -> None:
+        """Enter these candidates, and take them through the folds."""
+        known = {entry.candidate.model for entry in self.entries}
+        running = [Entry(candidate) for candidate in candidates if candidate.model not in known]
+        self.entries += running
+        for number, fold in enumerate(self.folds, 1):
+            work = [
+                partial(_predicted, e.candidate.model, fold, self._seed, resources.deadline) for e in running
+            ]
+            title = f"{label}, fold {number} of {len(self.folds)}"
+            results = run_jobs(work, title, resources.jobs, resources.scheduler, quiet=True)
+            for entry, result in zip(running, results):
+                if isinstance(result, Failure):
+                    entry.setback = Fate.FAILED
+                    entry.note = result.reason
+                elif result is None:
+                    entry.setback = Fate.OUT_OF_TIME
+                else:
+                    entry.predictions.append(result)
+            if number < len(self.folds):
+                self._drop_hopeless(running, number)
+            running = [entry for entry in running if not entry.setback]
+
+    def ranked(self) -> list[Entry]:
+        """Those that got furthest, best first. One that broke a bound counts only if all did."""
+        judged = [entry for entry in self.entries if entry.predictions and entry.setback is not Fate.FAILED]
+        folds = max((len(entry.predictions) for entry in judged), default=0)
+        furthest = [entry for entry in judged if len(entry.predictions) == folds]
+        within_bounds = [entry for entry in furthest if not entry.broken_bound]
+        return sorted(within_bounds or furthest, key=lambda entry: self.error([entry]))
+
+    def error(self, entries: Sequence[Entry], folds: int | None = None) -> float:
+        """Of these candidates' mean prediction, over that of the mean trajectory, on the first `folds`."""
+        folds = folds or min(len(entry.predictions) for entry in entries)
+        each = [np.concatenate([found.values for found in entry.predictions[:folds]]) for entry in entries]
+        baseline = np.concatenate([fold.baseline for fold in self.folds[:folds]])
+        return self._rms(np.mean(each, axis=0), folds) / max(self._rms(baseline, folds), 1e-12)
+
+    def _rms(self, values: Array, folds: int) -> float:
+        measured = np.concatenate([fold.measured for fold in self.folds[:folds]])
+        spread = self._spread[np.concatenate([fold.variable for fold in self.folds[:folds]])]
+        errors = np.clip(np.nan_to_num((values - measured) / spread, nan=_CAP), -_CAP, _CAP)
+        return float(np.sqrt(np.mean(errors**2)))
+
+    def _drop_hopeless(self, running: Sequence[Entry], folds: int) -> None:
+        sound = [
+            entry for entry in self.entries if len(entry.predictions) >= folds and not entry.broken_bound
+        ]
+        best = min((self.error([entry], folds) for entry in sound), default=np.inf)
+        for entry in running:
+            if not entry.setback and self.error([entry]) > _HOPELESS * best:
+                entry.setback = Fate.DROPPED
+
+
+def _folds(model: Model, experiments: Sequence[Experiment]) -> list[Fold]:
+    """Runs are dealt out in turn, as in `validate`. One with nothing to score is always among the training runs."""
+    scored = [run for run in experiments if (run.measurements.time > run.start_time).any()]
+    count = min(_FOLDS, len(scored))
+    folds: list[Fold] = []
+    while len(folds) < count and sum(len(fold.test) for fold in folds) < _ENOUGH_RUNS:
+        test = scored[len(folds) :: count]
+        names = {run.name for run in test}
+        folds.append(Fold(model, [run for run in experiments if run.name not in names], test))
+    return folds
+
+
+def _readings(model: Model, experiments: Sequence[Experiment]) -> tuple[Grid, Readings, Array]:
+    """With which of them come after their run's start."""
+    grid = Grid.of(model, experiments)
+    readings = Readings.of(model, experiments, grid, default_sd(model, experiments))
+    return grid, readings, ~np.isin(readings.node, grid.first)
+
+
+def _predicted(model: Model, fold: Fold, seed: int, deadline: float) -> Prediction | None:
+    """None if the time is up."""
+    seconds = deadline - time.time()
+    if seconds <= 0:
+        return None
+    with quietly():
+        fit = Procedure(model=model, experiments=fold.training, seed=seed, time_limit=seconds).rough()
+        system = fit.system
+        grid, readings, later = _readings(model, fold.test)
+        states = simulate(system, grid, fit.start_rule.values(fold.test), _TOLERANCE)
+    observed = system.graph.evaluate("observed", states, grid.points, system.p)
+    entries = model.variables.integrated
+    low, high = np.array([entry.bounds for entry in entries.values()]).T
+    start = states[grid.first[:-1]][grid.run]  # a noisy first row may lie past a bound itself
+    excess = np.abs(states - np.clip(states, np.minimum(low, start), np.maximum(high, start))).max(axis=0)
+    excess = excess / np.maximum(states.std(axis=0), 1e-300)
+    broken = list(entries)[excess.argmax()] if excess.max() > _HARMLESS else None
+    return Prediction(readings.transformed(readings.picked(observed))[later], broken, fit)
