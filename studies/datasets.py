@@ -13,6 +13,7 @@ PUBLISHED = {
     "cho": "github.com/ly1815/enkf-knowledge-transfer",
     "cops": "github.com/MadNLP/COPSBenchmark.jl",
     "lee_ramirez": "github.com/joko1712/HYBpy",
+    "measured": "the places that docs/data-sets.md lists",
     "pichia": "github.com/sbegroup-nova/HYBMOD",
     "wastewater_uci": "the UCI Machine Learning Repository (Water Treatment Plant)",
     "yeast_raw": "github.com/PSenck/biomoni",

@@ -77,11 +77,21 @@ def export(
     ] = None,
     run: Annotated[str | None, Option(help="Which run of --data.")] = None,
     block: Annotated[str | None, Option(help="For onnx: the learned block, if there are several.")] = None,
+    member: Annotated[
+        int | None, Option(metavar="N", help="Export this member of an ensemble alone.")
+    ] = None,
 ) -> None:
     """Write the model's equations, with all fitted numbers, for another tool."""
     output.check_file(out, [model, *(data or [])])
     if run and not data:
         raise ho.InputError("--run names a run in a data file. Add --data FILE.")
     source = ho.load(model)
+    if member is not None:
+        members = source.members if isinstance(source, ho.Ensemble) else []
+        if not 1 <= member <= len(members):
+            raise ho.InputError(
+                f"{model} has {len(members) or 'no'} members. Change --member, or leave it out."
+            )
+        source = members[member - 1]
     runs = read(data, model=source) if data else None
     output.save(rendered(source, out, to, runs[run] if runs and run else runs, block))

@@ -1,5 +1,6 @@
 """The commands that train and use a fit."""
 
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,10 +9,11 @@ from typer import Exit, Option
 import hybridopt as ho
 
 from ..base import files
-from ..base.errors import InputError
+from ..base.errors import InputError, listed
 from . import options as shared
 from . import output
 from .options import (
+    Auto,
     Bootstrap,
     DataPaths,
     Decay,
@@ -42,6 +44,7 @@ def fit(
     test_after: Annotated[
         float | None, Option(metavar="TIME", help="Hold out the rows after this time.")
     ] = None,
+    auto: Auto = False,
     method: Method = "shooting",
     decay: Decay = "auto",
     seed: Seed = 0,
@@ -61,10 +64,13 @@ def fit(
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
 ) -> None:
-    """Fit a model to runs, and write fit.json, predictions.csv and report.html."""
+    """Fit a model to runs, and write fit.json, predictions.csv and report.html. With --auto, model.toml too."""
     from ..results.predictor import model_of
 
     output.check_folder(out)
+    if auto:
+        _chosen_by_auto(method, decay, members, bootstrap, starts=starts != 1, validation=bool(validation))
+        output.check_file(out / "model.toml", [model])
     source = ho.load(model)
     runs = read(data, model=source)
     held = shared.run_names(test, runs)
@@ -85,7 +91,10 @@ def fit(
         "scheduler": scheduler,
     }
     result: Predictor
-    if members is None:
+    if auto:
+        where: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler}
+        result = ho.autofit(model_of(source), train, seed=seed, time_limit=time_limit, **where)
+    elif members is None:
         _needs_ensemble(bootstrap)
         origin = source if isinstance(source, ho.Fit) else model_of(source)
         result = ho.fit(origin, train, starts=starts, **settings)
@@ -106,14 +115,18 @@ def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.
 
     tables, failures = _predictions(result, runs)
     results = {out / "fit.json": saved_text(result.KIND, result.record)}
+    if isinstance(result, ho.AutoFit):
+        results[out / "model.toml"] = result.model_text()
     try:
         results[out / "predictions.csv"] = files.csv_text(pd.concat(tables)) if tables else "run,time\n"
         results[out / "report.html"] = report_html(result, train, test or None, [*output.notes, *failures])
     finally:
         output.save(results)
     output.show(result)
+    if isinstance(result, ho.AutoFit):
+        output.show(_candidate_lines(result))
     balances = balances_of(result)
-    if isinstance(balances, ho.Fit | ho.Ensemble) and result.model.variables.estimated:
+    if isinstance(balances, ho.Fit | ho.Ensemble) and len(balances.parameters()):
         output.show(balances.parameters().reset_index())
     if test and not failures and len(result.compare(test)):
         output.show("Test runs:")
@@ -139,6 +152,25 @@ def _predictions(result: "Predictor", runs: "ho.Runs") -> tuple[list["pd.DataFra
     return tables, failures
 
 
+def _candidate_lines(result: "ho.AutoFit") -> str:
+    """The sentences come last, so that the figures stay in line."""
+    lines = [f"{'error':>5}  {'outcome':<13}  structure"]
+    for row in result.candidates.itertuples():
+        lines.append(f"{row.error:5.2f}  {row.outcome:<13}  {row.structure}".replace("  nan", "    -", 1))
+    return "\n".join(lines)
+
+
+def _chosen_by_auto(
+    method: str, decay: str, members: int | None, bootstrap: bool | None, **given: bool
+) -> None:
+    given |= {"method": method != "shooting", "decay": decay != "auto"}
+    given |= {"ensemble": members is not None, "bootstrap": bootstrap is not None}
+    if clashing := listed(f"--{name}" for name, is_given in given.items() if is_given):
+        raise InputError(
+            f"--auto chooses how to train, so it takes no {clashing}. Leave out one or the other."
+        )
+
+
 def _needs_ensemble(bootstrap: bool | None) -> None:
     if bootstrap:
         raise InputError("--bootstrap is for the members of an ensemble. Add --ensemble N.")
@@ -162,6 +194,7 @@ def validate(
     folds: Annotated[
         int | None, Option(help="The number of folds. By default, each run is left out in turn.")
     ] = None,
+    auto: Auto = False,
     method: Method = "shooting",
     decay: Decay = "auto",
     seed: Seed = 0,
@@ -181,8 +214,13 @@ def validate(
     settings: dict[str, Any] = {"method": method, "decay": shared.decay_of(decay), "seed": seed}
     if members:
         settings["bootstrap"] = bootstrap
+    trained: Any = model_of(source)
+    if auto:
+        _chosen_by_auto(method, decay, members, bootstrap)
+        trained = functools.partial(ho.autofit, trained, seed=seed)
+        settings = {}
     result = ho.validate(
-        model_of(source), runs, folds=folds, members=members, jobs=jobs, scheduler=scheduler, **settings
+        trained, runs, folds=folds, members=members, jobs=jobs, scheduler=scheduler, **settings
     )
     output.save(
         {

@@ -35,6 +35,7 @@ Method = Annotated[
 Decay = Annotated[
     str, Option(help="The weight decay: auto, a number, or per group, like weights=8,output_weights=8.")
 ]
+Auto = Annotated[bool, Option("--auto", help="Search for the structure of the kinetics, and fit the best.")]
 Members = Annotated[int | None, Option("--ensemble", metavar="N", help="Train an ensemble of N members.")]
 Bootstrap = Annotated[
     bool | None, Option(help="Give each member its own draw of the runs. By default, from six runs on.")

@@ -16,6 +16,7 @@ from ..data.runs import Runs
 from ..dynamics.equations import Equations, column
 from ..model.expressions import from_casadi
 from ..model.model import Model
+from ..results.autofit import AutoFit
 from ..results.check import check
 from ..results.ensemble import Ensemble
 from ..results.fit import Fit
@@ -104,6 +105,8 @@ def _fit(source: Predictor, runs: Runs, test: Runs) -> Page:
     if not source.converged:
         page.alerts([f"This fit did not converge. {source.message}"])
     page.text(f"{source.message} Each value is predicted {_PREDICTED[source.mode]}.")
+    if isinstance(source, AutoFit):
+        _candidates(page, source)
     parts = _scores(page, source, parts)
     for role in sorted(parts):
         page.heading(f"{role.capitalize()} runs")
@@ -113,6 +116,15 @@ def _fit(source: Predictor, runs: Runs, test: Runs) -> Page:
     _parameters(page, source)
     _equations(page, source.model)
     return page
+
+
+def _candidates(page: Page, source: AutoFit) -> None:
+    page.heading("Structures")
+    page.text(
+        "Each was fitted roughly to some of the training runs, and judged on the others. Its error is over that of "
+        "their mean trajectory, so below 1 it beats using no model. The rates and equations below are the first one's."
+    )
+    page.table(source.candidates)
 
 
 def _scores(page: Page, source: Predictor, parts: dict[str, Runs]) -> dict[str, Runs]:
@@ -164,10 +176,12 @@ def _learned(page: Page, source: Predictor, parts: dict[str, Runs]) -> None:
 def _parameters(page: Page, source: Predictor) -> None:
     page.table(source.noise.reset_index(), "The noise that the intervals assume")
     source = balances_of(source)
-    if isinstance(source, Fit | Ensemble) and source.model.variables.estimated:
+    if isinstance(source, Fit | Ensemble) and len(source.parameters()):
         page.heading("Parameters")
         page.text("With 95 % intervals. A parameter that is not determined could be far from its value here.")
         page.table(source.parameters().reset_index())
+    if isinstance(source, Fit | Ensemble) and source.variation.to_numpy().any():
+        page.table(source.variation.reset_index(), "How runs differ for no recorded reason (sds)")
     if isinstance(source, Fit):
         if len(source.model.variables.estimated) > 1:
             page.table(source.correlation().reset_index(names=" "), "Correlations")

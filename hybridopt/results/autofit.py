@@ -1,6 +1,7 @@
 """The result of a search for the structure of the kinetics."""
 
 import enum
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,8 @@ import pandas as pd
 from ..base.errors import listed
 from ..base.records import EMPTY, Record, require
 from .ensemble import Ensemble, EnsembleRecord
+
+_LINE = 100  # characters in a comment
 
 
 class Fate(enum.StrEnum):
@@ -59,7 +62,7 @@ class AutoRecord(EnsembleRecord):
             f" On {best.runs} left-out runs its error is {self.error:.2f} times that of their mean trajectory"
         )
         if self.error >= 1:
-            text += ": no structure beats using no model. Do not design on it; add runs, or inputs that tell them apart."
+            text += ": no structure beats using no model. Add runs, or inputs that tell them apart."
         else:
             text += ". These runs made the choice, so expect somewhat more on new ones."
         if self.roles:
@@ -93,6 +96,11 @@ class AutoFit(Ensemble):
         return pd.DataFrame(rows, columns=["structure", "error", "runs", "outcome", "note"]).astype(
             {"error": float}
         )
+
+    def model_text(self) -> str:
+        """The best structure as a model file, with a comment that says what it is."""
+        about = f"Found by autofit: {self.record.tried[0].description}."
+        return "".join(f"# {line}\n" for line in textwrap.wrap(about, _LINE)) + self.model.to_toml()
 
     @property
     def error(self) -> float:
