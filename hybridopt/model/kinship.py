@@ -38,5 +38,6 @@ def common_names(models: Sequence[Model]) -> set[str]:
 def _meaning(model: Model, name: str) -> object:
     variables = model.variables
     if name in variables.estimated or name in variables.outputs:
-        return {text for _, text in variables.expressions() if name in names_in(text)}
+        readers = {text for _, text in variables.expressions() if name in names_in(text)}
+        return name in variables.outputs, readers
     return variables.formulas.get(name) or model.parameters.get(name)
