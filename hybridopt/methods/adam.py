@@ -1,5 +1,6 @@
 """Adam (Kingma and Ba 2015) on exact reverse-mode gradients, with the sampling of Pinto et al. (2022)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..base.records import Array, require
 from ..base.status import Status
+from ..numerics.least_squares import Marquardt
 from .method import Method, out_of_iterations
 from .training import Outcome, Training
 
@@ -15,6 +17,8 @@ _LEAST_BACKOFF = 1e-4  # a step this much shorter than asked for that still fail
 _REFINE_EVERY = 100  # iterations; checking the steps costs about three
 _REVIEWS = 10  # looks at the decay, each of which costs a full Jacobian
 _TUNING_SHARE = 0.7  # of the iterations; later, the steps are too short to follow a new decay
+_FAR = 0.5  # of the cost, and 1 at least: a Gauss-Newton step that gains this shows that the steps were too short
+_MOST_TESTED = 1000  # unknowns; past that, one such step takes longer than many iterations
 _LEVELLED_OFF = 1.03  # the last third may gain this factor: less than the scatter of a WSSE
 
 
@@ -103,7 +107,7 @@ class Adam(Method):
                 training = training.reviewed(self.hold, solved=iteration > self.iterations / 4)
                 space = training.space(self.hold)
         training = replace(training.at_best(), tuning=False)
-        if not _levelled_off(costs):
+        if not _levelled_off(costs) or _far_from_a_minimum(training, self.hold):
             return out_of_iterations(self, training)
         message = f"Adam ran its {self.iterations} iterations, and the objective had levelled off."
         return Outcome(training, Status.CONVERGED, message)
@@ -117,3 +121,14 @@ class Adam(Method):
 def _levelled_off(costs: list[float]) -> bool:
     """The falling step levels off the last iterations by itself, so this looks back further than those."""
     return len(costs) >= 20 and min(costs[: len(costs) * 2 // 3]) <= _LEVELLED_OFF * min(costs)
+
+
+def _far_from_a_minimum(training: Training, hold: Sequence[str]) -> bool:
+    """The cost also levels off where the steps are short beside the way to go."""
+    if training.task.n_theta > _MOST_TESTED:
+        return False
+    objective = training.objective
+    solver = Marquardt(objective.residuals, objective.linearise, training.space(hold), training.values, 0.0)
+    if not solver.stuck:
+        solver.test(max(_FAR * solver.cost, 1.0))
+    return not (solver.converged or solver.stuck)

@@ -89,3 +89,13 @@ def test_a_gap_to_the_adaptive_integrator_is_judged_against_the_sd(gap, matters,
     with warns_if(matters, "does not hold up under adaptive integration: 'y' in run 'run1'"):
         fit = ho.fit(model, table, method="lm")
     assert fit.status is (ho.Status.INACCURATE if matters else ho.Status.CONVERGED)
+
+
+def test_adam_with_steps_too_short_to_get_there_has_not_converged():
+    model = ho.Model.from_toml("""
+    states.y = { initial = 0, ode = "k" }
+    parameters.k = { value = 1, estimate = true }
+    observe.y.sd = 0.1""")
+    table = pd.DataFrame({"time": [1, 2, 3], "y": [500, 1000, 1500]})
+    with pytest.warns(ho.HybridoptWarning, match="did not converge"):
+        assert not ho.fit(model, table, method=ho.Adam(iterations=50)).converged
