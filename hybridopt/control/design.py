@@ -23,6 +23,7 @@ from ..results.predictor import Predictor, experiments_of
 from ..results.unfitted import as_predictor
 from .goals import Goals
 from .guesses import carried_over, fresh_guesses, slope_bounds
+from .margins import margins
 from .mesh import Mesh
 from .parameters import as_start_values, in_force
 from .plan import Plan, PlanRecord, constraint_table, extrapolation_table, objective_interval
@@ -166,28 +167,34 @@ def _check_start(schedule: Schedule, guess: Array) -> None:
             )
 
 
-def _regularised(schedule: Schedule, method: str, found: Found) -> Found | Failure:
-    """Once it is known how unsure the objective is, solve again, drawn that much toward the training runs."""
+def _cautious(source: Predictor, schedule: Schedule, method: str, found: Found) -> Found | Failure:
+    """Solve again, now that it is known how unsure the objective and the constraints are.
+
+    The recipe is drawn that much toward the training runs, and keeps that far from its limits.
+    """
     problem = schedule.problem
-    if not (schedule.goals.learns and problem.stay_near_data and problem.risk):
+    if not problem.risk:
         return found
-    interval = objective_interval(Trial.of(Mesh(schedule, found.times), found.decisions))
-    if interval is None:
+    trial = Trial.of(Mesh(schedule, found.times), found.decisions)
+    careful = schedule
+    if needed := margins(trial):
+        careful = replace(careful, goals=Goals(source, problem, schedule.stated, needed))
+    if schedule.goals.learns and problem.stay_near_data and (interval := objective_interval(trial)):
+        careful = replace(careful, distance_penalty=problem.risk * np.ptp(interval) / (2 * Z95))
+    if careful is schedule:
         return found
-    low, high = interval
-    penalised = replace(schedule, distance_penalty=problem.risk * (high - low) / (2 * Z95))
-    (result,) = run_jobs([Search(penalised, method, found.decisions, "near")], "Designing")
+    (result,) = run_jobs([Search(careful, method, found.decisions, "near")], "Designing")
     return result
 
 
 def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[Found | Failure]) -> Plan:
     leader = min((result for result in results if isinstance(result, Found)), key=lambda found: found.cost)
-    best = _regularised(schedule, method, leader)
+    best = _cautious(source, schedule, method, leader)
     note = ""
     if isinstance(best, Failure):
         note = (
             f"The last, cautious solve failed ({best.reason.rstrip('.')}). This is the best start, "
-            "which is not drawn toward the training runs."
+            "which is not drawn toward the training runs and has no margin for how runs differ."
         )
         best = leader
     trial = Trial.of(Mesh(schedule, best.times), best.decisions)

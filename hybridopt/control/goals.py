@@ -2,7 +2,7 @@
 objective and constraints as the observed values.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -48,9 +48,16 @@ class Goals:
     """Observed value 0 is the objective. Then come the two sides of each limit.
 
     The shared parameters that are named in `stated` become per-run ones, which have a start value.
+    Each of the `margins` is added to its limit's smaller side.
     """
 
-    def __init__(self, source: Predictor, problem: Problem, stated: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        source: Predictor,
+        problem: Problem,
+        stated: Collection[str] = (),
+        margins: Mapping[Limit, str] | None = None,
+    ) -> None:
         model = source.model
         self.original = model
         require(
@@ -74,6 +81,8 @@ class Goals:
                     self.limits.append(Limit(text, len(texts), key == "at_end", equal))
                     with located(key):
                         texts += [self._rewritten(smaller), self._rewritten(larger)]
+        for limit, margin in (margins or {}).items():
+            texts[limit.column] = f"({texts[limit.column]}) + {margin}"
         self._texts = texts
         self._require_common(stated)
         self._extended = {own: self._with_goals(own, stated) for own in models}

@@ -45,7 +45,9 @@ class Mesh:
         with_start = list(schedule.model.variables.integrated)
         decided = [*schedule.problem.controls, *(with_start[i] for i in schedule.free_starts)]
         rows = self.grid(schedule.lower).rows
-        return switch_times(schedule.model, rows, schedule.starts(schedule.lower)[0], decided, steps_only)
+        start = schedule.starts(schedule.lower)[0]
+        models = {scenario.system.model for scenario in schedule.goals.scenarios}
+        return np.unique(np.concatenate([switch_times(m, rows, start, decided, steps_only) for m in models]))
 
     def with_switches(self) -> "Mesh":
         """With a node at each known switch, except where a free final time would move other nodes past it."""

@@ -83,7 +83,8 @@ class Problem(Record):
     intervals:      into how many pieces the controls are cut
     subject_to:     constraints that hold at all times, such as "S <= 60"
     at_end:         constraints at the final time, which may be equalities
-    risk:           how many standard deviations of the objective count against it
+    risk:           how many standard deviations of the objective count against it, and how many of the
+                    run-to-run variation are kept from each inequality
     stay_near_data: make it costly for a learner's inputs to leave the region of the training runs
     margin:         how far to widen that region
     controls:       feed or input -> (min, max), or a dict that adds shape, max_slope or move_penalty;
