@@ -88,6 +88,7 @@ class Goals:
         self._extended = {own: self._with_goals(own, stated) for own in models}
         self.model = self._extended[model]
         self.bootstrap = source.record.bootstrap
+        self.calibration = source.record.pooled_calibration
         self.learns = has_learner(source.record)
         self.scenarios = [self._scenario(member) for member in source.record.members]
 

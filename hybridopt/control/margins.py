@@ -54,8 +54,9 @@ def _limit_sds(trial: Trial) -> Array:
         )
         of_offsets = jacobian[..., len(size) + len(system.theta) :]
         for k, limit in enumerate(limits):
-            variances[k] += variation.variance(np.diff(of_offsets[:, limit.sides], axis=1)[:, 0])
-    return np.sqrt(variances / len(trial.states))
+            of_gap = np.diff(of_offsets[:, limit.sides], axis=1)[:, 0]
+            variances[k] += scenario.member.calibration * variation.variance(of_gap)
+    return np.sqrt(schedule.goals.calibration * variances / len(trial.states))
 
 
 def _polynomial(time: Array, values: Array, weights: Array) -> str:

@@ -136,9 +136,11 @@ def objective_interval(trial: Trial) -> tuple[float, float] | None:
         of_start = np.array([by_name[name] for name in member.system.model.variables.integrated])
         starts = member.start_rule.of_new_run(schedule.stated)
         variance = starts.variance(0, of_start, of_theta, member.posterior)
-        variances.append(variance + variation.variance(of_offsets) if variation else variance)
+        if variation:
+            variance = variance + variation.variance(of_offsets)
+        variances.append(member.calibration * variance)
     values = trial.objectives
-    half = Z95 * np.sqrt(pooled_variance(values, np.array(variances), goals.bootstrap))
+    half = Z95 * np.sqrt(goals.calibration * pooled_variance(values, np.array(variances), goals.bootstrap))
     return float(values.mean() - half), float(values.mean() + half)
 
 

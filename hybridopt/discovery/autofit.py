@@ -173,7 +173,9 @@ def _recorded(
     message = draft.summary()
     if not draft.status.succeeded:
         message += f" No last fit converged. {records[0].message}"
-    return replace(draft, message=message, wsse=pooled_wsse(draft, each, experiments))
+    wsse = pooled_wsse(draft, each, experiments)
+    factor = screening.calibration(list(members), draft)
+    return replace(draft, message=message, wsse=wsse, pooled_calibration=factor)
 
 
 def _tried(screening: Screening, entry: Entry, is_member: bool) -> Tried:

@@ -16,8 +16,10 @@ from ..dynamics.simulation import simulate
 from ..fitting.procedure import Procedure, Rough
 from ..model.experiment import Experiment
 from ..model.model import Model
+from ..numerics.calibration import calibration
 from ..numerics.parallel import Failure, run_jobs
 from ..results.autofit import Fate
+from ..results.interface import Result
 from ..results.readings import Readings, default_sd
 from .candidates import Candidate
 
@@ -121,6 +123,27 @@ class Screening:
         each = [np.concatenate([found.values for found in entry.predictions[:folds]]) for entry in entries]
         baseline = np.concatenate([fold.baseline for fold in self.folds[:folds]])
         return self._rms(np.mean(each, axis=0), folds) / max(self._rms(baseline, folds), 1e-12)
+
+    def calibration(self, entries: Sequence[Entry], result: Result) -> float:
+        """The factor on the variance of the `result`, which these candidates became, that suits their errors."""
+        columns = []
+        for number, fold in enumerate(self.folds[: min(len(entry.predictions) for entry in entries)]):
+            grid, readings, later = _readings(result.model, fold.test)
+            with quietly():
+                forecast = result.forecast(fold.test, grid, refined=False, uncertain=True)
+            if forecast.variance is None:
+                return 1.0
+            cells = readings.node, forecast.columns(list(result.model.observe))[readings.variable]
+            values = forecast.values[cells]
+            noise = result.noise_for(fold.test)
+            variance = np.zeros((2, len(values)))
+            for j, scale in enumerate(result.model.variables.noise):
+                own = readings.variable == j
+                variance[0, own] = forecast.variance[cells][own] * scale.slope(values[own]) ** 2
+                variance[1, own] = noise.interval_sd(j, values[own]) ** 2
+            errors = np.mean([entry.predictions[number].values for entry in entries], axis=0) - fold.measured
+            columns.append(np.vstack([errors, variance[:, later]]))
+        return calibration(*np.hstack(columns))
 
     def _rms(self, values: Array, folds: int) -> float:
         measured = np.concatenate([fold.measured for fold in self.folds[:folds]])

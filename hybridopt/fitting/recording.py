@@ -48,6 +48,7 @@ def recorded(
         run_starts=task.starts(training.values),
         first_rows=task.start_rule.first_rows,
         variation=uncertainty.variation,
+        calibration=uncertainty.calibration,
         informed=uncertainty.informed,
         start_posterior=uncertainty.starts,
         resolution=training.objective.resolution(training.values, states),

@@ -7,6 +7,7 @@ import numpy as np
 from ..base.errors import quietly
 from ..base.records import Array
 from ..methods.training import Training
+from ..numerics.calibration import calibration
 from ..objective.information import Information
 from ..objective.task import Task
 from ..objective.weighting import Scatter, estimated_sd, scatter_of
@@ -19,6 +20,7 @@ from .variation import Differences, differences
 
 _MOST_WEIGHTS = 3000  # past this, the dense factorisations take longer than training
 _ALL_DIRECTIONS = 200  # weights; a larger model saves only the directions that the data say something about
+_ENOUGH_TO_CALIBRATE = 3  # runs; with one of two left out, the linearisation says nothing
 _EVEN = 0.01  # inflations that differ by less count as one, which changes an sd by half of that
 _TELLING = 1e-3  # of the decay's precision: a direction with less information changes no variance by more
 
@@ -31,6 +33,7 @@ class Uncertainty(NamedTuple):
     starts: StartPosterior | None = None
     informed: Array | None = None
     variation: Variation | None = None
+    calibration: float = 1.0
 
 
 def assess(training: Training, states: Array, free: Array, previous: FitRecord | None) -> Uncertainty:
@@ -61,8 +64,9 @@ def assess(training: Training, states: Array, free: Array, previous: FitRecord |
     posterior = None
     if task.n_theta:
         posterior = _posterior(training, information, inflation, float(misfit.mean()), found, freedom)
+    factor = _calibration(task, information, posterior, found, inflation) if found and posterior else 1.0
     if not task.local.size:
-        return Uncertainty(noise, posterior, variation=variation)
+        return Uncertainty(noise, posterior, variation=variation, calibration=factor)
     covariance = information.start_sandwich(inflation) * widening(freedom or np.inf) ** 2
     held = task.open_start[:, task.local] & ~free[task.n_theta :].reshape(-1, len(task.local))
     if previous and held.any():
@@ -70,7 +74,20 @@ def assess(training: Training, states: Array, free: Array, previous: FitRecord |
     starts = StartPosterior(task.local.tolist(), covariance, information.start_slopes)
     informed = np.ones(task.start.shape)
     informed[:, task.local] = information.start_has_effect | ~task.open_start[:, task.local]
-    return Uncertainty(noise, posterior, starts, informed, variation)
+    return Uncertainty(noise, posterior, starts, informed, variation, factor)
+
+
+def _calibration(
+    task: Task, information: Information, posterior: Posterior, found: Differences, noise: Array
+) -> float:
+    """Offsets are a crude picture of how runs differ, so their variance is scaled to the left-out errors."""
+    if len(task.experiments) < _ENOUGH_TO_CALIBRATE:
+        return 1.0
+    readings = task.readings
+    slopes = information.rows / np.where(information.scale > 0, information.scale, 1)
+    variance = (found.variance + posterior.variance(slopes)) / task.counts[readings.run]
+    later = ~np.isin(readings.node, task.grid.first)
+    return calibration(found.errors[later], variance[later], noise[later])
 
 
 def _inflation(training: Training, predicted: Array, excess: Array, estimated: Array) -> Array:

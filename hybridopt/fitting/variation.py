@@ -31,6 +31,8 @@ class Differences(NamedTuple):
     variation: Variation
     noise: Array  # each variable's remaining variance
     rows: Array  # the offsets' scatter of the information on theta; see `Posterior.scatter`
+    errors: Array  # of each value, had its run been left out
+    variance: Array  # that the offsets and a first row that was held give each value
 
 
 class _Run(NamedTuple):
@@ -68,9 +70,12 @@ def differences(
     scaled = of_offsets * sd[component]
     rows = [scaled[own].T @ information.rows[own] for own in _rows_by_run(training)]
     rows = [own / np.sqrt(count) for own, count in zip(rows, task.counts)]
-    return Differences(
-        replace(unit, steady=sd[: len(entries)], drift=sd[len(entries) :]), noise, np.vstack(rows)
-    )
+    variation = replace(unit, steady=sd[: len(entries)], drift=sd[len(entries) :])
+    errors, variance = np.zeros((2, len(task.readings)))
+    for own, run in zip(_rows_by_run(training), runs):
+        errors[own] = information.left_out(run.errors[:, None], own)[:, 0]
+        variance[own] = np.sum(information.without_starts(np.c_[scaled, of_start][own], own) ** 2, axis=1)
+    return Differences(variation, noise, np.vstack(rows), errors, variance)
 
 
 def _rows_by_run(training: Training) -> list[Array]:

@@ -58,14 +58,23 @@ class Information:
         Its own starts take up all that they can. Theta takes up a share h, and about as much comes back from
         the other runs' disturbances, which leaves the root of 1 - h.
         """
-        if self.start_covariance.size and len(rows):
-            local = self._linear.local[rows]
-            effects = effects - local @ self.start_covariance[self._linear.group[rows[0]]] @ (
-                local.T @ effects
-            )
+        effects = self.without_starts(effects, rows)
         directions, strength, _ = np.linalg.svd(self._normalised_rows[rows], full_matrices=False)
         taken = 1 - np.sqrt(np.clip(1 - strength**2, _LEAST_LEFT, 1))
         return effects - directions @ (taken[:, None] * (directions.T @ effects))
+
+    def without_starts(self, effects: Array, rows: Array) -> Array:
+        """What one run's own start values leave of these effects on its residuals."""
+        if not self.start_covariance.size or not len(rows):
+            return effects
+        local = self._linear.local[rows]
+        return effects - local @ self.start_covariance[self._linear.group[rows[0]]] @ (local.T @ effects)
+
+    def left_out(self, columns: Array, rows: Array) -> Array:
+        """One run's residuals, or columns like them, as they would be had theta been fitted without it."""
+        directions, strength, _ = np.linalg.svd(self._normalised_rows[rows], full_matrices=False)
+        growth = 1 / np.maximum(1 - strength**2, RIDGE) - 1
+        return columns + directions @ (growth[:, None] * (directions.T @ columns))
 
     @cached_property
     def _normalised_rows(self) -> Array:

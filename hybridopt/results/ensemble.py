@@ -1,7 +1,7 @@
 """Several fits that predict together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,9 +36,11 @@ class EnsembleRecord(Record):
     runs: Sequence[str]
     identities: Sequence[Identity] = ()
     bootstrap: bool = False  # whether each member had its own draw of the runs
+    pooled_calibration: float = 1.0
 
     def _check(self) -> None:
         require(self.members and share_a_vessel(models_of(self)), "expected members that share a vessel.")
+        require(self.pooled_calibration > 0, "pooled_calibration must be positive.")
 
     @cached_property
     def common(self) -> set[str]:
@@ -87,7 +89,10 @@ class EnsembleRecord(Record):
                     found.append(attempted(member, [experiment], grid.only(run), refined, uncertain))
             kept = without_diverged(found, list(self.model.observe), experiment.name)
             parts.append(pooled([forecast.of(names) for forecast in kept], self.bootstrap))
-        return Forecast.joined(parts)
+        joined = Forecast.joined(parts)
+        if joined.variance is None:
+            return joined
+        return replace(joined, variance=self.pooled_calibration * joined.variance)
 
 
 def attempted(

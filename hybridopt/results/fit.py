@@ -47,6 +47,7 @@ class FitRecord(Record):
     """The content of a `Fit`: a `Result`, and its own only `Member`."""
 
     bootstrap: ClassVar[bool] = False
+    pooled_calibration: ClassVar[float] = 1.0
 
     system: System
     status: Status
@@ -61,6 +62,7 @@ class FitRecord(Record):
     start_posterior: StartPosterior | None = None
     first_rows: FirstRows | None = None
     variation: Variation | None = None
+    calibration: float = 1.0  # the factor on a forecast's variance; see `numerics/calibration.py`
     resolution: Array | None = None  # see `Objective.resolution`
     noise: Noise
     decay: float | None = None
@@ -84,6 +86,7 @@ class FitRecord(Record):
             or self.start_posterior.suits(self.run_starts, self.system.theta),
             "variation": not self.variation or max(self.variation.entries) < self.system.theta.size,
             "first_rows": not self.first_rows or self.first_rows.mean.shape == self.system.state_scale.shape,
+            "calibration": self.calibration > 0,
             "noise": self.noise.default.shape == (len(model.observe),),
             "posterior": not self.posterior or self.posterior.scale.shape == self.system.theta.shape,
             "region": (self.region.directions.shape[1] if self.region else 0) == inputs,
@@ -133,7 +136,10 @@ class FitRecord(Record):
         states, values = trajectories(system, grid, self.start_rule.values(experiments, refined))
         variance = None
         if uncertain:
-            variance = self._variance(grid, states, self.start_rule.of(experiments, refined))[kept]
+            variance = (
+                self.calibration
+                * self._variance(grid, states, self.start_rule.of(experiments, refined))[kept]
+            )
         outside = {}
         if self.region:
             outside = self.region.outside(graph.evaluate("features", states, grid.points, system.p)[kept])

@@ -33,6 +33,8 @@ class Member(Protocol):
     def envelope(self) -> Envelope | None: ...
     @property
     def variation(self) -> Variation | None: ...
+    @property
+    def calibration(self) -> float: ...
 
 
 class Result(Protocol):
@@ -68,6 +70,10 @@ class Result(Protocol):
     @property
     def bootstrap(self) -> bool:
         """Whether each member had its own draw of the runs."""
+
+    @property
+    def pooled_calibration(self) -> float:
+        """The factor on the variance of its members' mean, beyond each one's own."""
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
         """How noisy the measurements of these runs are."""

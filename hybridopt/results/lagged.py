@@ -34,6 +34,7 @@ class LaggedRecord(Record):
     """The content of a `LaggedFit`: a `Result`."""
 
     bootstrap: ClassVar[bool] = False
+    pooled_calibration: ClassVar[float] = 1.0
 
     model: Model
     base: FitRecord | None = None

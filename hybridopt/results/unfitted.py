@@ -31,6 +31,7 @@ class Unfitted:
     wsse = np.nan
     unknowns = 0
     bootstrap = False
+    calibration = pooled_calibration = 1.0
     posterior = region = envelope = variation = None
 
     def __init__(self, model: Model) -> None:

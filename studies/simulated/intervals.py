@@ -28,6 +28,7 @@ class Case:
     noise: dict[str, dict[str, Any]] = field(default_factory=lambda: ABSOLUTE)
     stated: bool = True
     per_run: bool = False
+    varies: bool = False  # q differs by run, and the model does not say so
     noisy_start: bool = False
     ensemble: dict[str, Any] | None = None
 
@@ -43,6 +44,7 @@ CASES = {
     ),
     "unstated noise": Case({"X": {"sd": 0.03}, "P": {"sd": 0.6}}, stated=False),
     "a per-run parameter": Case(per_run=True),
+    "runs that differ": Case(varies=True),
     "noisy first rows": Case({"X": {"sd": 0.05, "relative_sd": 0.03}, "P": {"sd": 0.3}}, noisy_start=True),
     "an ensemble": Case(ensemble={"members": 3, "bootstrap": False}),
     "a bootstrap ensemble": Case(ensemble={"members": 10, "bootstrap": True}),
@@ -69,7 +71,7 @@ def simulated(case: Case, rng: np.random.Generator) -> pd.DataFrame:
         design = {"run": f"run{k}", "time": TIMES, "u": levels[1 * (TIMES >= 6)]}
         design |= {
             "X_initial": rng.uniform(0.5, 1.5),
-            "q": TRUTH["q"] + case.per_run * rng.normal(0, BETWEEN_RUNS),
+            "q": TRUTH["q"] + (case.per_run or case.varies) * rng.normal(0, BETWEEN_RUNS),
         }
         designs.append(pd.DataFrame(design))
     truth = process(case.noise, TRUTH, per_run=True)

@@ -9,6 +9,7 @@ from scipy.optimize import least_squares
 from support import ROOT, fitted
 
 from hybridopt.numerics.blocks import Block, Stencil
+from hybridopt.numerics.calibration import calibration
 from hybridopt.numerics.kernel import Kernel
 from hybridopt.numerics.least_squares import Linearisation, Marquardt, Space
 from hybridopt.numerics.program import Program
@@ -75,3 +76,13 @@ def test_an_assembled_program_solves_hock_schittkowski_71(knee):
     solution = Program(variables, [block], {}).solve(np.array([1.0, 5, 5, 1]))
     assert solution.status.succeeded and solution.iterations < 15  # a wrong Hessian takes far more
     assert solution.cost == pytest.approx(17.0140173, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("factor", "noise", "expected"), [(9, 0.1, 9), (0.1, 0.01, 0.1), (1, 1, 1), (0.1, 1e3, 1)]
+)
+def test_calibration_finds_the_factor_that_the_errors_were_drawn_with(factor, noise, expected):
+    rng = np.random.default_rng(0)
+    variance = rng.uniform(0.2, 3, 5000)
+    errors = rng.normal(0, np.sqrt(factor * variance + noise))
+    assert calibration(errors, variance, np.full(5000, noise)) == pytest.approx(expected, rel=0.35)
