@@ -98,7 +98,7 @@ class Procedure:
         if self.scatter:
             system = replace(system, parameters=_scattered(task.model, rng))
         task.check_start(system)
-        rule = self.previous.start_rule if self.previous else StartRule(model=task.model)
+        rule = self.previous.start_rule if self.previous else task.start_rule
         start = np.where(task.open_start, rule.values(task.experiments, refined=True), task.start)
         training = Training.begin(task, system, start, self.decay, monitor, rng)
         if self.warm:
