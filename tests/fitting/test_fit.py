@@ -162,17 +162,19 @@ def test_starts_are_counted():
 @pytest.mark.parametrize("method", ["lm", "shooting(warm_start=false)", "adam"])
 def test_ctrl_c_keeps_the_best_so_far(method, monkeypatch):
     record = Monitor.record
+    costs = []
 
-    def interrupting(self, *arguments):
+    def interrupting(self, objective, values, cost, patience):
+        costs.append(cost)
         if len(self.history) == 3:
             signal.raise_signal(signal.SIGINT)
-        return record(self, *arguments)
+        return record(self, objective, values, cost, patience)
 
     monkeypatch.setattr(Monitor, "record", interrupting)
     with pytest.warns(ho.HybridoptWarning, match="interrupted"):
         fit = ho.fit(HYBRID, simulated(), method=method)
     assert not fit.converged and len(fit.history) == 4
-    assert fit.training_wsse == pytest.approx(fit.history["wsse"].min(), rel=0.01)
+    assert fit.training_wsse == pytest.approx(fit.history["wsse"][np.argmin(costs)], rel=0.01)
 
 
 def test_a_time_limit_marks_the_fit_and_its_predictions():

@@ -64,13 +64,14 @@ def test_an_unconverged_fit_has_one_interval_in_its_table_its_plot_and_at_any_ti
     limits = ["X_lower", "X_upper", "X_true_lower", "X_true_upper"]
     for times in ([written["time"]], [1, written["time"]], 200):
         last = fit.predict(run, times=times, refined=True).iloc[-1]
-        assert list(last[limits]) == pytest.approx(list(written[limits]), rel=1e-3)
+        width = written["X_upper"] - written["X_lower"]
+        assert list(last[limits]) == pytest.approx(list(written[limits]), abs=1e-3 * width)
     figure = ho.plot(fit, run)
     pyplot.close(figure)
     drawn = np.vstack([path.vertices for band in figure.axes[0].collections for path in band.get_paths()])
     at_end = drawn[np.isclose(drawn[:, 0], written["time"]), 1]
     for limit in ("X_lower", "X_upper"):
-        assert np.isclose(at_end, written[limit], rtol=1e-3).any()
+        assert np.isclose(at_end, written[limit], rtol=0, atol=1e-3 * width).any()
 
 
 @pytest.mark.filterwarnings("ignore:fewer than 5 runs")
