@@ -200,6 +200,7 @@ def validate(
     seed: Seed = 0,
     members: Members = None,
     bootstrap: Bootstrap = None,
+    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="For each fold's training.")] = None,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
 ) -> None:
@@ -212,12 +213,14 @@ def validate(
     source = ho.load(model)
     runs = read(data, model=source)
     settings: dict[str, Any] = {"method": method, "decay": shared.decay_of(decay), "seed": seed}
+    if time_limit is not None:
+        settings["time_limit"] = time_limit
     if members:
         settings["bootstrap"] = bootstrap
     trained: Any = model_of(source)
     if auto:
         _chosen_by_auto(method, decay, members, bootstrap)
-        trained = functools.partial(ho.autofit, trained, seed=seed)
+        trained = functools.partial(ho.autofit, trained, seed=seed, time_limit=time_limit)
         settings = {}
     result = ho.validate(
         trained, runs, folds=folds, members=members, jobs=jobs, scheduler=scheduler, **settings

@@ -18,12 +18,11 @@ from ..numerics.failure import Failure, gravest
 from ..numerics.parallel import run_jobs
 from ..results import tables
 from ..results.overrides import overridden
-from ..results.posterior import Z95
 from ..results.predictor import Predictor, experiments_of
 from ..results.unfitted import as_predictor
+from .caution import cautious
 from .goals import Goals
 from .guesses import carried_over, fresh_guesses, slope_bounds
-from .margins import margins
 from .mesh import Mesh
 from .parameters import as_start_values, in_force
 from .plan import Plan, PlanRecord, constraint_table, extrapolation_table, objective_interval
@@ -167,36 +166,9 @@ def _check_start(schedule: Schedule, guess: Array) -> None:
             )
 
 
-def _cautious(source: Predictor, schedule: Schedule, method: str, found: Found) -> Found | Failure:
-    """Solve again, now that it is known how unsure the objective and the constraints are.
-
-    The recipe is drawn that much toward the training runs, and keeps that far from its limits.
-    """
-    problem = schedule.problem
-    if not problem.risk:
-        return found
-    trial = Trial.of(Mesh(schedule, found.times), found.decisions)
-    careful = schedule
-    if needed := margins(trial):
-        careful = replace(careful, goals=Goals(source, problem, schedule.stated, needed))
-    if schedule.goals.learns and problem.stay_near_data and (interval := objective_interval(trial)):
-        careful = replace(careful, distance_penalty=problem.risk * np.ptp(interval) / (2 * Z95))
-    if careful is schedule:
-        return found
-    (result,) = run_jobs([Search(careful, method, found.decisions, "near")], "Designing")
-    return result
-
-
 def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[Found | Failure]) -> Plan:
     leader = min((result for result in results if isinstance(result, Found)), key=lambda found: found.cost)
-    best = _cautious(source, schedule, method, leader)
-    note = ""
-    if isinstance(best, Failure):
-        note = (
-            f"The last, cautious solve failed ({best.reason.rstrip('.')}). This is the best start, "
-            "which is not drawn toward the training runs and has no margin for how runs differ."
-        )
-        best = leader
+    best, note = cautious(source, schedule, method, leader)
     trial = Trial.of(Mesh(schedule, best.times), best.decisions)
     recipe = recipe_table(schedule, best.decisions)
     with quietly():

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.errors import listed, located, unknown
 from ..base.records import Array, require
+from ..dynamics.guards import finder
 from ..dynamics.system import System
 from ..model import expressions
 from ..model.expressions import Node
@@ -87,6 +88,9 @@ class Goals:
         self._require_common(stated)
         self._extended = {own: self._with_goals(own, stated) for own in models}
         self.model = self._extended[model]
+        compares = finder(self.model, lambda node: node.kind == "comparison")
+        along = [text for limit in self.limits if not limit.at_end for text in texts[limit.sides]]
+        self.limits_switch = any(compares(expressions.parse(text)) for text in along)
         self.bootstrap = source.record.bootstrap
         self.calibration = source.record.pooled_calibration
         self.learns = has_learner(source.record)

@@ -1,6 +1,7 @@
 """How far a recipe keeps from its constraints, because the next run will differ from the mean one.
 
 Each inequality is tightened by `risk` times the sd that run-to-run variation gives it under a first solution.
+What left-out runs showed of errors beyond the result's own variance counts as variation too.
 Along the run that sd is followed by a polynomial in time, which starts at zero and is never negative.
 """
 
@@ -20,12 +21,12 @@ _NEAR = 3.0  # sds from the limit; only there must the polynomial be accurate
 _FAR_WEIGHT = 0.1  # keeps it from swinging elsewhere
 
 
-def margins(trial: Trial) -> dict[Limit, str]:
+def margins(trial: Trial, risk: float) -> dict[Limit, str]:
     """An expression for each limit that needs a margin."""
     schedule = trial.mesh.schedule
     found = {}
     for limit, sd, size in zip(schedule.goals.limits, _limit_sds(trial), trial.limit_sizes):
-        margin = schedule.problem.risk * np.nan_to_num(sd, posinf=0)
+        margin = risk * np.nan_to_num(sd, posinf=0)
         if limit.equal or margin.max() <= ALLOWED * size:
             continue
         if limit.at_end:
@@ -38,25 +39,38 @@ def margins(trial: Trial) -> dict[Limit, str]:
 
 def _limit_sds(trial: Trial) -> Array:
     """(limits, nodes): of the gap between each limit's sides, over the members."""
+    goals = trial.mesh.schedule.goals
+    sides = np.array([limit.column for limit in goals.limits], int)
+    if not len(sides):
+        return np.zeros((0, len(trial.grid)))
+    variance = np.mean([_variance(trial, k, sides) for k in range(len(goals.scenarios))], axis=0)
+    gaps = trial.observed[0][..., sides + 1] - trial.observed[0][..., sides]
+    between_members = gaps.var(axis=0, ddof=min(1, len(gaps) - 1))
+    return np.sqrt(variance + max(goals.calibration - 1, 0) * between_members).T
+
+
+def _variance(trial: Trial, k: int, sides: Array) -> Array:
+    """(nodes, limits) for one member."""
     schedule = trial.mesh.schedule
-    limits = schedule.goals.limits
-    variances = np.zeros((len(limits), len(trial.grid)))
-    for scenario, states in zip(schedule.goals.scenarios, trial.states):
-        variation = scenario.member.variation
-        if not variation or not limits:
-            continue
-        system = scenario.system
-        size = np.abs(states).max(axis=0)
-        offsets = variation.offsets(trial.grid, elapsed=schedule.time)
-        stepper = Stepper.of(system.graph, trial.grid)
-        jacobian = sensitivity.along(
-            stepper, "observed", states, system.p, np.where(size > 0, size, 1.0), offsets
-        )
-        of_offsets = jacobian[..., len(size) + len(system.theta) :]
-        for k, limit in enumerate(limits):
-            of_gap = np.diff(of_offsets[:, limit.sides], axis=1)[:, 0]
-            variances[k] += scenario.member.calibration * variation.variance(of_gap)
-    return np.sqrt(schedule.goals.calibration * variances / len(trial.states))
+    scenario = schedule.goals.scenarios[k]
+    member = scenario.member
+    system = scenario.system
+    factor = schedule.goals.calibration * member.calibration
+    variance = np.zeros((len(trial.grid), len(sides)))
+    if not member.variation and factor <= 1:
+        return variance
+    size = np.abs(trial.states[k]).max(axis=0)
+    offsets = member.variation.offsets(trial.grid, elapsed=schedule.time) if member.variation else None
+    stepper = Stepper.of(system.graph, trial.grid)
+    scale = np.where(size > 0, size, 1.0)
+    jacobian = sensitivity.along(stepper, "observed", trial.states[k], system.p, scale, offsets)
+    of_gaps = jacobian[:, sides + 1] - jacobian[:, sides]
+    _, of_theta, of_offsets = np.split(of_gaps, [len(size), len(size) + len(system.theta)], axis=-1)
+    if member.variation:
+        variance += factor * member.variation.variance(of_offsets)
+    if member.posterior and factor > 1:
+        variance += (factor - 1) * member.posterior.variance(of_theta)
+    return variance
 
 
 def _polynomial(time: Array, values: Array, weights: Array) -> str:

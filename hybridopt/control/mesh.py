@@ -11,6 +11,8 @@ from ..dynamics.grid import Grid
 from ..dynamics.timetable import switch_times
 from .schedule import Schedule
 
+BESIDE = 1e-7  # of an element: so far from a node, a comparison in time is clearly on one side
+
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
@@ -47,7 +49,11 @@ class Mesh:
         rows = self.grid(schedule.lower).rows
         start = schedule.starts(schedule.lower)[0]
         models = {scenario.system.model for scenario in schedule.goals.scenarios}
-        return np.unique(np.concatenate([switch_times(m, rows, start, decided, steps_only) for m in models]))
+        each = [
+            switch_times(model, rows, start, decided, steps_only, schedule.goals.limits_switch)
+            for model in models
+        ]
+        return np.unique(np.concatenate(each))
 
     def with_switches(self) -> "Mesh":
         """With a node at each known switch, except where a free final time would move other nodes past it."""
@@ -105,6 +111,14 @@ class Mesh:
         has_bolus = (self.index[:, first_bolus:] != self.schedule.zero).any(axis=1)
         has_sample = self.constants[:, self.schedule.layout.events.start] > 0
         return has_bolus | has_sample
+
+    @functools.cached_property
+    def limit_may_jump(self) -> Array:
+        """The elements, after the first, at whose start a constraint may switch."""
+        if not self.schedule.goals.limits_switch:
+            return np.zeros(0, int)
+        nodes = self.schedule.order(Mesh.coarsest(self.schedule).with_switches().times[1:-1])
+        return np.setdiff1d(np.array([self._element_at(time) for time in nodes], int), 0)
 
     def grid(self, decisions: Array) -> Grid:
         layout = self.schedule.layout

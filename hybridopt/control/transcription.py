@@ -16,7 +16,7 @@ from ..dynamics.schemes import Element, Scheme, collocation_element, shooting_el
 from ..numerics.blocks import Block, Piece, Stencil
 from ..numerics.variables import Variables
 from .goals import Limit
-from .mesh import Mesh
+from .mesh import BESIDE, Mesh
 from .region_cost import region_cost
 from .stencils import Stencils, Terms
 from .trial import ALLOWED
@@ -149,7 +149,7 @@ class Transcription:
         return stencils.block("dynamics", build, states, np.arange(len(self._mesh)), scale=scale)
 
     def _constraints(self, stencils: Stencils) -> list[Piece]:
-        """Path constraints hold at every point and after every event."""
+        """Path constraints hold at every point, after every event, and on both sides of their own switches."""
         count = len(self._mesh)
         fractions = self._fractions
         along = [(limit, size) for limit, size in self._limits if not limit.at_end]
@@ -159,11 +159,13 @@ class Transcription:
             elements = np.repeat(np.arange(count), len(fractions))
             points = self._points.reshape(self._members, len(elements), -1)
             pieces.append(self._limited(stencils, along, points, elements, np.tile(fractions, count)))
-            events = np.flatnonzero(self._mesh.has_event)
-            if len(events):
-                pieces.append(
-                    self._limited(stencils, along, self.nodes[:, events], events, np.zeros(len(events)))
-                )
+            jumps = self._mesh.limit_may_jump
+            events = np.union1d(np.flatnonzero(self._mesh.has_event), jumps)
+            places = (events, events, 0.0), (jumps, jumps, BESIDE), (jumps, jumps - 1, 1 - BESIDE)
+            for nodes, own, fraction in places:
+                if len(own):
+                    at = np.full(len(own), fraction)
+                    pieces.append(self._limited(stencils, along, self.nodes[:, nodes], own, at))
         if at_end:
             pieces.append(
                 self._limited(stencils, at_end, self.nodes[:, -1:], np.array([count - 1]), np.ones(1))
@@ -179,7 +181,7 @@ class Transcription:
         fractions: Array,
     ) -> Piece:
         limits, sizes = zip(*entries)
-        after_events = not fractions.any()
+        after_events = bool(fractions.max() <= BESIDE)
 
         def build(own: ca.SX, row: ca.SX, more: ca.SX) -> Terms:
             x = stencils.at("jumped", own, row, 0) if after_events else own

@@ -7,9 +7,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..base.records import Array
+from ..dynamics.graph import Row
 from ..dynamics.grid import Grid
 from ..dynamics.simulation import simulate
-from .mesh import Mesh
+from .mesh import BESIDE, Mesh
 
 TOLERANCE = 1e-8  # of the integrator: far below `ALLOWED`, so that its error decides nothing
 ALLOWED = 1e-4  # of a constraint's size: a smaller violation counts as none
@@ -52,16 +53,21 @@ class Trial:
 
     @functools.cached_property
     def observed(self) -> Array:
-        """(2, members, nodes, values): as each node is reached, and as it is left after its events."""
+        """(sides, members, nodes, values): as each node is reached, and as it is left after its events.
+
+        If a constraint switches, both follow again, for a moment earlier and a moment later.
+        """
         rows = self.grid.rows
         layout = self.grid.layout
         rise = self.grid.width[:-1, None] * rows[:-1, layout.slope]
         reached = rows.copy()
         reached[1:, layout.value] = rows[:-1, layout.value] + rise
         jumped = self._evaluate("jumped", self.states, rows)
-        before = self._evaluate("observed", self.states, reached)
-        after = self._evaluate("observed", jumped, rows)
-        return np.array([before, after])
+        sides = [(self.states, reached), (jumped, rows)]
+        if self.mesh.schedule.goals.limits_switch:
+            moment = BESIDE * self.grid.width[:, None] * (np.arange(layout.size) == Row.time)
+            sides += [(self.states, reached - np.roll(moment, 1, axis=0)), (jumped, rows + moment)]
+        return np.array([self._evaluate("observed", *side) for side in sides])
 
     @property
     def objectives(self) -> Array:

@@ -11,6 +11,7 @@ the run's next rows  traced back to the start along the reference runs' mean cou
 Only the second can tell a faulty reading from a run that was meant to start elsewhere, so it has a veto.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -179,14 +180,18 @@ def _traced_back(own: _Course, peers: Sequence[_Course]) -> list[_Witness]:
 
 
 def _noise(courses: Sequence[_Course]) -> float:
-    """The sd of an early reading, from how far each lies off the line between its neighbours."""
-    misses = []
+    """The sd of an early reading, from how far each lies off the line between its neighbours.
+
+    What the runs have in common of that is their course's bend, and no noise.
+    """
+    by_row: dict[int, list[float]] = {}
     for time, values in courses:
         for i in range(1, min(_NEXT_ROWS + 1, len(time) - 1)):
             if time[i - 1] < time[i + 1]:
                 late = (time[i] - time[i - 1]) / (time[i + 1] - time[i - 1])
                 weights = np.array([late - 1, 1, -late])
-                misses.append(abs(weights @ values[i - 1 : i + 2]) / np.linalg.norm(weights))
+                by_row.setdefault(i, []).append(weights @ values[i - 1 : i + 2] / np.linalg.norm(weights))
+    misses = [abs(a - b) / np.sqrt(2) for row in by_row.values() for a, b in itertools.pairwise(row)]
     return _SD_PER_MAD * float(np.median(misses)) if misses else 0.0
 
 

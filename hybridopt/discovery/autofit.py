@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..base.errors import SolveError, warn
+from ..base.errors import SolveError, listed, warn
 from ..base.records import require
 from ..base.status import Status
 from ..data.read import Data
@@ -23,7 +23,7 @@ from ..numerics.parallel import Failure, run_jobs, successes
 from ..results.autofit import AutoFit, AutoRecord, Fate, Tried
 from ..results.ensemble import attempted
 from ..results.fit import FitRecord
-from .candidates import first_round, second_round
+from .candidates import Form, first_round, second_round, with_all_conditions
 from .process import Process
 from .screening import Entry, Resources, Screening
 
@@ -31,6 +31,7 @@ _BEST_FORMS = 2  # go on to the second round
 _MOST_MEMBERS = 5  # more gained nothing on measured runs
 _NEAR = 1.3  # times the best error: a candidate beyond that is no member
 _AS_GOOD = 1.1  # times the least error: a few left-out runs cannot tell closer ones apart
+_FAR_BETTER = 1.5  # a ratio of errors that shows the reactions that stay to be incomplete
 _SCREENING_SHARE = 0.65  # of a time limit; the last fits take about half as long as the screening
 _LEAST_SECONDS = 1.0  # for the best candidate's last fit, even if the screening overran
 _LEARNED = LM(tolerance=1e-3)  # what a tighter one gains on the training runs does not carry over to others
@@ -72,13 +73,14 @@ def autofit(
     screening = Screening(model, base.experiments, seed)
     resources = Resources(jobs, scheduler, began + _SCREENING_SHARE * seconds)
     with Interrupt():
-        screening.run(first_round(process), "Forms", resources)
-        forms = [entry.candidate.form for entry in screening.ranked() if entry.candidate.form]
-        screening.run(second_round(process, forms[:_BEST_FORMS]), "Networks", resources)
-    members = _fitted(base, _chosen(screening), replace(resources, deadline=began + seconds))
+        _search(process, screening, process.conditions, resources)
+        if _other_inputs_help(process, screening, resources):
+            _search(process, screening, process.all_conditions, resources)
+    members = _fitted(base, _chosen(process, screening), replace(resources, deadline=began + seconds))
     record = _recorded(process, screening, members, base.experiments)
     result = AutoFit(record)
-    if not result.converged or not result.beats_baseline or record.ran_out_of_time or record.tried[0].note:
+    has_remarks = record.ran_out_of_time or record.tried[0].note or record.caveats
+    if not result.converged or not result.beats_baseline or has_remarks:
         warn(result.message)
     return result
 
@@ -99,9 +101,37 @@ def _planned(model: Model, data: Data, options: Options) -> Procedure:
     return base
 
 
-def _chosen(screening: Screening) -> list[Entry]:
-    """The most of the leading candidates whose mean is as good as that of any other number of them."""
+def _search(process: Process, screening: Screening, conditions: Sequence[str], resources: Resources) -> None:
+    screening.run(first_round(process, conditions), "Forms", resources)
+    screening.run(second_round(process, _best_forms(process, screening), conditions), "Networks", resources)
+
+
+def _best_forms(process: Process, screening: Screening) -> list[Form]:
+    forms = [entry.candidate.form for entry in _preferred(process, screening) if entry.candidate.form]
+    return list({form.description: form for form in forms}.values())[:_BEST_FORMS]
+
+
+def _other_inputs_help(process: Process, screening: Screening, resources: Resources) -> bool:
+    """The user's choice of inputs holds knowledge that a dozen runs do not, so it takes a clear gain to undo it."""
+    forms = [entry.candidate.form for entry in screening.ranked() if entry.candidate.form]
+    if not forms or process.all_conditions == process.conditions:
+        return False
+    before = screening.error(screening.ranked()[:1])
+    screening.run(with_all_conditions(process, forms[0]), "Other inputs", resources)
+    return _AS_GOOD * screening.error(screening.ranked()[:1]) < before
+
+
+def _preferred(process: Process, screening: Screening) -> list[Entry]:
+    """The ranking, without the structures that compete with a reaction that stays, unless they are far better."""
     ranked = screening.ranked()
+    sparing = [entry for entry in ranked if not process.contested(entry.candidate.model)]
+    is_near = sparing and screening.error(sparing[:1]) <= _FAR_BETTER * screening.error(ranked[:1])
+    return sparing if is_near else ranked
+
+
+def _chosen(process: Process, screening: Screening) -> list[Entry]:
+    """The most of the leading candidates whose mean is as good as that of any other number of them."""
+    ranked = _preferred(process, screening)
     if not ranked:
         first = screening.entries[0]
         if first.setback is Fate.OUT_OF_TIME:
@@ -167,6 +197,7 @@ def _recorded(
         tried=[*(_tried(screening, entry, True) for entry in members), *others],
         error=screening.error(list(members)),
         roles=process.roles,
+        caveats=_caveats(process, [record.model for record in records]),
     )
     grid = Grid.of(draft.model, experiments)
     each = [attempted(record, experiments, grid, refined=True, uncertain=False) for record in records]
@@ -176,6 +207,23 @@ def _recorded(
     wsse = pooled_wsse(draft, each, experiments)
     factor = screening.calibration(list(members), draft)
     return replace(draft, message=message, wsse=wsse, pooled_calibration=factor)
+
+
+def _caveats(process: Process, models: Sequence[Model]) -> list[str]:
+    """What the result says about things that the runs do not show."""
+    found = []
+    own = process.model
+    if idle := listed(name for name in process.carried if own.species[name].role or not own.reactions):
+        found.append(
+            f"No reaction acts on {idle}, for lack of measurements, so only flows change it. "
+            "If it reacts, measure it or write its reaction."
+        )
+    if contested := listed(dict.fromkeys(name for model in models for name in process.contested(model))):
+        found.append(
+            f"The reactions that stay did not suffice, so further ones act on {contested}. They may take over the "
+            "same flux: do not trust the former's parameters, or species that are not measured."
+        )
+    return found
 
 
 def _tried(screening: Screening, entry: Entry, is_member: bool) -> Tried:

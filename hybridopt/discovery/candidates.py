@@ -41,20 +41,26 @@ class Form:
         return Candidate(description, self.build().model(inputs, learner), self)
 
 
-def first_round(process: Process) -> list[Candidate]:
+def first_round(process: Process, conditions: Sequence[str]) -> list[Candidate]:
     """The model's own kinetics, and each form that suits the process."""
     found = list(_own(process))
     if process.species:
-        inputs = [*process.species, *process.conditions]
+        inputs = [*process.species, *conditions]
         found += [form.with_learner(inputs, _LINEAR) for form in _forms(process)]
     return _distinct(found)
 
 
-def second_round(process: Process, forms: Sequence[Form]) -> list[Candidate]:
+def second_round(process: Process, forms: Sequence[Form], conditions: Sequence[str]) -> list[Candidate]:
     """A network for each form: on all inputs, on those that limit a rate, and on the time in place of species."""
     choices = [process.species, process.having("substrate", "by-product"), ["t"]]
-    inputs = [list(dict.fromkeys([*chosen, *process.conditions])) for chosen in choices]
+    inputs = [list(dict.fromkeys([*chosen, *conditions])) for chosen in choices]
     return _distinct([form.with_learner(own, _NETWORK) for own in inputs if own for form in forms])
+
+
+def with_all_conditions(process: Process, form: Form) -> list[Candidate]:
+    """A test of whether the inputs that the model's own learner leaves out tell the runs apart."""
+    inputs = [*process.species, *process.all_conditions]
+    return [form.with_learner(inputs, learner) for learner in (_LINEAR, _NETWORK)]
 
 
 def _own(process: Process) -> Iterator[Candidate]:
@@ -63,7 +69,7 @@ def _own(process: Process) -> Iterator[Candidate]:
         yield Candidate("the model's own kinetics", model)
     if model.learn:
         yield Candidate("the model's own reactions, as simple laws", model.with_learner(_LINEAR))
-    elif len(model.reactions) > len(process.vessel.reactions):
+    elif any(map(process.can_be_corrected, model.reactions)):
         yield Candidate("the model's own rates, each with a learned correction", corrected(process, _NETWORK))
 
 
@@ -73,6 +79,12 @@ def _forms(process: Process) -> Iterator[Form]:
     yield Form("a net rate for each species, per volume", partial(by_role, process, "1", signed=False))
     if cells := process.biomass:
         yield Form(f"{one_way}, per biomass", partial(by_role, process, cells))
+    if process.claimed and len(process.claimed) < len(process.species):
+        others = listed(name for name in process.species if name not in process.claimed)
+        for driver in dict.fromkeys([cells or "1", "1"]):
+            per = "volume" if driver == "1" else "biomass"
+            form = partial(by_role, process, driver, without=process.claimed)
+            yield Form(f"the reactions that stay, and rates for {others} per {per}", form)
     if process.substrate:
         growth = f"a yield on the uptake of {process.substrate}"
         yield Form(f"growth as {growth}", partial(by_yields, process, products_on_uptake=False))

@@ -1,6 +1,6 @@
 """Forms of kinetics that are common in bioprocesses, each written onto a process's vessel."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from ..learners import MLP
@@ -41,6 +41,8 @@ class Kinetics:
     ) -> None:
         """A reaction, which vanishes with each species that it `consumes`."""
         limits = {species: str(self._process.half(species)) for species in consumes}
+        while any(name == kept.name for kept in self._process.vessel.reactions):
+            name += "_"
         self._reactions.append(Reaction(name=name, rate=rate, stoichiometry=stoichiometry, limited_by=limits))
 
     def model(self, inputs: Sequence[str], learner: MLP) -> Model:
@@ -72,10 +74,12 @@ def _times(rate: str, driver: str) -> str:
     return rate if driver == "1" else f"{rate}*{driver}"
 
 
-def by_role(process: Process, driver: str, signed: bool = True) -> Kinetics:
+def by_role(process: Process, driver: str, signed: bool = True, without: Collection[str] = ()) -> Kinetics:
     """Each species has its own rates per `driver`. If `signed`, they run only the way that its role allows."""
     kinetics = Kinetics(process)
     for name, role in process.roles.items():
+        if name in without:
+            continue
         can_empty = process.model.species[name].min == 0
         if role == "biomass" and driver == name:
             kinetics.add("growth", _times(kinetics.learned("mu"), name), {name: "1"})
@@ -116,6 +120,8 @@ def by_yields(process: Process, products_on_uptake: bool) -> Kinetics:
     yields = {name: bounded(name, main) for name in coupled}
     kinetics.add(f"uptake_of_{main}", uptake, {main: "-1", **yields}, [main])
     for name, role in process.roles.items():
+        if role == "biomass" and name != cells:
+            kinetics.add(f"growth_of_{name}", _times(kinetics.learned(f"mu_{name}"), name), {name: "1"})
         if role in ("product", "by-product") and name not in coupled:
             kinetics.add(f"formation_of_{name}", _times(kinetics.learned(f"p_{name}", 0), cells), {name: "1"})
         if role in ("substrate", "by-product") and name != main:
@@ -152,7 +158,7 @@ def corrected(process: Process, learner: MLP) -> Model:
     reactions = []
     outputs = []
     for number, reaction in enumerate(model.reactions, 1):
-        if reaction in process.vessel.reactions:
+        if not process.can_be_corrected(reaction):
             reactions.append(reaction)
             continue
         outputs.append(Output(name=kinetics.fresh(f"log_factor_{number}"), scale=1))

@@ -9,14 +9,12 @@ from ..base.records import Array
 from ..model.experiment import Experiment
 from ..model.expressions import names_in
 from ..model.model import Model
-from ..model.parts import Role
+from ..model.parts import Reaction, Role
 from .turnover import Turnover
-from .vessel import reached, vessel_of
+from .vessel import reached, texts_of, vessel_of
 
 _ONE_WAY = 0.1  # a swing against the main one that is smaller than this share of it is taken for scatter
-_HALF = (
-    0.05  # of a species' upper concentrations: where its uptake is halved, unless the learner says otherwise
-)
+_HALF = 0.05  # of a species' upper concentrations: where its uptake is halved
 _UPPER = 0.9  # the quantile that stands for those; one overfed run must not set it
 _CLOSED = 0.1  # of the amounts' spread: a total that changes by less is taken for conserved
 _WIDE = 2.0  # times its least value: what a driver must reach, as a temperature or a pH does not
@@ -31,7 +29,7 @@ class Process:
         self.model = model
         self.turnover = Turnover(model, experiments)
         self.species = self.turnover.measured
-        self.vessel = vessel_of(model, self.species)
+        self.vessel = vessel_of(model, [*self.species, *self.turnover.inert])
         self.duration = max(e.end_time - e.start_time for e in experiments)
         self.swings = {name: self.turnover.swings(name) for name in self.species}
 
@@ -52,7 +50,7 @@ class Process:
         """A species that is there from the start and grows. Of several, the one that the rates follow."""
         species = self.model.species
         for name, entry in species.items():
-            if entry.role == "biomass":
+            if entry.role == "biomass" and name not in self.carried:
                 return name
         growing = [name for name in self.species if not species[name].role and self._grows(name)]
         return max(growing, key=lambda name: (self._as_factor(name), self._explains(name)), default=None)
@@ -82,16 +80,62 @@ class Process:
 
     @cached_property
     def conditions(self) -> list[str]:
-        """What a learner may read besides the species: the model's own choice, and any input that it left out."""
+        """What a learner may read besides the measured species: the model's own choice, if it has made one."""
         model = self.model
         own = [text for block in model.learn.values() for text in block.inputs]
-        kept = [
-            text for text in own if not reached(model, [text]) & {*model.species, *model.variables.outputs}
-        ]
-        if own:
-            return list(dict.fromkeys(kept))
+        if not own:
+            return self._varying
+        kinetic = {*self.species, *self.turnover.inert, *model.variables.outputs}
+        return list(dict.fromkeys(text for text in own if not reached(model, [text]) & kinetic))
+
+    @cached_property
+    def all_conditions(self) -> list[str]:
+        """With whatever varies that the model's own choice left out."""
+        read = reached(self.model, self.conditions)
+        return [*self.conditions, *(text for text in self._varying if names_in(text)[0] not in read)]
+
+    @cached_property
+    def _varying(self) -> list[str]:
+        """Of the inputs, the feeds, the other states and the parameters that the table gives for each run."""
+        model = self.model
         per_volume = [f"{name}/{model.volume.name}" for name in model.feeds if model.volume]
-        return [text for text in (*model.inputs, *per_volume, *model.states) if self.turnover.varies(text)]
+        given = [name for name, entry in model.parameters.items() if entry.per_run and not entry.estimate]
+        found = *model.inputs, *per_volume, *model.states, *given, *self.carried
+        return [text for text in found if self.turnover.varies(text)]
+
+    @cached_property
+    def carried(self) -> list[str]:
+        """The species that are not measured and that no reaction acts on, such as an inducer."""
+        reacting = {name for reaction in self.model.reactions for name in reaction.stoichiometry}
+        known = {*self.species, *self.turnover.inert, *reacting}
+        return [name for name in self.model.species if name not in known]
+
+    @cached_property
+    def claimed(self) -> set[str]:
+        """The measured species on which a reaction acts that stays, and that has something to fit."""
+        vessel = self.vessel
+        fitted = {*vessel.variables.outputs, *vessel.variables.estimated}
+        open_ended = [
+            reaction for reaction in vessel.reactions if fitted & reached(vessel, texts_of(reaction))
+        ]
+        return {name for reaction in open_ended for name in reaction.stoichiometry} & set(self.species)
+
+    def contested(self, model: Model) -> list[str]:
+        """The `claimed` species on which this structure has a further reaction, which may take over their flux."""
+        if len(model.reactions) == len(self.model.reactions) and all(
+            new.stoichiometry == old.stoichiometry for new, old in zip(model.reactions, self.model.reactions)
+        ):
+            return []
+        added = [reaction for reaction in model.reactions if reaction not in self.vessel.reactions]
+        return [
+            name
+            for name in self.species
+            if name in self.claimed and any(name in r.stoichiometry for r in added)
+        ]
+
+    def can_be_corrected(self, reaction: Reaction) -> bool:
+        """Whether a learned factor on its rate is allowed, and would show in the measured species."""
+        return not reaction.keep and not set(reaction.stoichiometry).isdisjoint(self.species)
 
     def half(self, species: str) -> float:
         """The concentration at which a rate that consumes the species is halved."""

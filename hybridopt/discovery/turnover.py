@@ -28,12 +28,16 @@ class Turnover:
         self._sketch = sketch = task.sketch
         names = list(model.species)
         self._index = {name: i for i, name in enumerate(names) if i in sketch.measured.state}
-        self.measured = list(self._index)
         self._volume = self.values(model.volume.name if model.volume else "1")
         jumped = task.graph.evaluate("jumped", sketch.states, grid.rows, sketch.p)
         ends = np.roll(sketch.states, -1, axis=0)
         carried = task.graph.evaluate("derivative", (jumped + ends) / 2, grid.middle, sketch.p)
         self._made = np.nan_to_num(ends - jumped - carried * grid.width[:, None], posinf=0, neginf=0)
+        self.inert = [
+            name for name in self._index if not self.amounts(name).any()
+        ]  # such as one that stays at zero
+        self._index = {name: i for name, i in self._index.items() if name not in self.inert}
+        self.measured = list(self._index)
 
     def values(self, text: str) -> Array:
         """An expression of the model at every node."""

@@ -18,7 +18,7 @@ def vessel_of(model: Model, measured: Collection[str]) -> Model:
 
     def stays(reaction: Reaction) -> bool:
         hidden = not set(reaction.stoichiometry) <= set(measured)
-        return reaction.keep or hidden or bool(elsewhere & reached(model, _texts(reaction)))
+        return reaction.keep or hidden or bool(elsewhere & reached(model, texts_of(reaction)))
 
     return _pruned(replace(model, reactions=list(filter(stays, model.reactions))), _read_by(model))
 
@@ -65,5 +65,6 @@ def _read_by(model: Model) -> set[str]:
     return reached(model, [text for place, text in places if not place.startswith(("define:", "learn:"))])
 
 
-def _texts(reaction: Reaction) -> list[str]:
+def texts_of(reaction: Reaction) -> list[str]:
+    """Its rate law and its coefficients."""
     return [reaction.law, *reaction.stoichiometry.values()]

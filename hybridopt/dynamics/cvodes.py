@@ -32,7 +32,8 @@ class Pieces:
     trespass: for how long, up to each sample, the integrator's own steps were on the wrong side of a switch.
 
     `probe(x, fraction, row, p, peak, scale, modes)` gives the values, rates and errors of the gaps and then the
-    landmarks; each sliding switch's share of the upper side; and how much that side adds to each gap's rate.
+    landmarks; each sliding switch's share of the upper side; how much that side adds to each gap's rate;
+    and the phases.
     """
 
     def __init__(self, graph: Graph, tolerance: float) -> None:
@@ -92,6 +93,7 @@ class Pieces:
         graph = self.graph
         rates = graph.rate_of(self.watched, self._slope)
         outputs = [self.watched, rates, self._errors(self.watched), self._shares, rowwise(self._effects)]
+        outputs.append(self.switches.phases)
         others = [graph.p, self._peak, self._scale, self._modes]
         at_row = ca.Function("probe", [graph.x, graph.row, *others], outputs)
         fraction = ca.SX.sym("fraction")

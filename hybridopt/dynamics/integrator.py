@@ -21,7 +21,7 @@ from .watch import Watch
 
 _INSTANT = 1e-11  # of an interval: how closely a switch is located
 _TIME_ROUNDING = 1e-14  # of the time itself, which bounds that
-_MOST_PIECES = 20_000  # per interval, or about a thousand switchings
+_MOST_PIECES = 20_000  # per interval, or up to a thousand switchings
 _MOST_FAILURES = 24  # halvings in search of a switch that comes before a failure
 _MOST_RESCALINGS = 8  # of a piece; each gains up to twelve decades
 _SMALL = 1e-2  # of a state's typical size; a larger scale is not what makes a piece fail
@@ -120,7 +120,7 @@ class Integrator:
                 failures = 0
         time = row[Row.time] + position * row[Row.width]
         raise SolveError(
-            f"by time {time:.6g} its conditions have changed about a thousand times. If that is meant, add rows in "
+            f"by time {time:.6g} its conditions have changed hundreds of times. If that is meant, add rows in "
             "between. If not, put a sigmoid in place of the comparison that chatters."
         )
 

@@ -5,6 +5,9 @@ sign. With the sides as arguments the equations are smooth, and an integrator de
 
 A landmark is an expression whose zero may hide a short pulse that is written without comparisons, such as
 the argument of a sigmoid. Integrators only need to stop there.
+
+A phase is the argument of a wave that a switch or a landmark reads. Samples that are too far apart in it could
+miss whole periods.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +22,7 @@ from .guards import Guarded, finder, is_finite
 
 _STEP_LIKE = ("sigmoid", "tanh", "atan", "softplus", "exp")  # they turn within a few units of their argument
 _EVEN = ("abs", "cosh", "^", "pow")  # they can make a window of one zero
+_WAVES = ("sin", "cos", "tan")
 _STEEP = 2.0  # a step that moves a sigmoid's argument by more than this does not resolve it
 _SAME_DEPTH = 8  # of operations, to which two gaps are compared
 
@@ -27,17 +31,21 @@ class Switches:
     """The model's `slope` in terms of the graph's symbols, the `sides` and the `step`.
 
     `step` holds a fixed step's start and width. A steep ramp in time is averaged over it, if its position is
-    estimated. `leeway` is as for `Guarded`.
+    estimated. `leeway` is as for `Guarded`. With `observed`, the switches of the observed values count too.
     """
 
-    def __init__(self, graph: Graph, leeway: Callable[[ca.SX], ca.SX] | None = None) -> None:
+    def __init__(
+        self, graph: Graph, leeway: Callable[[ca.SX], ca.SX] | None = None, observed: bool = False
+    ) -> None:
         found = _Switching(graph, leeway)
         self.graph = graph
         self.step = found.step
-        self.slope = graph.slope(graph.written(found))
+        equations = graph.written(found)
+        self.slope = graph.slope(equations)
+        results = column([self.slope, *(equations.observed().values() if observed else ())])
         needed: list[int] = []
         for i in reversed(range(len(found.sides))):  # a gap reads only earlier sides
-            if ca.depends_on(column([self.slope, *(found.gaps[j] for j in needed)]), found.sides[i]):
+            if ca.depends_on(column([results, *(found.gaps[j] for j in needed)]), found.sides[i]):
                 needed.insert(0, i)
         self.sides = column(found.sides[i] for i in needed)
         self.gaps = column(found.gaps[i] for i in needed)
@@ -46,6 +54,7 @@ class Switches:
         self.present_sides = self.unaveraged(column(found.present[i] for i in needed))
         self.present_gaps = self.unaveraged(found.sharp(self.gaps))
         self.landmarks = self.unaveraged(found.sharp(column(found.landmarks)))
+        self.phases = self.unaveraged(found.sharp(column(found.phases)))
         self.ramps = self.unaveraged(found.sharp(column(found.ramps)))  # the arguments of step-like functions
 
     def __len__(self) -> int:
@@ -89,11 +98,15 @@ class _Switching(Guarded):
         self.gaps: list[ca.SX] = []
         self.texts: list[str] = []
         self.landmarks: list[ca.SX] = []
+        self.phases: list[ca.SX] = []
         self.ramps: list[ca.SX] = []
+        self._waves: list[ca.SX] = []  # the arguments of all waves so far
         self._estimated = [name for name, parameter in model.parameters.items() if parameter.estimate]
-        self._has_difference = finder(model, _is_difference)
+        self._can_cross_zero = finder(model, _crosses_zero)
+        self._has_wave = finder(model, lambda node: node.kind == "call" and node.value in _WAVES)
 
     def apply(self, operation: str, operands: Sequence[ca.SX], node: Node) -> ca.SX:
+        self._note_waves(operation, operands, node)
         if operation in COMPARISONS and self.changes(column(operands)):
             return COMPARISONS[operation](self._side(operands[0], operands[1], node), 0)
         self._note_landmark(operation, operands, node)
@@ -131,10 +144,20 @@ class _Switching(Guarded):
         if self.reads(value, ["t"]):
             if operation in _STEP_LIKE:
                 self.ramps.append(value)
-        elif operation == "-" or not self._has_difference(node) or not self.changes(value):
+        elif operation == "-" or not self._can_cross_zero(node) or not self.changes(value):
             return
-        if not any(ca.is_equal(value, known, _SAME_DEPTH) for known in self.landmarks):
-            self.landmarks.append(value)
+        _add(self.landmarks, value)
+
+    def _note_waves(self, operation: str, operands: Sequence[ca.SX], node: Node) -> None:
+        """A sharp function of a wave has its pulses at the wave's zeros and peaks."""
+        if operation in _WAVES and self.changes(operands[0]):
+            _add(self._waves, operands[0])
+        is_sharp = operation in (*_STEP_LIKE, *_EVEN, "min", "max")
+        if (is_sharp or operation in COMPARISONS) and self._has_wave(node):
+            for phase in self._waves:
+                _add(self.phases, phase)
+                if is_sharp:
+                    _add(self.landmarks, ca.sin(2 * phase))
 
     def _averaged(self, operation: str, operands: Sequence[ca.SX], value: ca.SX) -> ca.SX:
         """A ramp's mean over the step where it is steep, which has a derivative for its position."""
@@ -153,10 +176,18 @@ class _Switching(Guarded):
         return ca.if_else(is_steep, (integral(first + change) - integral(first)) / change, value)
 
 
-def _is_difference(node: Node) -> bool:
+def _add(known: list[ca.SX], value: ca.SX) -> None:
+    if not any(ca.is_equal(value, other, _SAME_DEPTH) for other in known):
+        known.append(value)
+
+
+def _crosses_zero(node: Node) -> bool:
+    """Whether the operation can make zero of values that are not."""
     if node.kind == "call" and node.value in ("min", "max"):
         return all(term != ZERO for term in node.terms)
-    return node.kind == "chain" and "-" in node.value
+    if node.kind == "call":
+        return node.value in ("log", "ln", "log10")
+    return node.kind == "chain" and ("-" in node.value or "+" in node.value)
 
 
 def _ramp(operation: str, operands: Sequence[ca.SX]) -> tuple[ca.SX, Callable[[ca.SX], ca.SX]] | None:

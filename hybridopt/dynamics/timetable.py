@@ -13,7 +13,7 @@ from ..model.model import Model
 from ..numerics.kernel import Kernel
 from .equations import column
 from .graph import Graph, Row, graph_of
-from .switches import switches_of
+from .switches import Switches, switches_of
 
 _SAMPLES = 4096  # per run, in the search for zeros; with the turning points, enough for a thousand periods
 _HALVINGS = 45  # of a cell between samples, which reaches the rounding of time
@@ -25,7 +25,12 @@ _Values = Callable[[Array, Array], Array]  # (intervals, times) -> (times, expre
 
 
 def switch_times(
-    model: Model, rows: Array, start: Array, decided: Collection[str] = (), steps_only: bool = False
+    model: Model,
+    rows: Array,
+    start: Array,
+    decided: Collection[str] = (),
+    steps_only: bool = False,
+    observed: bool = False,
 ) -> Array:
     """The times between the nodes of one run that should be nodes too.
 
@@ -33,13 +38,14 @@ def switch_times(
     start: its start values, for the per-run parameters.
     decided: signals and per-run parameters whose values are still open, like those that are estimated.
     steps_only: just those of comparisons and steep ramps, without the landmarks.
+    observed: also those of the observed values.
     """
     if len(rows) < 2 or not _may_switch(model):
         return np.zeros(0)
     graph = graph_of(model)
     open_names = frozenset(decided)
-    key = ("timetable", open_names, steps_only)
-    kernel, is_level = graph.once(key, lambda: _known(graph, open_names, steps_only))
+    key = ("timetable", open_names, steps_only, observed)
+    kernel, is_level = graph.once(key, lambda: _known(graph, open_names, steps_only, observed))
     if not len(is_level):
         return np.zeros(0)
     nodes = rows[:, Row.time]
@@ -72,9 +78,9 @@ def _may_switch(model: Model) -> bool:
     return any(part.kind == "comparison" or part[:2] == ("name", "t") for part in parts)
 
 
-def _known(graph: Graph, decided: Collection[str], steps_only: bool) -> tuple[Kernel, Array]:
+def _known(graph: Graph, decided: Collection[str], steps_only: bool, observed: bool) -> tuple[Kernel, Array]:
     """The expressions whose zeros can be known, with their rates, and which are only levels of a ramp."""
-    switches = switches_of(graph)
+    switches = Switches(graph, observed=True) if observed else switches_of(graph)
     estimated = [name for name, parameter in graph.model.parameters.items() if parameter.estimate]
     unknowns = [graph.states, graph.p, *(graph.symbols[name] for name in (*estimated, *decided))]
 

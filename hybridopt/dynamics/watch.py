@@ -15,6 +15,7 @@ _SHARE_ERROR = 1e-9  # by which a sliding switch's share may leave the range fro
 _LANDMARK_ERRORS = 100  # within so many of its errors a landmark counts as reached; no result hangs on it
 _LANDMARK_TIME = 1e-7  # of an interval: how closely a landmark is located
 _REACH = 2  # cells; a gap that would close within so many at its present rate may have done so and reopened
+_LONGEST_PHASE = np.pi / 4  # of a wave, per cell; then a cell holds at most one of its zeros and peaks
 _HELD = 1e-6  # of what a sliding switch does to another gap's rate; if no more is left, it holds that one too
 
 
@@ -26,6 +27,7 @@ class Probe(NamedTuple):
     errors: Array
     shares: Array
     effects: Array
+    phases: Array
 
 
 class Watch:
@@ -72,7 +74,7 @@ class Watch:
 
     def first_cell(self, states: Array, trespass: Array, row: Array, at: Array, instant: float) -> int | None:
         """Of the cells between the `states` at the fractions `at`, the first that needs a closer look."""
-        values, rates, errors, shares, _ = self._probe(states, row, at)
+        values, rates, errors, shares, _, phases = self._probe(states, row, at)
         count = self._count
         moves = rates * row[Row.width]
         slack = errors + np.abs(moves) * instant
@@ -83,15 +85,18 @@ class Watch:
         sides = np.r_[self._sides, np.sign(first_clear[count:])]
         distance = sides * values
         changed = (distance < 0) & is_clear
-        # A switch also changes when its gap leaves zero, or becomes defined or undefined.
+        # A switch also changes when its gap leaves zero, comes to rest there, or becomes defined or undefined.
         changed[:, :count] |= (self._sides == 0) & (values[:, :count] != 0)
+        rests = (values[:, :count] == 0) & (rates[:, :count] == 0)
+        changed[:, :count] |= (self._sides != 0) & rests & ~rests[0]
         changed[:, :count] |= np.isnan(self._sides) != np.isnan(values[:, :count])
         closing = -sides * moves * (at[1] - at[0])
         grazes = is_clear[:-1] & (_REACH * closing[:-1] > distance[:-1]) & (closing[1:] <= 0)
         suspect = changed[1:] | grazes
         leaves = np.abs(shares[1:] - 0.5) > 0.5 + _SHARE_ERROR
         suspect[:, :count] = np.where(self._sliding > 0, leaves, suspect[:, :count])
-        cells = suspect.any(axis=1) | (trespass > 0)
+        may_alias = np.abs(np.diff(phases, axis=0)) > _LONGEST_PHASE
+        cells = suspect.any(axis=1) | may_alias.any(axis=1) | (trespass > 0)
         return int(cells.argmax()) if cells.any() else None
 
     def _try_sliding(self, i: int, x: Array, row: Array, fraction: float, is_near: Array) -> None:

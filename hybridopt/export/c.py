@@ -19,6 +19,10 @@ class _Printer(Printing, C99CodePrinter):
     def _print_Integer(self, value: sp.Expr) -> str:
         return f"{value}.0"
 
+    def _print_Abs(self, value: sp.Expr) -> str:
+        """Also of a sum of comparisons, for which SymPy would choose the `abs` of integers."""
+        return f"fabs({self(value.args[0])})"
+
 
 def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
     require(path.suffix.lower() != ".h", "name the .c file. The header is written beside it.")

@@ -70,9 +70,11 @@ def _function(
 ) -> list[str]:
     values = list(values)
     more = "".join(f", {printer(volume)}=0.0" for volume in volumes)
-    body = [f'"""{what}"""', f"[{', '.join(map(printer, form.states))}] = x"]
+    body = [f'"""{what}"""', f"[{', '.join(map(printer, form.states))}] = numpy.asarray(x, float)"]
     if form.inputs:
-        body.append(f"[{', '.join(map(printer, form.inputs))}] = u(t) if callable(u) else u")
+        body.append(
+            f"[{', '.join(map(printer, form.inputs))}] = numpy.asarray(u(t) if callable(u) else u, float)"
+        )
     body += [f"{printer(symbol)} = p[{symbol.name!a}]" for symbol in form.parameters]
     body += [f"{printer(symbol)} = {printer(value)}" for symbol, value in form.needed(values)]
     body += ["return numpy.array([", *(f"    {printer(value)}," for value in values), "])"]

@@ -97,6 +97,7 @@ def fit(
         result = LaggedFit(fit_lagged(procedure, base))
     else:
         result = Fit(best_of(procedure, options.starts, jobs, scheduler))
+        _name_missing_kinetics(result.model)
         _name_undetermined(result)
         _name_moved_starts(result, procedure)
     if not result.converged:
@@ -147,6 +148,12 @@ def _name_unused_options(procedure: Procedure, options: Options) -> None:
     if procedure.model.reference and any(given.values()):
         unused = listed(name for name, is_given in given.items() if is_given)
         warn(f"a [reference] model has no balances to train, so these options have no effect: {unused}.")
+
+
+def _name_missing_kinetics(model: Model) -> None:
+    variables = model.variables
+    if model.species and not (model.reactions or model.states or model.learn or variables.estimated):
+        warn("the model has no kinetics to fit. Add reactions, or let autofit (--auto) find them.")
 
 
 def _name_undetermined(result: Fit) -> None:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 
 from ..base.errors import quietly
 from ..base.records import Array
@@ -21,6 +22,7 @@ from .variation import Differences, differences
 _MOST_WEIGHTS = 3000  # past this, the dense factorisations take longer than training
 _ALL_DIRECTIONS = 200  # weights; a larger model saves only the directions that the data say something about
 _ENOUGH_TO_CALIBRATE = 3  # runs; with one of two left out, the linearisation says nothing
+_NO_CHANGE = 0.05  # of an sd: the agreement to which trajectories are verified
 _EVEN = 0.01  # inflations that differ by less count as one, which changes an sd by half of that
 _TELLING = 1e-3  # of the decay's precision: a direction with less information changes no variance by more
 
@@ -74,7 +76,23 @@ def assess(training: Training, states: Array, free: Array, previous: FitRecord |
     starts = StartPosterior(task.local.tolist(), covariance, information.start_slopes)
     informed = np.ones(task.start.shape)
     informed[:, task.local] = information.start_has_effect | ~task.open_start[:, task.local]
-    return Uncertainty(noise, posterior, starts, informed, variation, factor)
+    return Uncertainty(noise, posterior, starts, _with_plateaus(training, informed > 0), variation, factor)
+
+
+def _with_plateaus(training: Training, informed: Array) -> Array:
+    """A value with no effect where it stands is informed too, if its run would not do with the others' mean."""
+    task = training.task
+    starts = task.starts(training.values)
+    if informed.all():
+        return 1.0 * informed
+    mean = np.sum(starts * informed, axis=0) / np.maximum(informed.sum(axis=0), 1)
+    replaced = np.where(informed | ~informed.any(axis=0), starts, mean)
+    own, other = (
+        task.readings.errors(training.objective.predicted(task.pack(training.system.theta, start)))
+        for start in (starts, replaced)
+    )
+    differs = np.bincount(task.readings.run, ~(np.abs(other - own) < _NO_CHANGE), len(starts)) > 0
+    return 1.0 * (informed | (differs[:, None] & (replaced != starts)))
 
 
 def _calibration(
@@ -111,16 +129,21 @@ def _held_covariance(previous: FitRecord, task: Task) -> Array:
 
 
 def _noise(training: Training, excess: Array, estimated: Array, unstated: Scatter) -> Noise:
-    """A new measurement is as noisy as the model says, else as the table's typical one, else as estimated."""
+    """A new measurement is as noisy as most of its variable's are: by the table, the model, or as estimated."""
     readings = training.task.readings
     absolute = np.array([noise.absolute for noise in readings.noises]) * np.sqrt(excess)
     relative = np.array([noise.relative for noise in readings.noises]) * np.sqrt(excess)
     factors = np.ones(len(excess))
-    for j in np.flatnonzero(absolute + relative == 0):
+    for j in range(len(excess)):
         own = readings.variable == j
-        if readings.stated[own].sum() > readings.estimable[own].sum():
-            absolute[j] = np.median(readings.sd()[own & readings.stated]) * np.sqrt(excess[j])
-        else:
+        tabled = own & readings.stated & readings.measured.from_table
+        if 2 * tabled.sum() > own.sum():
+            sd = readings.sd()[tabled] * np.sqrt(excess[j])
+            is_plain = np.all(readings.slope[tabled] == 1)  # another scale has no relative part
+            (absolute[j], relative[j]), _ = nnls(
+                np.c_[np.ones(len(sd)), is_plain * abs(readings.value[tabled])], sd
+            )
+        elif absolute[j] + relative[j] == 0:
             absolute[j] = estimated[j]
             factors[j] = widening(max(unstated.freedom[j], 1)) if own.any() else 1.0
     return Noise(readings.default, absolute, relative, factors)

@@ -157,5 +157,6 @@ def _measured_states(task: Task) -> Array:
         raise InputError(
             f"the output {hidden} acts on no measured state, so it has no estimated rate. {remedy}"
         )
+    require(reacts.any(), "the model has no kinetics, so there are no rates to estimate. Add reactions.")
     require(measured.any(), f"estimating rates needs a measured state. {remedy}")
     return np.flatnonzero(measured)

@@ -28,6 +28,8 @@ _FASTEST_EASING = 1 / 4  # of the damping, after a step that gained all it promi
 _MATTERS = 30  # times the tolerance: well above what the last, small steps gained
 _ROUNDING = 1e-13  # of a cost in squared sds
 _PROBE_DAMPINGS = (1e-9, 1e-4, 1e-1)  # along a narrow valley, and across it
+_PLATEAU_LENGTHS = 2 ** np.arange(-3, 3.1, 0.5)  # of an unknown's scale, which is about its first guess
+_IDLE_UNKNOWNS = 20  # are searched for an effect; each costs about as much as five iterations
 _PROBE_LENGTHS = (1.0, 0.2, 0.02)  # of a step
 _PROBED_UNKNOWNS = 4
 
@@ -262,7 +264,20 @@ class Marquardt:
                     self._rescaled = np.maximum(np.abs(trial), natural) * (acts & (space.precision == 0))
                     self.restart(space)
                     return
-        self.converged = True
+        self.converged = not self._left_plateau(np.flatnonzero(space.free & ~acts), least_gain)
+
+    def _left_plateau(self, idle: Array, least_gain: float) -> bool:
+        """An unknown that has no effect here, like a switching time before the start, may have one further off."""
+        for k in idle[:_IDLE_UNKNOWNS]:
+            move = self.space.scale * (np.arange(len(self.values)) == k)
+            trials = [self._tried(sign * length * move) for length in _PLATEAU_LENGTHS for sign in (1, -1)]
+            trial, cost = min(trials, key=lambda tried: np.nan_to_num(tried[1], nan=np.inf))
+            if cost < self.cost - least_gain:
+                self.values = trial
+                self.damping = 0.0
+                self.restart(self.space)
+                return True
+        return False
 
     def _tried(self, change: Array) -> tuple[Array, float]:
         space = self.space

@@ -43,6 +43,7 @@ class AutoRecord(EnsembleRecord):
     tried: Sequence[Tried]
     error: float
     roles: Mapping[str, str] = EMPTY
+    caveats: Sequence[str] = ()
 
     def _check(self) -> None:
         super()._check()
@@ -69,6 +70,7 @@ class AutoRecord(EnsembleRecord):
             text += f" The roles were {listed(f'{name}: {role}' for name, role in self.roles.items())}."
         if best.note:
             text += f" {best.note}"
+        text += "".join(f" {caveat}" for caveat in self.caveats)
         if self.ran_out_of_time:
             text += " The time limit ended the search early."
         return text

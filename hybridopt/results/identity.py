@@ -15,6 +15,7 @@ _UNNAMED = re.compile(r"run\d+")  # what tables without a run column are called
 _KEPT = 24  # readings: enough to know a run by, once some of its rows are gone
 _FEWEST = 3  # readings in common; one or two may agree by chance
 _ROUNDING = 1e-3  # of a variable's largest reading, or of the run's length: three digits must agree
+_TELLING = 1e-2  # of a reading; a small one that agrees less closely may be rounded, or another run's
 _MOST = 0.75  # of the readings in common must agree; the others may have been corrected
 
 
@@ -50,8 +51,12 @@ class Identity(Record):
         for time, variable, value in self.readings:
             own = history.where(history.variable == variable)
             there = own.value[np.abs(own.time - time) <= _ROUNDING * length]
-            if there.size:
-                agree.append(np.abs(there - value).min() <= _ROUNDING * np.abs(own.value).max())
+            if not there.size:
+                continue
+            gap = np.abs(there - value).min()
+            rounding = _ROUNDING * np.abs(own.value).max()
+            if gap > rounding or gap < _TELLING * abs(value):
+                agree.append(gap <= rounding)
         return len(agree) >= _FEWEST and np.mean(agree) >= _MOST
 
 

@@ -12,9 +12,10 @@ from ..model.experiment import Experiment, Measurements
 from ..model.model import Model
 from ..model.noise import Normal
 
-# A relative sd is taken at the prediction, but at most this many sds from the reading. Noise alone does not
-# reach that far, so it adds no bias; and a prediction that is far off cannot choose its own weight.
-_REACH = 4.0
+# A relative sd is taken at the prediction, as long as that is neither this factor below the reading nor this
+# factor above all of the run's readings. Noise does not reach that far, so it adds no bias; and a prediction
+# that collapses or runs away cannot choose its own weight.
+_REACH = 5.0
 
 
 def default_sd(model: Model, experiments: Sequence[Experiment]) -> Array:
@@ -126,9 +127,15 @@ class Readings:
         absolute = np.array([noise.absolute for noise in self.noises])[variable]
         relative = np.array([noise.relative for noise in self.noises])[variable]
         reading = np.abs(self.value[self._follows])
-        lowest = (reading - _REACH * absolute) / (1 + _REACH * relative)
-        highest = (reading + _REACH * absolute) / np.maximum(1 - _REACH * relative, 1e-2)
-        return absolute + relative * np.fmin(np.fmax(np.abs(predicted), lowest), highest)
+        highest = _REACH * (self._largest[self._follows] + absolute)
+        return absolute + relative * np.fmin(np.fmax(np.abs(predicted), reading / _REACH), highest)
+
+    @cached_property
+    def _largest(self) -> Array:
+        """For each value, the largest of its variable in its run."""
+        largest = np.zeros((self.run.max(initial=0) + 1, len(self.noises)))
+        np.maximum.at(largest, (self.run, self.variable), np.abs(self.value))
+        return largest[self.run, self.variable]
 
     def _by_variable(self, change: Callable[[Normal, Array], Array], values: Array) -> Array:
         changed = np.empty(len(values))

@@ -106,6 +106,7 @@ def _intervals(
     noise = result.noise_for(experiments)
     scales = dict(zip(model.observe, model.variables.noise))
     bounded: dict[str, Bounded] = {**model.variables.states, **model.variables.outputs}
+    bounded |= {name: bounded[entry.value] for name, entry in model.observe.items() if entry.value in bounded}
     found = {}
     for j, name in enumerate(forecast.names if true else model.observe):
         k = forecast.names.index(name)
