@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 
+_LINE = 100  # characters, beyond which a list in a TOML file is broken up
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -148,10 +150,18 @@ def toml_text(content: dict[str, Any], nested: tuple[str, ...] = ()) -> str:
     def entries(table: dict[str, Any]) -> list[str]:
         return [f"{key(name)} = {inline(value)}" for name, value in table.items()]
 
+    def own_lines(table: dict[str, Any]) -> Iterator[str]:
+        """As `entries`, with a line for each item of a long list."""
+        for (name, value), line in zip(table.items(), entries(table)):
+            if isinstance(value, list) and len(line) > _LINE:
+                yield from (f"{key(name)} = [", *(f"    {inline(item)}," for item in value), "]")
+            else:
+                yield line
+
     top, sections = {}, []
     for name, value in content.items():
         if name in nested:
-            sections += [[f"[{name}.{key(inner)}]", *entries(table)] for inner, table in value.items()]
+            sections += [[f"[{name}.{key(inner)}]", *own_lines(table)] for inner, table in value.items()]
         elif isinstance(value, dict):
             sections.append([f"[{name}]", *entries(value)])
         elif isinstance(value, list) and isinstance(value[0], dict):

@@ -92,8 +92,9 @@ class Record:
         return cls(**data)
 
     def _plain(self) -> Any:
-        """The record as dicts and lists, leaving out what is empty."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        """The record as dicts and lists, leaving out what is empty. Its main entry comes first."""
+        fields = sorted(dataclasses.fields(self), key=lambda field: field.name not in self._shorthand)
+        values = {field.name: getattr(self, field.name) for field in fields}
         optional = {f.name for f in dataclasses.fields(self) if _blank(f.default)}
         return {key: plain(value) for key, value in values.items() if not (key in optional and _blank(value))}
 

@@ -18,23 +18,46 @@ from .trial import ALLOWED, Trial
 
 _DEGREE = 5  # follows a rise, a peak and a fall
 _NEAR = 3.0  # sds from the limit; only there must the polynomial be accurate
+_NOTABLE = 0.1  # of the largest sd; the polynomial does not follow smaller ones closely
 _FAR_WEIGHT = 0.1  # keeps it from swinging elsewhere
 
 
-def margins(trial: Trial, risk: float) -> dict[Limit, str]:
-    """An expression for each limit that needs a margin."""
-    schedule = trial.mesh.schedule
-    found = {}
-    for limit, sd, size in zip(schedule.goals.limits, _limit_sds(trial), trial.limit_sizes):
-        margin = risk * np.nan_to_num(sd, posinf=0)
-        if limit.equal or margin.max() <= ALLOWED * size:
-            continue
-        if limit.at_end:
-            found[limit] = repr(float(margin[-1]))
-        else:
-            room = np.diff(trial.observed[0, ..., limit.sides]).min(axis=0)[:, 0]
-            found[limit] = _polynomial(trial.grid.time, margin, np.where(room < _NEAR * sd, 1, _FAR_WEIGHT))
-    return found
+class Margins:
+    """For the recipe of one trial."""
+
+    def __init__(self, trial: Trial) -> None:
+        self._trial = trial
+        self._limits = trial.mesh.schedule.goals.limits
+        self._sds = np.nan_to_num(_limit_sds(trial), posinf=0)
+
+    def written(self, sds: float) -> dict[Limit, str]:
+        """An expression of so many sds, for each limit that needs a margin."""
+        found = {}
+        for limit, sd, size in zip(self._limits, self._sds, self._trial.limit_sizes):
+            margin = sds * sd
+            if limit.equal or margin.max() <= ALLOWED * size:
+                continue
+            if limit.at_end:
+                found[limit] = repr(float(margin[-1]))
+            else:
+                weights = np.where(self._room(limit) < _NEAR * sd, 1, _FAR_WEIGHT)
+                found[limit] = _polynomial(self._trial.grid.time, margin, weights)
+        return found
+
+    @property
+    def kept(self) -> float:
+        """The fewest sds that the recipe keeps from an inequality, where its sd is of any note."""
+        fewest = np.inf
+        for limit, sd, size in zip(self._limits, self._sds, self._trial.limit_sizes):
+            counts = sd > max(ALLOWED * size, _NOTABLE * sd.max())
+            counts[:-1] &= not limit.at_end
+            if not limit.equal:
+                fewest = np.nanmin(self._room(limit)[counts] / sd[counts], initial=fewest)
+        return float(fewest)
+
+    def _room(self, limit: Limit) -> Array:
+        """At each node, for the member that has least."""
+        return np.diff(self._trial.observed[0, ..., limit.sides]).min(axis=0)[:, 0]
 
 
 def _limit_sds(trial: Trial) -> Array:

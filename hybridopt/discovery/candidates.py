@@ -81,10 +81,12 @@ def _forms(process: Process) -> Iterator[Form]:
         yield Form(f"{one_way}, per biomass", partial(by_role, process, cells))
     if process.claimed and len(process.claimed) < len(process.species):
         others = listed(name for name in process.species if name not in process.claimed)
-        for driver in dict.fromkeys([cells or "1", "1"]):
-            per = "volume" if driver == "1" else "biomass"
+        drivers = {
+            f"({reaction.law})": f"in proportion to {reaction.rate}" for reaction in process.open_ended[:1]
+        }
+        for driver, per in (drivers | {cells or "1": "per biomass", "1": "per volume"}).items():
             form = partial(by_role, process, driver, without=process.claimed)
-            yield Form(f"the reactions that stay, and rates for {others} per {per}", form)
+            yield Form(f"the reactions that stay, and rates for {others} {per}", form)
     if process.substrate:
         growth = f"a yield on the uptake of {process.substrate}"
         yield Form(f"growth as {growth}", partial(by_yields, process, products_on_uptake=False))

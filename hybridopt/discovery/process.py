@@ -111,14 +111,16 @@ class Process:
         return [name for name in self.model.species if name not in known]
 
     @cached_property
-    def claimed(self) -> set[str]:
-        """The measured species on which a reaction acts that stays, and that has something to fit."""
+    def open_ended(self) -> list[Reaction]:
+        """The reactions that stay and have something to fit."""
         vessel = self.vessel
         fitted = {*vessel.variables.outputs, *vessel.variables.estimated}
-        open_ended = [
-            reaction for reaction in vessel.reactions if fitted & reached(vessel, texts_of(reaction))
-        ]
-        return {name for reaction in open_ended for name in reaction.stoichiometry} & set(self.species)
+        return [reaction for reaction in vessel.reactions if fitted & reached(vessel, texts_of(reaction))]
+
+    @cached_property
+    def claimed(self) -> set[str]:
+        """The measured species on which those act."""
+        return {name for reaction in self.open_ended for name in reaction.stoichiometry} & set(self.species)
 
     def contested(self, model: Model) -> list[str]:
         """The `claimed` species on which this structure has a further reaction, which may take over their flux."""

@@ -88,3 +88,20 @@ def test_a_switching_time_is_decided(method, nodes):
     assert plan.objective == pytest.approx(0.1 * np.exp(2) / 0.3, rel=1e-5)
     assert ho.predict(INDUCED, plan.recipe)["P"].iloc[-1] == pytest.approx(plan.objective, rel=1e-5)
     assert distance(nodes, (1 + 8.77) / 2) > 1e-6  # its first guess is no known switch
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("limit", "best"),
+    [
+        ("y <= where(3.3 < t < 3.31, 1, 100)", 7.69),
+        ("y <= where(2 < t < 3.45, 1, 100)", 7.55),
+        ("y*(t == 3.3) <= 1", 7.7),
+        ("u*(3.3 < t < 3.31) <= 0", 9.5),
+    ],
+)
+def test_a_constraint_that_switches_holds_in_its_window(limit, best, method):
+    problem = ho.Problem(maximize="y", horizon=10, controls={"u": (0, 1)}, subject_to=[limit])
+    assert ho.optimize(model_of("u"), problem, method=method, starts=1).objective == pytest.approx(
+        best, rel=1e-3
+    )

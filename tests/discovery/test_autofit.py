@@ -120,8 +120,8 @@ def test_a_stated_role_and_a_kept_reaction_hold_in_every_candidate():
     ]
     observe = { A.sd = 0.01, B.sd = 0.01, C.sd = 0.01 }""")
     process = process_of(model, chain())
-    first = first_round(process)
-    candidates = first + second_round(process, [candidate.form for candidate in first if candidate.form])
+    first = first_round(process, [])
+    candidates = first + second_round(process, [candidate.form for candidate in first if candidate.form], [])
     assert process.roles["C"] == "by-product" and first[0].model == model
     assert any("learned correction" in candidate.description for candidate in first)
     for candidate in candidates:
@@ -175,3 +175,54 @@ def test_the_commands(cli):
         in cli("fit", "model.toml", "runs.csv", "--auto", "--starts", "3", "--out", "x")[2]
     )
     assert "one of the inputs" in cli("fit", "model.toml", "runs.csv", "--auto", "--out", ".")[2]
+
+
+def with_hidden_product(**keys):
+    """Growth also makes an unmeasured C, by a law that misses the saturation."""
+    growth = replace(MONOD.reactions[0], rate="k*X*S", stoichiometry={"X": "1", "S": "-2", "C": "1"}, **keys)
+    more = ho.Model.from_toml("species.C = 0\nparameters.k = { value = 0.03, estimate = true }")
+    return replace(
+        VESSEL, species={**VESSEL.species, **more.species}, parameters=more.parameters, reactions=[growth]
+    )
+
+
+@pytest.mark.long
+def test_no_further_reaction_takes_the_flux_from_one_that_stays():
+    table = ho.autofit(with_hidden_product(), simulated()).predict(design(1))
+    np.testing.assert_allclose(table["C"], table["X"] - 0.5, atol=1e-4)
+
+
+@pytest.mark.long
+def test_it_warns_if_the_reactions_that_stay_need_help():
+    model = with_hidden_product(keep=True)
+    decay = replace(model.reactions[0], stoichiometry={"X": "-1", "S": "-1"})
+    with pytest.warns(ho.HybridoptWarning, match="further ones act on X, S"):
+        assert ho.autofit(replace(model, reactions=[decay]), simulated(3)).beats_baseline
+
+
+def test_it_says_that_an_unmeasured_species_gets_no_reaction():
+    model = ho.Model.from_toml(CHAIN.replace("C = {} }", "C = {}, D = 1 }"))
+    with pytest.warns(ho.HybridoptWarning, match="No reaction acts on D"):
+        ho.autofit(model, chain())
+    with pytest.warns(ho.HybridoptWarning, match="no kinetics to fit.*--auto"):
+        ho.fit(model, chain())
+
+
+def test_a_species_that_never_changes_has_no_role():
+    assert list(process_of(ho.Model.from_toml(CHAIN), [run.assign(C=0.0) for run in chain()]).roles) == [
+        "A",
+        "B",
+    ]
+
+
+@pytest.mark.parametrize("declared", ["inputs.T = {}", "parameters.T = { value = 1, per_run = true }"])
+def test_a_condition_that_the_models_own_learner_leaves_out_is_found(declared):
+    model = ho.Model.from_toml(f"""{declared}
+    species.A = 0
+    observe.A.sd = 0.01
+    learn.own = {{ inputs = ["A"], outputs = ["r"] }}
+    reactions = [{{ rate = "r", stoichiometry = {{ A = 1 }} }}]""")
+    time = np.arange(5.0)
+    runs = [pd.DataFrame({"time": time, "T": T, "A": T * time}) for T in (1, 2, 1.5, 3, 2.5, 1.2)]
+    predicted = ho.autofit(model, runs).predict(pd.DataFrame({"time": time, "T": 2.8}))
+    np.testing.assert_allclose(predicted["A"], 2.8 * time, rtol=0.03)

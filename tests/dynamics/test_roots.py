@@ -173,12 +173,18 @@ RISING = pd.DataFrame({"run": "a", "time": np.arange(5.0), "z": 1 + 0.5 * np.ara
 
 
 @pytest.mark.parametrize("method", ["lm", "shooting", "collocation(warm_start=false)", "adam(iterations=20)"])
-@pytest.mark.parametrize(("term", "guess"), [("(k*y)^0.5", 0), ("(u - 1)^k", 2)])
-def test_a_fit_that_an_undefined_derivative_stops_names_the_term_and_the_run(term, guess, method):
-    words = f"in run 'a' at time 0, '{term}' has no derivative for 'k'"
+def test_a_fit_that_an_undefined_derivative_stops_names_the_term_and_the_run(method):
+    words = "in run 'a' at time 0, '(u - 1)^k' has no derivative for 'k'"
     with pytest.warns(ho.HybridoptWarning, match=f"did not converge.*{re.escape(words)}"):
-        fit = ho.fit(model_of(term, 1, k=guess), RISING, method=method)
+        fit = ho.fit(model_of("(u - 1)^k", 1, k=2), RISING, method=method)
     assert fit.status is ho.Status.NOT_FINITE and words in fit.message
+
+
+@pytest.mark.parametrize("method", ["lm", "shooting", "collocation(warm_start=false)"])
+def test_a_fit_leaves_a_guess_at_which_a_root_has_no_derivative(method):
+    table = RISING.assign(z=(1 + np.sqrt(0.16) * RISING["time"] / 2) ** 2)
+    fit = ho.fit(model_of("(k*y)^0.5", 1, k=0), table, method=method)
+    assert fit.parameters().loc["k", "value"] == pytest.approx(0.16, rel=1e-3)
 
 
 def test_a_fit_that_fails_otherwise_keeps_its_status_and_names_the_run_without_a_derivative():

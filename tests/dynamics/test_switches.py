@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -246,3 +248,53 @@ def test_a_design_keeps_a_constraint_with_a_condition_in_it():
 def test_a_constraint_is_no_condition(constraint):
     with pytest.raises(ho.InputError, match="compares nothing|joins conditions|sets no limit"):
         ho.Problem.from_toml(f'maximize = "y"\nhorizon = 1\ncontrols.u = [0, 1]\nat_end = ["{constraint}"]')
+
+
+@pytest.mark.parametrize("rows", [2, 3, 8])
+@pytest.mark.parametrize(
+    ("ode", "area"),
+    [
+        ("max(5 - age, 0) > 0", 5),
+        ("min(age, 50) >= 50", 430),
+        ("min(t, 240) <= 240", 480),
+        ("sin(2*pi*age/24) > 0.9", 480 * np.arccos(0.9) / np.pi),
+        ("sin(pi*t/24)^50", 480 * math.comb(50, 25) / 2**50),
+        ("sin(pi*age/24)^50", 480 * math.comb(50, 25) / 2**50),
+        ("exp(-1e4*(age + -37.3)^2)", 0.01 * np.sqrt(np.pi)),
+        ("exp(-1e7*log(1e-30 + age/37.3)^2)", 37.3 * np.sqrt(np.pi / 1e7)),
+        ("1 + (y <= 0)", 480),
+    ],
+)
+def test_gaps_that_come_to_rest_waves_and_bells_are_followed(ode, area, rows):
+    model = model_of(ode, more='states.age = { initial = 0, ode = "1" }')
+    assert last(model, time=np.linspace(0, 480, rows)).y == pytest.approx(area, rel=1e-5)
+
+
+def test_a_switch_that_leaves_zero_only_to_stop_itself_does_not_chatter():
+    assert last(model_of("y <= 0"), time=[0, 100]).y == pytest.approx(0, abs=1e-6)
+
+
+def lagged_growth(lags):
+    time = np.arange(11.0)
+    return [pd.DataFrame({"time": time, "y": np.exp(0.2 * np.maximum(time - lag, 0))}) for lag in lags]
+
+
+@pytest.mark.parametrize("method", ["lm", "shooting"])
+@pytest.mark.parametrize("first", [1.5, 0])
+def test_a_per_run_lag_is_not_lost_before_the_start(first, method):
+    more = """parameters.lag = { value = 2, estimate = true, per_run = true }
+    parameters.mu = { value = 0.1, estimate = true }
+    observe.y.sd = 0.05"""
+    runs = lagged_growth([first, 2.2, 3.3, 4.1, 5.5, 2.7])
+    fit = ho.fit(model_of("mu*y*(t > lag)", 1, more), runs, method=method)
+    assert fit.parameters().loc["mu", "value"] == pytest.approx(0.2, rel=1e-3)
+    assert fit.wsse(runs) < 0.01
+
+
+def test_a_switching_time_in_an_observed_value_is_moved_to_where_the_data_put_it():
+    more = """parameters.s = { value = 2.5, estimate = true }
+    observe.z = { value = "y + (t > s)", sd = 0.05 }"""
+    time = np.arange(11.0)
+    with pytest.warns(ho.HybridoptWarning, match="do not determine s"):
+        fit = ho.fit(model_of("1", more=more), pd.DataFrame({"time": time, "z": time + (time > 6.5)}))
+    assert 6 <= fit.parameters().loc["s", "value"] < 7

@@ -19,10 +19,10 @@ import hybridopt as ho
 MODEL = ho.Model.from_toml("""
 parameters.lag = 1
 inputs.u.default = 1
-define.on = "t > lag"
+define = { on = "t > lag", odd = "abs(on - (a > 1))" }
 [states]
 a = { initial = 2, ode = "-0.3*a*on + (1 < t <= 2) + 0.1*(u == 1) - 0.2*(u != 2 and not (on or a >= 3))" }
-b = { initial = 0, ode = "where(a > 1.5, log(a - 1), where(on, a^2, -b)) + (a*(t > 2) < where(u, 2.5, 0))" }
+b = { initial = 0, ode = "where(a > 1.5, log(a - 1), where(on, a^2, -b)) + (a*(t > 2) < where(u, 2.5, 0)) + odd" }
 """)
 POINTS = list(itertools.product([0.5, 1.0, 2.0, 2.5], [0.5, 2.0, 3.0], [0.0, 1.0, 2.0]))
 
@@ -31,7 +31,7 @@ def slopes(t, a, u, b=0.7):
     on = t > 1
     first = -0.3 * a * on + (1 < t <= 2) + 0.1 * (u == 1) - 0.2 * (u != 2 and not (on or a >= 3))
     second = math.log(a - 1) if a > 1.5 else a**2 if on else -b
-    return [first, second + (a * (t > 2) < (2.5 if u else 0))]
+    return [first, second + (a * (t > 2) < (2.5 if u else 0)) + abs(on - (a > 1))]
 
 
 def exported(path, **options):

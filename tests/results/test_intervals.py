@@ -60,7 +60,8 @@ def test_an_unconverged_fit_has_one_interval_in_its_table_its_plot_and_at_any_ti
     assert cli("fit", folder / "model.toml", data, "--method", "lm(iterations=25)", "--out", "out")[0] == 3
     fit = ho.load("out/fit.json")
     run = ho.read_runs(data)[0]
-    written = pd.read_csv("out/predictions.csv").query("run == @run.name").iloc[-1]
+    rows = pd.read_csv("out/predictions.csv").query("run == @run.name")
+    written = rows.iloc[-1]
     limits = ["X_lower", "X_upper", "X_true_lower", "X_true_upper"]
     for times in ([written["time"]], [1, written["time"]], 200):
         last = fit.predict(run, times=times, refined=True).iloc[-1]
@@ -69,9 +70,10 @@ def test_an_unconverged_fit_has_one_interval_in_its_table_its_plot_and_at_any_ti
     figure = ho.plot(fit, run)
     pyplot.close(figure)
     drawn = np.vstack([path.vertices for band in figure.axes[0].collections for path in band.get_paths()])
-    at_end = drawn[np.isclose(drawn[:, 0], written["time"]), 1]
+    uncut = rows[(rows["X_lower"] > drawn[:, 1].min()) & (rows["X_upper"] < drawn[:, 1].max())].iloc[-1]
+    there = drawn[np.isclose(drawn[:, 0], uncut["time"]), 1]
     for limit in ("X_lower", "X_upper"):
-        assert np.isclose(at_end, written[limit], rtol=0, atol=1e-3 * width).any()
+        assert np.isclose(there, uncut[limit], rtol=0, atol=5e-3 * (uncut["X_upper"] - uncut["X"])).any()
 
 
 @pytest.mark.filterwarnings("ignore:fewer than 5 runs")

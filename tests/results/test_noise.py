@@ -151,3 +151,18 @@ def test_the_training_wsse_is_the_score_under_correlated_errors_too():
     table = pd.DataFrame({"time": [1, 2, 3.0], "y": [2, 1, 4.0], "z": [0, 3, 2.0]})
     fit = ho.fit(model, table)
     assert [fit.training_wsse, fit.wsse(table), fit.history["wsse"].iloc[-1]] == pytest.approx([1, 1, 1])
+
+
+@pytest.mark.parametrize(("stated", "slip"), [(0.02, 1), (0.2, 0.01)])
+def test_neither_an_understated_sd_nor_a_low_reading_brings_the_readings_weights_back(stated, slip):
+    y = TIME * (1 + 0.2 * np.random.default_rng(0).normal(size=100))
+    y[50] *= slip
+    fit = ho.fit(line(f"relative_sd = {stated}"), pd.DataFrame({"time": TIME, "y": y}))
+    assert fit.parameters().loc["k", "value"] == pytest.approx(np.mean(y / TIME), rel=1e-3)
+
+
+@pytest.mark.parametrize(("observe", "sd"), [("sd = 0.01", 0 * TIME + 1), ("", 0.05 * TIME)])
+def test_a_new_measurement_is_as_noisy_as_the_table_says(observe, sd):
+    table = pd.DataFrame({"time": TIME, "y": TIME, "y_sd": sd})
+    compared = ho.fit(line(observe), table).compare(table, intervals=True)
+    np.testing.assert_allclose(compared.eval("upper - predicted"), 1.96 * sd, rtol=0.03)

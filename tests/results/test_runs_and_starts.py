@@ -139,3 +139,17 @@ def test_a_run_that_says_nothing_of_its_value_does_not_move_the_mean():
 def test_a_bootstrap_predicts_a_training_run_by_the_members_that_saw_it():
     runs = sloped([0.5, 0.7, 1, 1.2, 1.5, 2])
     assert ho.ensemble(SLOPE, runs, members=6, method="lm").wsse(runs) < 1e-3
+
+
+def test_small_readings_do_not_make_a_namesake_pass_for_a_training_run():
+    model = ho.Model.from_toml("""
+    states.y = { initial = 1e6, ode = "-k*y" }
+    parameters.k = { value = 1, estimate = true, per_run = true }
+    observe.y = { relative_sd = 0.05, noise = "lognormal" }""")
+    time = np.arange(21.0)
+    *train, new = (
+        pd.DataFrame({"run": f"r{i % 5}", "time": time, "y": 1e6 * np.exp(-k * time)})
+        for i, k in enumerate([2, 1.2, 1.4, 1.6, 1.8, 1.45])
+    )
+    fit = ho.fit(model, train)
+    np.testing.assert_allclose(fit.predict(new)["y"], fit.predict(new.assign(run="other"))["y"])

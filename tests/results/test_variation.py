@@ -1,6 +1,7 @@
 """What differs between runs for no recorded reason, and how much a first row is trusted."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -98,3 +99,31 @@ def test_a_first_row_moves_only_toward_the_others_and_gets_no_less_sure(row, sd,
     (start,), (left,) = rows.corrected(np.array([row]), np.array([variance]))
     assert 0 <= start * np.sign(row) <= abs(row) and 0 <= left <= variance
     assert abs(row) < 6 * sd or start == pytest.approx(row, rel=1e-3)
+
+
+def test_a_sensor_that_reads_a_state_keeps_its_minimum():
+    model = replace(SLOPE, observe={"probe": replace(SLOPE.observe["y"], value="y")})
+    fit = ho.fit(model, [table.assign(probe=table.pop("y").abs()) for table in runs(8, 0.9, 3)[1]])
+    assert fit.predict(pd.DataFrame({"time": [0, 6], "u": 1.0}))["probe_true_lower"].iloc[-1] == 0
+
+
+def test_margins_that_a_bold_recipe_makes_too_wide_are_scaled_down():
+    """At first y is 6 with an sd of over 2, and no recipe keeps three of those from the limit."""
+    slopes, tables = runs(30, 0.45, 0)
+    problem = ho.Problem(
+        maximize="y", horizon=6, intervals=1, controls={"u": (0, 2)}, risk=3, at_end=["y <= 6"]
+    )
+    plan = ho.optimize(ho.fit(SLOPE, tables), problem, starts=1)
+    assert plan.recipe["u"][0] == pytest.approx(1 / (slopes.mean() + 3 * slopes.std(ddof=1)), rel=0.15)
+
+
+def test_errors_beyond_the_models_own_variance_count_in_a_margin():
+    fit = ho.fit(SLOPE, runs(10, 0, 0)[1])
+    widened = replace(fit, record=replace(fit.record, variation=None, calibration=2501.0))
+    problem = ho.Problem(
+        maximize="y", horizon=6, intervals=1, controls={"u": (0, 2)}, risk=2, at_end=["y <= 6"]
+    )
+    k = fit.parameters().loc["k"]
+    assert ho.optimize(widened, problem, starts=1).recipe["u"][0] == pytest.approx(
+        1 / (k.value + 100 * k.sd), rel=0.01
+    )
