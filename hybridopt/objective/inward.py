@@ -4,7 +4,8 @@ A bound on a state holds on the training runs alone, and only where they were sa
 there by cancelling the feed exactly, and on a new run the same rates then drive the state far past it. So
 training also asks what the model would do if that state were on its bound or just beyond, and penalises a
 derivative that points outward. The learner then has a rate that falls off toward the bound, which holds any
-run back from it. A rate that vanishes there by its own formula is left alone.
+run back from it. A rate that vanishes there by its own formula is left alone. The less time the runs spend
+near the bound, the less the penalty weighs, since it also bends the rates where they do run.
 """
 
 import numpy as np
@@ -15,6 +16,7 @@ from .scaling import Sketch
 _POINTS = 60  # along the runs; the learner is smooth between them
 _BEYOND = 0.1  # of a state's scale: how far past its bound it is still led back
 _LOSS = 0.005  # of a state's scale: losing this over one sampling interval costs as an error of one sd does
+_AT_HOME = 0.5  # of the samples: a state that lies near its bound in so many gets the full weight
 _TRIALS = 20  # sets of learned outputs; one in four has the signs that a product of two needs
 
 
@@ -58,7 +60,8 @@ class InwardRates:
                 depth = np.r_[np.zeros(len(chosen)), rng.random(2 * len(chosen)) ** 2]
                 x[:, i] = bound + outward * _BEYOND * scale[i] * depth
                 points.append(x)
-                bounds.append((i, outward * weight / scale[i]))
+                near = np.mean(outward * (bound - states[nodes, i]) < _BEYOND * scale[i])
+                bounds.append((i, outward * weight / scale[i] * min(near / _AT_HOME, 1)))
         self._x = np.vstack(points)
         self._rows = np.tile(grid.points[chosen], (3 * len(bounds), 1))
         self._state = np.repeat([state for state, _ in bounds], 3 * len(chosen)).astype(int)
