@@ -16,7 +16,11 @@ from .scaling import Sketch
 _POINTS = 60  # along the runs; the learner is smooth between them
 _BEYOND = 0.1  # of a state's scale: how far past its bound it is still led back
 _LOSS = 0.005  # of a state's scale: losing this over one sampling interval costs as an error of one sd does
-_AT_HOME = 0.5  # of the samples: a state that lies near its bound in so many gets the full weight
+# Shares of the samples in which a state lies near its bound.
+_SELDOM = (
+    0.1  # it only ends there, and nothing holds it there; on such simulated runs the penalty gained nothing
+)
+_AT_HOME = 0.5  # from here on the penalty has its full weight
 _TRIALS = 20  # sets of learned outputs; one in four has the signs that a product of two needs
 
 
@@ -53,14 +57,16 @@ class InwardRates:
         bounds = []  # each one's state, and the weight of its outward derivative
         for i, entry in enumerate(graph.model.variables.integrated.values()):
             for bound, outward in ((entry.min, -1), (entry.max, 1)):
-                if bound is None or not can_cross(sketch, chosen, i, bound, outward):
+                if bound is None:
+                    continue
+                near = np.mean(outward * (bound - states[nodes, i]) < _BEYOND * scale[i])
+                if near < _SELDOM or not can_cross(sketch, chosen, i, bound, outward):
                     continue
                 # On the bound, beyond it, and beyond it with the other states in new combinations.
                 x = np.vstack([states[chosen], states[chosen], rng.permuted(states[chosen], axis=0)])
                 depth = np.r_[np.zeros(len(chosen)), rng.random(2 * len(chosen)) ** 2]
                 x[:, i] = bound + outward * _BEYOND * scale[i] * depth
                 points.append(x)
-                near = np.mean(outward * (bound - states[nodes, i]) < _BEYOND * scale[i])
                 bounds.append((i, outward * weight / scale[i] * min(near / _AT_HOME, 1)))
         self._x = np.vstack(points)
         self._rows = np.tile(grid.points[chosen], (3 * len(bounds), 1))
