@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-import roadrunner
 from scipy.integrate import solve_ivp
 
 import hybridopt as ho
@@ -70,7 +69,7 @@ def test_exports_run_in_their_consumers(tmp_path):
     for state in ([1.0, 2.0, 0.5], [1.0, -0.1, 0.5]):
         np.testing.assert_allclose(rhs(0, np.array(state), []), slopes(0, state))
         np.testing.assert_allclose(ho.to_casadi(MODEL)(x=state)["ode"].full().ravel(), slopes(0, state))
-    runner = roadrunner.RoadRunner(str(tmp_path / "m.xml"))
+    runner = pytest.importorskip("roadrunner").RoadRunner(str(tmp_path / "m.xml"))
     found = runner.simulate(times=list(TIMES), selections=["[X]", "[S]", "[N]"])
     np.testing.assert_allclose(found, solved(TIMES), atol=1e-3)
 
