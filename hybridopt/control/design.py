@@ -217,6 +217,13 @@ def _warn_of_risks(source: Predictor, plan: Plan) -> None:
             f"integrals count from time {schedule.time:g}, not from the start of the run. Take what has been "
             f"spent off the limit in {listed(map(repr, budgets))}, if you have not."
         )
+    if schedule.free_end and schedule.goals.limits_switch:
+        times = Mesh.coarsest(schedule).switches(steps_only=True, decisions=plan.record.decisions)
+        if len(late := times[times > schedule.lower[0]]):
+            warn(
+                f"the switch at time {late[-1]:g} comes after the earliest end, so a constraint may be passed "
+                "around it unnoticed. Let the horizon begin later than that."
+            )
     if not source.converged:
         warn(f"this design rests on a fit that did not converge. {source.message}")
     if len(plan.extrapolations):

@@ -2,7 +2,7 @@
 objective and constraints as the observed values.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -82,15 +82,19 @@ class Goals:
                     self.limits.append(Limit(text, len(texts), key == "at_end", equal))
                     with located(key):
                         texts += [self._rewritten(smaller), self._rewritten(larger)]
+        along = [texts[limit.sides] for limit in self.limits if not limit.at_end]
+        self.limits_switch = _any_part(
+            model, along, lambda part: part.kind == "comparison" or part[:2] == ("name", "t")
+        )
+        self.limits_pick_instants = _any_part(
+            model, along, lambda part: part.kind == "comparison" and "==" in part.value
+        )
         for limit, margin in (margins or {}).items():
             texts[limit.column] = f"({texts[limit.column]}) + {margin}"
         self._texts = texts
         self._require_common(stated)
         self._extended = {own: self._with_goals(own, stated) for own in models}
         self.model = self._extended[model]
-        compares = finder(self.model, lambda node: node.kind == "comparison")
-        along = [text for limit in self.limits if not limit.at_end for text in texts[limit.sides]]
-        self.limits_switch = any(compares(expressions.parse(text)) for text in along)
         self.bootstrap = source.record.bootstrap
         self.calibration = source.record.pooled_calibration
         self.learns = has_learner(source.record)
@@ -162,3 +166,8 @@ class Goals:
         while name in self._known or name in self._partial:
             name += "_"
         return name
+
+
+def _any_part(model: Model, sides: Iterable[list[str]], test: Callable[[Node], bool]) -> bool:
+    finds = finder(model, test)
+    return any(finds(expressions.parse(text)) for pair in sides for text in pair)

@@ -56,8 +56,9 @@ class Margins:
         return float(fewest)
 
     def _room(self, limit: Limit) -> Array:
-        """At each node, for the member that has least."""
-        return np.diff(self._trial.observed[0, ..., limit.sides]).min(axis=0)[:, 0]
+        """At each node, on the side and for the member that has least."""
+        room = np.diff(self._trial.observed[..., limit.sides])[..., 0]
+        return (room[:1] if limit.at_end else room).min(axis=(0, 1))
 
 
 def _limit_sds(trial: Trial) -> Array:

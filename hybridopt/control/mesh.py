@@ -41,12 +41,15 @@ class Mesh:
     def halved(self) -> "Mesh":
         return self.split(np.full(len(self), 2))
 
-    def switches(self, steps_only: bool = False) -> Array:
-        """The times between the nodes, up to the earliest end, at which the model switches whatever is decided."""
+    def switches(self, steps_only: bool = False, decisions: Array | None = None) -> Array:
+        """The times between the nodes, at which the model switches whatever is decided.
+
+        They go up to the final time of the `decisions`, or else to the earliest one.
+        """
         schedule = self.schedule
         with_start = list(schedule.model.variables.integrated)
         decided = [*schedule.problem.controls, *(with_start[i] for i in schedule.free_starts)]
-        rows = self.grid(schedule.lower).rows
+        rows = self.grid(schedule.lower if decisions is None else decisions).rows
         start = schedule.starts(schedule.lower)[0]
         models = {scenario.system.model for scenario in schedule.goals.scenarios}
         each = [

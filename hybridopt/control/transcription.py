@@ -158,14 +158,17 @@ class Transcription:
         if along:
             elements = np.repeat(np.arange(count), len(fractions))
             points = self._points.reshape(self._members, len(elements), -1)
-            pieces.append(self._limited(stencils, along, points, elements, np.tile(fractions, count)))
             jumps = self._mesh.limit_may_jump
-            events = np.union1d(np.flatnonzero(self._mesh.has_event), jumps)
-            places = (events, events, 0.0), (jumps, jumps, BESIDE), (jumps, jumps - 1, 1 - BESIDE)
-            for nodes, own, fraction in places:
-                if len(own):
-                    at = np.full(len(own), fraction)
-                    pieces.append(self._limited(stencils, along, self.nodes[:, nodes], own, at))
+            at = np.tile(fractions, (count, 1))
+            at[jumps - 1, -1] -= BESIDE
+            pieces.append(self._limited(stencils, along, points, elements, at.ravel()))
+            starts = np.union1d(np.flatnonzero(self._mesh.has_event), jumps)
+            at = BESIDE * np.isin(starts, jumps)
+            if self._schedule.goals.limits_pick_instants:
+                starts = np.r_[starts, jumps]
+                at = np.r_[at, np.zeros(len(jumps))]
+            if len(starts):
+                pieces.append(self._limited(stencils, along, self.nodes[:, starts], starts, at))
         if at_end:
             pieces.append(
                 self._limited(stencils, at_end, self.nodes[:, -1:], np.array([count - 1]), np.ones(1))

@@ -55,7 +55,7 @@ class Trial:
     def observed(self) -> Array:
         """(sides, members, nodes, values): as each node is reached, and as it is left after its events.
 
-        If a constraint switches, both follow again, for a moment earlier and a moment later.
+        If a constraint may switch, that is a moment earlier and later. The instant itself follows, if one asks for it.
         """
         rows = self.grid.rows
         layout = self.grid.layout
@@ -63,10 +63,14 @@ class Trial:
         reached = rows.copy()
         reached[1:, layout.value] = rows[:-1, layout.value] + rise
         jumped = self._evaluate("jumped", self.states, rows)
-        sides = [(self.states, reached), (jumped, rows)]
-        if self.mesh.schedule.goals.limits_switch:
-            moment = BESIDE * self.grid.width[:, None] * (np.arange(layout.size) == Row.time)
-            sides += [(self.states, reached - np.roll(moment, 1, axis=0)), (jumped, rows + moment)]
+        goals = self.mesh.schedule.goals
+        moment = (
+            goals.limits_switch * BESIDE * self.grid.width[:, None] * (np.arange(layout.size) == Row.time)
+        )
+        reached[1:-1] -= moment[:-2]
+        sides = [(self.states, reached), (jumped, rows + moment)]
+        if goals.limits_pick_instants:
+            sides.append((jumped, rows))
         return np.array([self._evaluate("observed", *side) for side in sides])
 
     @property

@@ -33,9 +33,7 @@ class Turnover:
         ends = np.roll(sketch.states, -1, axis=0)
         carried = task.graph.evaluate("derivative", (jumped + ends) / 2, grid.middle, sketch.p)
         self._made = np.nan_to_num(ends - jumped - carried * grid.width[:, None], posinf=0, neginf=0)
-        self.inert = [
-            name for name in self._index if not self.amounts(name).any()
-        ]  # such as one that stays at zero
+        self.inert = [name for name in self._index if not self.varies(name)]  # as a product never made
         self._index = {name: i for name, i in self._index.items() if name not in self.inert}
         self.measured = list(self._index)
 

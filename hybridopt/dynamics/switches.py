@@ -100,10 +100,9 @@ class _Switching(Guarded):
         self.landmarks: list[ca.SX] = []
         self.phases: list[ca.SX] = []
         self.ramps: list[ca.SX] = []
-        self._waves: list[ca.SX] = []  # the arguments of all waves so far
+        self._waves: list[tuple[ca.SX, Callable[[Node], bool]]] = []  # each phase, and what reads its wave
         self._estimated = [name for name, parameter in model.parameters.items() if parameter.estimate]
         self._can_cross_zero = finder(model, _crosses_zero)
-        self._has_wave = finder(model, lambda node: node.kind == "call" and node.value in _WAVES)
 
     def apply(self, operation: str, operands: Sequence[ca.SX], node: Node) -> ca.SX:
         self._note_waves(operation, operands, node)
@@ -151,10 +150,12 @@ class _Switching(Guarded):
     def _note_waves(self, operation: str, operands: Sequence[ca.SX], node: Node) -> None:
         """A sharp function of a wave has its pulses at the wave's zeros and peaks."""
         if operation in _WAVES and self.changes(operands[0]):
-            _add(self._waves, operands[0])
+            self._waves.append((operands[0], finder(self.model, lambda part: part == node)))
         is_sharp = operation in (*_STEP_LIKE, *_EVEN, "min", "max")
-        if (is_sharp or operation in COMPARISONS) and self._has_wave(node):
-            for phase in self._waves:
+        if not is_sharp and operation not in COMPARISONS:
+            return
+        for phase, is_read_by in self._waves:
+            if is_read_by(node):
                 _add(self.phases, phase)
                 if is_sharp:
                     _add(self.landmarks, ca.sin(2 * phase))

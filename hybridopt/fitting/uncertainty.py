@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ..base.errors import quietly
 from ..base.records import Array
@@ -23,6 +22,7 @@ _MOST_WEIGHTS = 3000  # past this, the dense factorisations take longer than tra
 _ALL_DIRECTIONS = 200  # weights; a larger model saves only the directions that the data say something about
 _ENOUGH_TO_CALIBRATE = 3  # runs; with one of two left out, the linearisation says nothing
 _NO_CHANGE = 0.05  # of an sd: the agreement to which trajectories are verified
+_SLOPES = np.r_[0, np.geomspace(0.1, 1e7, 81)]  # the largest value's relative sd, over the absolute one
 _EVEN = 0.01  # inflations that differ by less count as one, which changes an sd by half of that
 _TELLING = 1e-3  # of the decay's precision: a direction with less information changes no variance by more
 
@@ -83,16 +83,17 @@ def _with_plateaus(training: Training, informed: Array) -> Array:
     """A value with no effect where it stands is informed too, if its run would not do with the others' mean."""
     task = training.task
     starts = task.starts(training.values)
-    if informed.all():
-        return 1.0 * informed
-    mean = np.sum(starts * informed, axis=0) / np.maximum(informed.sum(axis=0), 1)
-    replaced = np.where(informed | ~informed.any(axis=0), starts, mean)
-    own, other = (
-        task.readings.errors(training.objective.predicted(task.pack(training.system.theta, start)))
-        for start in (starts, replaced)
-    )
-    differs = np.bincount(task.readings.run, ~(np.abs(other - own) < _NO_CHANGE), len(starts)) > 0
-    return 1.0 * (informed | (differs[:, None] & (replaced != starts)))
+
+    def errors(values: Array) -> Array:
+        return task.readings.errors(training.objective.predicted(task.pack(training.system.theta, values)))
+
+    found = informed.copy()
+    for i in np.flatnonzero(informed.any(axis=0) & ~informed.all(axis=0)):
+        replaced = starts.copy()
+        replaced[~informed[:, i], i] = starts[informed[:, i], i].mean()
+        changes = ~(np.abs(errors(replaced) - errors(starts)) < _NO_CHANGE)
+        found[:, i] |= np.bincount(task.readings.run, changes, len(starts)) > 0
+    return 1.0 * found
 
 
 def _calibration(
@@ -140,13 +141,20 @@ def _noise(training: Training, excess: Array, estimated: Array, unstated: Scatte
         if 2 * tabled.sum() > own.sum():
             sd = readings.sd()[tabled] * np.sqrt(excess[j])
             is_plain = np.all(readings.slope[tabled] == 1)  # another scale has no relative part
-            (absolute[j], relative[j]), _ = nnls(
-                np.c_[np.ones(len(sd)), is_plain * abs(readings.value[tabled])], sd
-            )
+            absolute[j], relative[j] = _median_line(is_plain * np.abs(readings.value[tabled]), sd)
         elif absolute[j] + relative[j] == 0:
             absolute[j] = estimated[j]
             factors[j] = widening(max(unstated.freedom[j], 1)) if own.any() else 1.0
     return Noise(readings.default, absolute, relative, factors)
+
+
+def _median_line(size: Array, sd: Array) -> tuple[float, float]:
+    """The a and r for which a + r·size misses the sds by the least factors. A few odd sds do not move it."""
+    slopes = _SLOPES / (size.max() or 1.0)
+    logarithms = np.log(sd / (1 + np.outer(slopes, size)))
+    levels = np.median(logarithms, axis=1)
+    best = np.abs(logarithms - levels[:, None]).sum(axis=1).argmin()
+    return float(np.exp(levels[best])), float(np.exp(levels[best]) * slopes[best])
 
 
 def _freedom(stated: Scatter, unstated: Scatter) -> float | None:

@@ -101,7 +101,7 @@ class Readings:
     def errors(self, predicted: Array) -> Array:
         """(prediction - reading)/sd, as every score takes it."""
         with np.errstate(all="ignore"):
-            return (self.transformed(predicted) - self.target) / self.sd(predicted)
+            return (self.transformed(predicted) - self.target) / self._scoring_sd(predicted)
 
     def wsse(self, predicted: Array) -> float:
         """The mean squared weighted error (Pinto et al. 2022, Eq. 3). It is infinite if any is not finite."""
@@ -114,7 +114,12 @@ class Readings:
         with np.errstate(all="ignore"):
             secant = (self.transformed(predicted) - self.target) / (predicted - self.value)
         apart = np.abs(predicted - self.value) * self.slope > 1e-8 * np.maximum(np.abs(self.target), 1)
-        return self.sd(predicted) / np.where(apart, secant, self.slope)
+        return self._scoring_sd(predicted) / np.where(apart, secant, self.slope)
+
+    def _scoring_sd(self, predicted: Array) -> Array:
+        """Without a limit near each reading, a score would hardly tell twice too high from a thousand times."""
+        absolute = np.array([noise.absolute for noise in self.noises])[self.variable]
+        return self.sd(np.fmin(np.abs(predicted), _REACH * (np.abs(self.value) + absolute)))
 
     @cached_property
     def _follows(self) -> Array:

@@ -97,6 +97,9 @@ def test_a_switching_time_is_decided(method, nodes):
         ("y <= where(3.3 < t < 3.31, 1, 100)", 7.69),
         ("y <= where(2 < t < 3.45, 1, 100)", 7.55),
         ("y*(t == 3.3) <= 1", 7.7),
+        ("y <= 100 - 99*(sigmoid(1e5*(t - 3.3)) - sigmoid(1e5*(t - 3.31)))", 7.69),
+        ("u <= where(t < 5, 1, 0.2)", 6),
+        ("u <= where(t <= 5, 0.2, 1)", 6),
         ("u*(3.3 < t < 3.31) <= 0", 9.5),
     ],
 )
@@ -105,3 +108,10 @@ def test_a_constraint_that_switches_holds_in_its_window(limit, best, method):
     assert ho.optimize(model_of("u"), problem, method=method, starts=1).objective == pytest.approx(
         best, rel=1e-3
     )
+
+
+def test_a_window_after_the_earliest_end_is_named():
+    limit = "y <= where(3.3 < t < 3.31, 1, 100)"
+    problem = ho.Problem(maximize="y", horizon=(2, 10), controls={"u": (0, 1)}, subject_to=[limit])
+    with pytest.warns(ho.HybridoptWarning, match="switch at time 3.31 comes after the earliest end"):
+        ho.optimize(model_of("u"), problem, starts=1)

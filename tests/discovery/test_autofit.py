@@ -226,3 +226,11 @@ def test_a_condition_that_the_models_own_learner_leaves_out_is_found(declared):
     runs = [pd.DataFrame({"time": time, "T": T, "A": T * time}) for T in (1, 2, 1.5, 3, 2.5, 1.2)]
     predicted = ho.autofit(model, runs).predict(pd.DataFrame({"time": time, "T": 2.8}))
     np.testing.assert_allclose(predicted["A"], 2.8 * time, rtol=0.03)
+
+
+def test_a_species_that_differs_only_between_runs_is_an_input():
+    time = np.arange(5.0)
+    runs = [pd.DataFrame({"time": time, "I": dose, "A": dose * time}) for dose in (1, 2, 1.5, 3, 2.5, 1.2)]
+    model = ho.Model.from_toml("species = { A = 0, I = {} }\nobserve = { A.sd = 0.01, I.sd = 0.01 }")
+    predicted = ho.autofit(model, runs).predict(pd.DataFrame({"time": time, "I": 2.8}))
+    assert predicted["A"].iloc[-1] == pytest.approx(11.2, rel=0.03)

@@ -166,3 +166,17 @@ def test_a_new_measurement_is_as_noisy_as_the_table_says(observe, sd):
     table = pd.DataFrame({"time": TIME, "y": TIME, "y_sd": sd})
     compared = ho.fit(line(observe), table).compare(table, intervals=True)
     np.testing.assert_allclose(compared.eval("upper - predicted"), 1.96 * sd, rtol=0.03)
+
+
+def test_one_large_sd_in_the_table_does_not_set_the_noise():
+    table = pd.DataFrame({"time": TIME, "y": TIME, "y_sd": np.where(TIME == 8, 1000, 0.1)})
+    assert list(ho.fit(line(""), table).noise.loc["y", ["sd", "relative_sd"]]) == pytest.approx([0.1, 0])
+
+
+def test_a_prediction_that_is_decades_too_high_scores_worse_than_a_near_one():
+    table = pd.DataFrame({"time": np.arange(11.0), "y": 100 * np.exp(-np.arange(11.0))})
+    text = 'states.y = {{ initial = 100, ode = "-{}*y" }}\nobserve.y.relative_sd = 0.05'
+    none, half, near = (
+        ho.fit(ho.Model.from_toml(text.format(k)), table).training_wsse for k in (0, 0.5, 1.1)
+    )
+    assert none > 100 * half > 1000 * near

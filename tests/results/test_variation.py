@@ -127,3 +127,13 @@ def test_errors_beyond_the_models_own_variance_count_in_a_margin():
     assert ho.optimize(widened, problem, starts=1).recipe["u"][0] == pytest.approx(
         1 / (k.value + 100 * k.sd), rel=0.01
     )
+
+
+def test_a_margin_holds_on_the_tight_side_of_a_switch():
+    slopes, fit = varying()
+    limits = ["y <= where(t < 2, 1, 100)"]
+    problem = ho.Problem(
+        maximize="y", horizon=6, intervals=1, controls={"u": (0, 2)}, risk=2, subject_to=limits
+    )
+    u = ho.optimize(fit, problem, starts=1).recipe["u"][0]
+    assert 1.7 < (1 / (2 * u) - slopes.mean()) / slopes.std(ddof=1) < 2.7
