@@ -15,7 +15,8 @@ from ..data.runs import Runs
 from ..dynamics.grid import Grid
 from ..fitting.ensembles import ensemble
 from ..fitting.fit import fit
-from ..model.experiment import Experiment, Measurements
+from ..model.experiment import Experiment
+from ..model.measurements import Measurements
 from ..model.model import Model
 from ..numerics.parallel import Failure, run_jobs, successes
 from ..results.predictor import Predictor, experiments_of
@@ -106,7 +107,7 @@ def _fold(train: Trainer, training: Runs, test: Runs) -> tuple[Predictor, pd.Dat
     baseline = mean_trajectory(experiments_of(model, training), readings.measured)
     table = compared(result.record, experiments, refined=False, intervals=True)
     table = table.assign(baseline=baseline, baseline_sd=readings.sd_in_own_unit(baseline))
-    return result, table[~np.isin(readings.node, grid.first)]
+    return result, table[~readings.measured.opening]
 
 
 def mean_trajectory(training: Sequence[Experiment], at: Measurements) -> Array:

@@ -65,7 +65,8 @@ def fit(
     scheduler: Scheduler = None,
 ) -> None:
     """Fit a model to runs, and write fit.json, predictions.csv and report.html. With --auto, model.toml too."""
-    from ..results.predictor import model_of
+    from ..model.experiment import bind
+    from ..results.predictor import model_for, model_of
 
     output.check_folder(out)
     if auto:
@@ -78,6 +79,8 @@ def fit(
     if correct_starts:
         runs = ho.correct_starts(runs, runs.split(held, at=test_after)[0], shared.names(correct_starts))
     train, tested = runs.split(held, at=test_after)
+    if tested:  # bad input must stop the command before anything is written
+        bind(model_for(source, train or runs), tested)
     settings: dict[str, Any] = {"validation": "noise" if stopping else None, "time_limit": time_limit}
     if stopping and (stopping != ["noise"] or "noise" in runs.names):
         if set(stopping) & set(held):
@@ -106,10 +109,10 @@ def fit(
 
 
 def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.Runs", out: Path) -> None:
-    """The fit is saved even if a run then cannot be predicted."""
+    """The fit is saved even if a run then cannot be predicted or shown."""
     import pandas as pd
 
-    from ..report.pages import report_html
+    from ..report.pages import failure_html, report_html
     from ..results.lagged import balances_of
     from ..results.saved import saved_text
 
@@ -117,20 +120,24 @@ def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.
     results = {out / "fit.json": saved_text(result.KIND, result.record)}
     if isinstance(result, ho.AutoFit):
         results[out / "model.toml"] = result.model_text()
-    try:
-        results[out / "predictions.csv"] = files.csv_text(pd.concat(tables)) if tables else "run,time\n"
-        results[out / "report.html"] = report_html(result, train, test or None, [*output.notes, *failures])
-    finally:
-        output.save(results)
-    output.show(result)
+    results[out / "predictions.csv"] = files.csv_text(pd.concat(tables)) if tables else "run,time\n"
+    shown: list[object] = [result]
     if isinstance(result, ho.AutoFit):
-        output.show(_candidate_lines(result))
+        shown.append(_candidate_lines(result))
     balances = balances_of(result)
     if isinstance(balances, ho.Fit | ho.Ensemble) and len(balances.parameters()):
-        output.show(balances.parameters().reset_index())
-    if test and not failures and len(result.compare(test)):
-        output.show("Test runs:")
-        output.show(result.score(test, by="variable", intervals=True))
+        shown.append(balances.parameters().reset_index())
+    try:
+        if test and not failures and len(result.compare(test)):
+            shown += ["Test runs:", result.score(test, by="variable", intervals=True)]
+        results[out / "report.html"] = report_html(result, train, test or None, [*output.notes, *failures])
+    except ho.HybridoptError as error:
+        failures.append(f"No report: {error}")
+        results[out / "report.html"] = failure_html("No report", [*output.notes, *failures])
+    finally:
+        output.save(results)
+    for entry in shown:
+        output.show(entry)
     for failure in failures:
         output.say(failure)
     if failures or not result.converged:

@@ -11,13 +11,13 @@ from typer import Argument, Option
 
 import hybridopt as ho
 
-from ..base.errors import InputError
+from ..base.errors import InputError, listed
 
 if TYPE_CHECKING:
     from ..results.predictor import Predictor
 
 ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A model file or a saved fit.")]
-DataPaths = Annotated[list[Path], Argument(metavar="DATA...", help="CSV, TSV or .xlsx files.")]
+DataPaths = Annotated[list[Path], Argument(metavar="DATA...", help="Folders, and CSV, TSV or .xlsx files.")]
 Folder = Annotated[Path, Option("--out", metavar="DIR", help="The folder for the results.")]
 TableFile = Annotated[
     Path | None, Option("--out", metavar="FILE", help="Write the table here, and do not print it.")
@@ -45,7 +45,10 @@ Bootstrap = Annotated[
 class Reader(Protocol):
     """`read_runs`, with the command line's options filled in."""
 
-    def __call__(self, paths: list[Path], /, *, model: "ho.Model | Predictor") -> "ho.Runs": ...
+    @property
+    def keywords(self) -> dict[str, Any]: ...
+
+    def __call__(self, paths: list[Path], /, *, model: "ho.Model | Predictor | None") -> "ho.Runs": ...
 
 
 def reader(
@@ -57,7 +60,7 @@ def reader(
     ] = None,
     sheet: Annotated[list[str] | None, Option(help="Read only this sheet. May be repeated.")] = None,
     run_name: Annotated[
-        str | None, Option(help="The one run that files without a run column belong to.")
+        list[str] | None, Option(help="The one run that files without a run column belong to.")
     ] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, where 1,234 leaves it open.")] = None,
     day_first: Annotated[
@@ -68,7 +71,15 @@ def reader(
     header: Annotated[
         str | None, Option(metavar="A,B,C", help="The column names, for a file that has none.")
     ] = None,
+    time_zone: Annotated[
+        str | None, Option(help="Like Europe/Berlin, where the clocks were changed during a run.")
+    ] = None,
 ) -> Reader:
+    if len(set(run_name or [])) > 1:
+        raise InputError(
+            f"--run-name is given as {listed(run_name or [])}, but it names one run for all the files. "
+            "Put each run's files in a folder of its name, and give the folders."
+        )
     columns: dict[str, str | dict[str, str | float]] = {}
     for name, source in pairs(column or [], "--column NAME=COLUMN").items():
         label, star, factor = source.rpartition("*")
@@ -77,12 +88,13 @@ def reader(
         ho.read_runs,
         columns=columns,
         sheets=sheet or (),
-        run_name=run_name,
+        run_name=run_name[0] if run_name else None,
         decimal=decimal,  # type: ignore[arg-type]  # read_runs checks it
         day_first=day_first,
         time_format=time_format,
         encoding=encoding,
         header=names(header),
+        time_zone=time_zone,
     )
 
 

@@ -113,7 +113,7 @@ class Problem(Record):
     controls: Mapping[str, Control] = EMPTY
     boluses: Mapping[str, Boluses] = EMPTY
     initial: Mapping[str, Range | float] = EMPTY
-    inputs: Mapping[str, Profile | float] = EMPTY
+    inputs: Mapping[str, Profile | float | str] = EMPTY
     samples: Profile | None = None
 
     @classmethod

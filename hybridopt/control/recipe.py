@@ -20,6 +20,8 @@ def recipe_table(schedule: Schedule, decisions: Array) -> pd.DataFrame:
     grid = Mesh.coarsest(schedule).grid(decisions)
     columns: dict[tuple[str, str], Array] = {("time", ""): grid.time}
     for name in dict.fromkeys([*problem.controls, *model.variables.signals]):
+        if name in model.inputs and model.inputs[name].of in problem.inputs and name not in problem.controls:
+            continue
         i = model.variables.signals.index(name)
         columns[name, ""] = grid.rows[:, layout.value.start + i]
         slope = grid.rows[:, layout.slope.start + i]
@@ -40,7 +42,8 @@ def recipe_table(schedule: Schedule, decisions: Array) -> pd.DataFrame:
     table = {}
     for (name, role), values in columns.items():
         table[f"{name}_{role}" if role else name] = _as_read(model, name, values)
-    return pd.DataFrame(table)
+    categories = {name: problem.inputs[name] for name in model.variables.categories if name in problem.inputs}
+    return pd.DataFrame(table).assign(**categories)
 
 
 def _as_read(model: Model, name: str, values: Array) -> Array:

@@ -11,8 +11,10 @@ import numpy as np
 
 from ..base.errors import InputError, located, unknown
 from ..base.records import Array, frozen, require
+from ..data.headers import text_of
 from ..data.signals import Signal
 from ..dynamics.graph import Row
+from ..model.categories import category_of
 from ..model.model import Model
 from .goals import Goals
 from .problem import Problem, Profile, Range
@@ -195,6 +197,10 @@ def _given_times(problem: Problem, profiles: Mapping[str, Signal]) -> Array:
 def _profile(model: Model, problem: Problem, name: str) -> Signal:
     given = problem.inputs.get(name)
     entry = model.inputs.get(name)
+    if entry and entry.of and given is None and name not in problem.controls:
+        return Signal.constant(float(name == _category(model, problem, entry.of)))
+    if isinstance(given, str):
+        raise InputError(f"inputs: {name}: expected a number, but got '{given[:60]}'.")
     if isinstance(given, Profile):
         time = np.array(given.time)
         value = np.array(given.value)
@@ -208,11 +214,22 @@ def _profile(model: Model, problem: Problem, name: str) -> Signal:
     return Signal.constant(given or 0.0)
 
 
+def _category(model: Model, problem: Problem, column: str) -> str:
+    given = problem.inputs.get(column)
+    if not isinstance(given, str | float):
+        example = next(iter(model.variables.categories[column].values()))
+        raise InputError(
+            f"the input '{column}' needs a category. Add it to [inputs], like {column} = \"{example}\"."
+        )
+    with located("inputs"):
+        return category_of(model, column, text_of(given))
+
+
 def _check_names(model: Model, problem: Problem, state: Mapping[str, float]) -> None:
     with_start = [*model.variables.states, *model.parameters]
     for key, names, kind, known in (
         ("controls", problem.controls, "feed or input", [*model.variables.signals, *model.parameters]),
-        ("inputs", problem.inputs, "feed or input", model.variables.signals),
+        ("inputs", problem.inputs, "feed or input", [*model.variables.signals, *model.variables.categories]),
         ("boluses", problem.boluses, "feed", model.feeds),
         ("initial", problem.initial, "state", with_start),
         ("state", state, "state", with_start),

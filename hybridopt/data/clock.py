@@ -14,8 +14,34 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _DATE = re.compile(r"([0-9]{1,4})([-/.]) ?([0-9]{1,2})\2 ?([0-9]{1,4})\.?")
+_COMPACT = re.compile(r"((?:19|20)[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])(?:\.0)?")
 _MONTH = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
-_EPOCH = dt.datetime(1899, 12, 30)  # Excel's, so that its day numbers are on the same axis
+_DAY_AND_MONTH = re.compile(
+    r"[0-9]{1,2}[-. ]+MONTH|MONTH[ ]+[0-9]{1,2}".replace("MONTH", f"{_MONTH.pattern}[a-z]{{0,6}}[.]?"),
+    re.IGNORECASE,
+)
+_WEEKDAY = re.compile(r"^(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]{0,8}\.?,? +", re.IGNORECASE)
+_OTHER_MONTHS = {  # German, Dutch, French and Spanish, where they do not begin as the English ones do
+    "jan": "jän|jänner|januar|januari|janv|janvier|ene|enero",
+    "feb": "februar|februari|févr?|février|febrero",
+    "mar": "mär|märz|mrz|mrt|maart|mars|marzo",
+    "apr": "avr|avril|abr|abril",
+    "may": "mai|mei|mayo",
+    "jun": "juni|juin|junio",
+    "jul": "juli|juil|juillet|julio",
+    "aug": "augustus|août|ago|agosto",
+    "sep": "septembre|septiembre",
+    "oct": "okt|oktober|octobre|octubre",
+    "nov": "novembre|noviembre",
+    "dec": "dez|dezember|déc|décembre|dic|diciembre",
+}
+_OTHER_MONTH = re.compile(
+    "|".join(rf"(?P<{month}>(?<![^\W\d])(?:{names})(?![^\W\d]))" for month, names in _OTHER_MONTHS.items()),
+    re.IGNORECASE,
+)
+EPOCH = dt.datetime(1899, 12, 30)  # Excel's, so that its day numbers are on the same axis
+NO_YEAR = 1896  # stands in for the year of a date that has none; a leap year
+_FAR_APART = 300  # days; see `is_year_first`
 
 
 def split(cell: Any) -> tuple[Any, float | None]:
@@ -41,8 +67,41 @@ def split(cell: Any) -> tuple[Any, float | None]:
         cell = cell[: clock.start()]
     if not cell:
         return None, hours
-    is_date = _DATE.fullmatch(cell) or (_MONTH.search(cell) and len(re.findall("[0-9]+", cell)) == 2)
+    cell = _OTHER_MONTH.sub(lambda month: month.lastgroup or "", _WEEKDAY.sub("", cell))
+    numbers = len(re.findall("[0-9]+", cell))
+    is_date = (
+        _DATE.fullmatch(cell) or (_MONTH.search(cell) and numbers == 2) or _DAY_AND_MONTH.fullmatch(cell)
+    )
     return (cell, hours) if is_date else (None, None)
+
+
+def split_date(cell: Any) -> tuple[Any, float | None]:
+    """As `split`, in a column that is known to hold dates. There, 20240301 is one."""
+    compact = isinstance(cell, str | int | float) and _COMPACT.fullmatch(str(cell))
+    return ("-".join(compact.groups()), None) if compact else split(cell)
+
+
+def has_zone(cell: Any) -> bool:
+    """Whether the cell states its offset from UTC, which `split` then takes off."""
+    if isinstance(cell, dt.datetime):
+        return cell.utcoffset() is not None
+    clock = _CLOCK.search(cell) if isinstance(cell, str) else None
+    return bool(clock and (clock[5] or clock[0].upper().endswith(("Z", "UTC"))))
+
+
+def is_year_first(dates: Sequence[Any]) -> bool:
+    """Whether dates like 24/03/05 and 24/03/06 are days apart, and not years."""
+    texts = {date for date in dates if isinstance(date, str)}
+    matches = [match for text in texts if (match := _DATE.fullmatch(text))]
+    if not matches or any(len(match[1]) != 2 or len(match[4]) != 2 for match in matches):
+        return False
+    try:
+        days = [dt.date(2000 + int(m[1]), int(m[3]), int(m[4])).toordinal() for m in matches]
+    except ValueError:
+        return False
+    years = [int(match[4]) for match in matches]
+    least_otherwise = 365 * (max(years) - min(years))
+    return least_otherwise > _FAR_APART and 10 * (max(days) - min(days)) < least_otherwise
 
 
 def day_order(dates: Sequence[Any], stated: bool | None) -> bool:
@@ -65,22 +124,20 @@ def day_order(dates: Sequence[Any], stated: bool | None) -> bool:
 
 
 @functools.lru_cache(4096)
-def date_hours(date: Any, day_first: bool) -> float:
-    """Hours from the epoch to the start of the day."""
-    if isinstance(date, str):
-        date = _parse(date, day_first)
-    return 24.0 * (date - _EPOCH.date()).days
+def day_of(date: Any, day_first: bool, year_first: bool) -> dt.date:
+    """The day that the first part of `split` stands for."""
+    return _parse(date, day_first, year_first) if isinstance(date, str) else date
 
 
-def _parse(text: str, day_first: bool) -> dt.date:
+def _parse(text: str, day_first: bool, year_first: bool) -> dt.date:
     from dateutil import parser
 
     try:
         if not (match := _DATE.fullmatch(text)):
-            return parser.parse(text, dayfirst=True, default=_EPOCH).date()
+            return parser.parse(text, dayfirst=True, default=dt.datetime(NO_YEAR, 1, 1)).date()
         first, second, last = int(match[1]), int(match[3]), int(match[4])
-        if len(match[1]) > 2:
-            return dt.date(first, second, last)
+        if len(match[1]) > 2 or year_first:
+            return dt.date(first + 2000 * year_first, second, last)
         year = last if len(match[4]) > 2 else last + (2000 if last < 69 else 1900)
         return dt.date(year, *((second, first) if day_first else (first, second)))
     except (ValueError, OverflowError):

@@ -2,13 +2,14 @@
 
 import functools
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from . import clock
+from .cells import Rows
 from .numbers import is_gap, looks_numeric
-from .sheets import Rows
 from .units import hours_in
 
 # Each list is in order of preference. Case, spaces and punctuation do not count.
@@ -16,12 +17,18 @@ RUN = (
     *("run", "runid", "runname", "runno", "batch", "batchid", "batchname", "batchno", "batchnumber"),
     *("experiment", "experimentid", "exp", "expid", "culture", "cultivation", "fermentation", "lot"),
 )
-TIME = (
-    *("time", "elapsedtime", "processtime", "culturetime", "batchtime", "runtime", "fermentationtime"),
-    *("elapsed", "eft", "age", "t", "hours", "hour", "minutes", "seconds", "days", "day", "zeit"),
+ELAPSED = (
+    *("elapsedtime", "processtime", "culturetime", "batchtime", "runtime", "fermentationtime"),
+    *("elapsed", "eft", "age"),
 )
+TIME = ("time", *ELAPSED, "t", "hours", "hour", "minutes", "seconds", "days", "day", "zeit")
+TIME_POINT = ("timepoint", "timepoints", "samplingtime", "sampletime", "cultivationtime", "incubationtime")
 STAMP = ("timestamp", "datetime", "dateandtime", "pdattime", "ts", "date", "datum")
 CLOCK = ("clock", "clocktime", "timeofday")
+TIME_ZERO = (
+    *("timezero", "t0", "start", "starttime", "startdate", "startdatetime", "starttimestamp", "started"),
+    *("inoculation", "inoculationtime", "inoculationdate", "inoculated", "runstart", "batchstart", "begin"),
+)
 VARIABLE = ("variable", "analyte", "parameter", "measurement", "species", "tag", "name")
 VALUE, SD, UNIT = ("value", "result", "reading"), ("sd", "std", "stdev", "stddev"), ("unit", "units")
 SUMMARY = ("total", "totals", "sum", "summe", "mean", "average", "mittelwert")
@@ -33,7 +40,17 @@ _TIME_SUFFIX = re.compile(r"(.+?)(?: in |[_ ,/]+)([A-Za-z]+)")
 
 @functools.lru_cache(4096)
 def folded(name: str) -> str:
-    return re.sub(r"[\s_.#-]+", "", name).casefold()
+    return re.sub(r"[\s_.#-]+", "", spelling(name))
+
+
+def spelling(text: str) -> str:
+    """What two ways to type one name have in common: neither letter case nor Unicode's forms count."""
+    return unicodedata.normalize("NFKC", text).casefold()
+
+
+def words(name: str) -> list[str]:
+    """In lower case: "FeedRate_2" has feed, rate and 2."""
+    return re.findall(r"[^\W\d_]+|\d+", spelling(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)))
 
 
 def text_of(cell: Any) -> str:
@@ -47,6 +64,8 @@ class Header:
     text: str
     name: str
     unit: str | None
+    aliases: tuple[str, ...] = ()  # other names that it answers to
+    timeless: bool = False  # in a table of runs
 
     @classmethod
     def of(cls, cell: Any, unit_cell: Any = None) -> "Header":
@@ -58,12 +77,16 @@ class Header:
         if (match := _BRACKETED.fullmatch(text)) and match[1]:
             name, inside = match[1], (match[2] or match[3] or "").strip()
             name, unit = (f"{name}_sd", unit) if folded(inside) in SD else (name, inside)
-        elif (match := _TIME_SUFFIX.fullmatch(text)) and folded(match[1]) in TIME and hours_in(match[2]):
+        elif (
+            (match := _TIME_SUFFIX.fullmatch(text))
+            and folded(match[1]) in TIME + TIME_POINT
+            and hours_in(match[2])
+        ):
             name, unit = ("time" if match[1] == "T" else match[1]), match[2]
         return cls(text, name, None if is_gap(unit) else unit or None)
 
     def answers_to(self, wanted: str) -> bool:
-        return folded(wanted) in (folded(self.text), folded(self.name))
+        return folded(wanted) in map(folded, (self.text, self.name, *self.aliases))
 
 
 def position(headers: Sequence[Header], spellings: Sequence[str], stated: str | None = None) -> int | None:
@@ -82,7 +105,15 @@ def position(headers: Sequence[Header], spellings: Sequence[str], stated: str | 
 
 
 def time_position(headers: Sequence[Header], stated: str | None) -> int | None:
-    found = position(headers, TIME + STAMP + CLOCK, stated)
+    """A time point with no unit may well be a sample's number, so a date goes before it."""
+    points = [i for i, header in enumerate(headers) if folded(header.name) in TIME_POINT]
+    choices = (
+        position(headers, TIME, stated),
+        *(i for i in points if hours_in(headers[i].unit)),
+        position(headers, STAMP + CLOCK),
+        *points,
+    )
+    found = next((i for i in choices if i is not None), None)
     if found is None:  # in a table typed in capitals, a leading T is the time after all
         named = [i for i, header in enumerate(headers) if header.text and folded(header.name) not in RUN]
         if named and headers[named[0]].text == "T" and all(h.name == h.name.upper() for h in headers):

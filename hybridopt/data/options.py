@@ -1,10 +1,14 @@
 """What a user can say about a table when it does not speak for itself."""
 
+import zoneinfo
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
+from ..base.errors import InputError
 from ..base.records import EMPTY, Record, require
+
+STRUCTURE = ("time", "run", "time_zero")  # names under `columns` that say how a table is read
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,16 @@ class Options(Record):
     time_format: str | None = None
     encoding: str | None = None
     header: Sequence[str] = ()
+    time_zone: str | None = None
+
+    def _check(self) -> None:
+        if self.time_zone is not None:
+            try:
+                zoneinfo.ZoneInfo(self.time_zone)
+            except (KeyError, ValueError, OSError):
+                raise InputError(
+                    f"time_zone: '{self.time_zone[:60]}' is not known. Write it like Europe/Berlin, or UTC."
+                ) from None
 
     def source(self, name: str) -> str | None:
         return self.columns[name].column if name in self.columns else None

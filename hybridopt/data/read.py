@@ -2,25 +2,22 @@
 
 import contextlib
 import gc
-import itertools
-import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
-import pandas as pd
 
-from ..base.errors import InputError, listed, located, unknown, warn
-from ..base.files import PathLike
-from ..base.records import Array, frozen, require
-from . import headers, sheets, units
+from ..base.errors import InputError, listed, unknown, warn
+from ..base.records import require
+from .headers import TIME_ZERO, position
+from .merging import merged
 from .options import Column, Options
-from .runs import Run, Runs
-from .tables import NoTimeColumn, Table, read_table
+from .parts import parts_by_run
+from .run_table import RunTable, read_run_table
+from .runs import Run, Runs, together
+from .sources import Found, Placed, Source, Untimed, read_sources
 
-Source: TypeAlias = PathLike | pd.DataFrame
 Data: TypeAlias = Runs | Run | Source | Sequence[Source]
 
 
@@ -50,45 +47,50 @@ def read_runs(
     time_format: str | None = None,
     encoding: str | None = None,
     header: Sequence[str] = (),
+    time_zone: str | None = None,
 ) -> Runs:
-    """Read runs from CSV, TSV or .xlsx files and DataFrames. Tables that name the same run are merged.
+    """Read runs from folders, CSV, TSV or .xlsx files and DataFrames. Tables of the same run are merged.
 
-    sources:     paths, DataFrames, or lists of them
+    sources:     paths, DataFrames, or lists of them. A folder's subfolders are runs, and a table with no time
+                 column is a table of runs.
     model:       a model or fit whose `[columns]` name the time or run column
     columns:     the model's name -> the table's column, or {"column": ..., "factor": ...}
-    sheets:      the sheets to read; by default, all that have a time column
+    sheets:      the sheets to read; by default, all that are not hidden
     run_name:    the one run that all tables without a run column belong to
     decimal:     the decimal mark, where a number like 1,234 leaves it open
     day_first:   the order of day and month, where the dates leave it open
     time_format: a `strptime` pattern for unusual dates
     encoding:    the text encoding, where it is not recognised
     header:      the column names of a file that has none
+    time_zone:   that of the dates, like "Europe/Berlin", where the clocks were changed during a run
 
     Raises an `InputError` that names the file, the row and the remedy if a table is unreadable or ambiguous.
 
     Example:
         runs = ho.read_runs("lab.xlsx", "pump.csv", columns={"X": "Biomass"})
     """
-    given = Options(columns or {}, sheets, run_name, decimal, day_first, time_format, encoding, header)
+    given = Options(
+        columns or {}, sheets, run_name, decimal, day_first, time_format, encoding, header, time_zone
+    )
     described = model.model if isinstance(model, Fitted) else model
     inherited = {} if described is None else described.columns
     options = replace(given, columns={**inherited, **given.columns})
     flat = [item for source in sources for item in (source if isinstance(source, list | tuple) else [source])]
     require(flat, "no data were given. Name a file or pass a DataFrame.")
-    parts: dict[str, list[_Part]] = {}
-    labels: list[headers.Header] = []
     with _no_collection():
-        tables = list(_tables(flat, options))
-    for table, default in tables:
-        labels += table.headers
-        for part in _by_run(table, run_name or default):
-            parts.setdefault(part.name.casefold(), []).append(part)
+        found = _with_dated_run_tables(read_sources(flat, options))
+    groups = parts_by_run(found.tables)
+    names = [parts[0].name for parts in groups]
+    run_tables = _run_tables(found.untimed, options, names)
+    labels = [label for placed in found.tables for label in placed.table.headers]
+    labels += [label for table in run_tables for label in table.headers]
     for column in given.columns.values():
         if not any(label.answers_to(column.column) for label in labels):
             raise unknown(
                 "column", column.column, dict.fromkeys(label.text for label in labels if label.text)
             )
-    return Runs(_merged(group).mapped(given.columns) for group in parts.values())
+    runs = [merged(parts, _rows_of(parts[0].name, run_tables)) for parts in groups]
+    return together(run.mapped(given.columns) for run in runs)
 
 
 @contextlib.contextmanager
@@ -109,132 +111,72 @@ def as_runs(data: Data, model: MapsColumns | Fitted | None = None) -> Runs:
         return Runs([data])
     if isinstance(data, Runs) or (isinstance(data, list) and data and isinstance(data[0], Run)):
         require(len(data), "there are no runs. Check which runs were set aside.")
-        return Runs(data)  # type: ignore[arg-type]
+        return data if isinstance(data, Runs) else together(data)  # type: ignore[arg-type]
     return read_runs(data, model=model)
 
 
-def _tables(sources: Sequence[Source], options: Options) -> Iterator[tuple[Table, str]]:
-    """Each table, with the run that it is if it has no run column."""
-    for source in sources:
-        require(
-            isinstance(source, str | os.PathLike | pd.DataFrame), f"cannot read runs from {source!r:.60}."
-        )
-    paths = [Path(source) for source in sources if not isinstance(source, pd.DataFrame)]
-    for first, second in itertools.combinations(map(os.path.realpath, paths), 2):
-        require(first != second, f"{first} is given twice, which would double its weight. Give it once.")
-    for number, source in enumerate(sources, 1):
-        if isinstance(source, pd.DataFrame):
-            place = "the DataFrame" if len(sources) == 1 else f"DataFrame {number}"
-            with located(place):
-                yield read_table(sheets.from_frame(source), place, options), f"run{number}"
+def _with_dated_run_tables(found: Found) -> Found:
+    """A table of runs may have a date for each, which is then not the time of a reading."""
+    courses = [placed for placed in found.tables if not _has_a_date_per_run(placed)]
+    stamps = [placed.table.timeline.stamps for placed in courses]
+    all_stamped = all(own is not None for own in stamps)
+    have_hours = any(own is not None and np.nan_to_num(own % 24).any() for own in stamps)
+    result = Found(untimed=list(found.untimed))
+    for placed in found.tables:
+        table = placed.table
+        is_coarser = have_hours and not np.nan_to_num(table.timeline.time % 24).any()
+        has_start = position(table.headers, TIME_ZERO) is not None
+        if courses and placed not in courses and (has_start or is_coarser or not all_stamped):
+            result.untimed.append(Untimed(replace(placed.sheet, title=None), table.place, "", needed=True))
         else:
-            path = Path(source)
-            alike = any(other.stem == path.stem and other.parent != path.parent for other in paths)
-            yield from _file_tables(path, f"{path.parent.name}/{path.stem}" if alike else path.stem, options)
+            result.tables.append(placed)
+    return result
 
 
-def _file_tables(path: Path, name: str, options: Options) -> list[tuple[Table, str]]:
-    def fitness(rows: sheets.Rows) -> int:
-        if options.header:
-            return sum(len(row) == len(options.header) for row in rows)
-        return headers.header_width(rows, options.source("time"))
+def _has_a_date_per_run(placed: Placed) -> bool:
+    table = placed.table
+    is_dated = table.timeline.elapsed is None and table.timeline.dated and placed.by != "folder"
+    return is_dated and table.runs is not None and len(table.runs.distinct) == len(table.row_numbers)
 
-    with located(str(path)):
-        found = sheets.from_file(path, options.encoding, options.sheets, fitness)
-    found = [sheet for sheet in found if any(cell is not None for row in sheet.rows for cell in row)]
-    tables, skipped = {}, {}
-    for sheet in found:
-        place = f"{path}, sheet '{sheet.title}'" if sheet.title else str(path)
+
+def _run_tables(sheets: Sequence[Untimed], options: Options, runs: Sequence[str]) -> list[RunTable]:
+    """The sheets that are tables of these runs. The others are refused, or passed over with a warning."""
+    if not runs:
+        alone = " A table of runs needs a table of readings beside it." * (len(sheets) == 1)
+        require(sheets, "no table was found. Check the paths.")
+        raise InputError(f"{sheets[0].place}: {sheets[0].reason}{alone}")
+    tables = []
+    skipped: dict[str, list[Untimed]] = {}
+    for untimed in sheets:
+        reason = untimed.reason
         try:
-            tables[sheet.title or name] = read_table(sheet, place, options)
+            table = read_run_table(untimed.sheet, untimed.place, options, runs)
         except InputError as error:
-            if options.sheets or not isinstance(error, NoTimeColumn):
-                raise InputError(f"{place}: {error}") from None
-            skipped[sheet.title] = f"{place}: {error}"
-    require(tables, next(iter(skipped.values()), f"{path}: the file is empty."))
-    if skipped:
-        warn(f"{path}: sheets without a time column were not read: {listed(skipped)}.")
-    # Sheets that repeat a column are runs; sheets with different columns are aspects of one run.
-    unnamed = [{s.header.name.casefold() for s in t.series} for t in tables.values() if t.runs is None]
-    one_per_run = any(first & second for first, second in itertools.combinations(unnamed, 2))
-    named = {run for table in tables.values() if table.runs is not None for run in table.runs}
-    for title, table in tables.items():
-        if table.runs is None and named and title not in named and not one_per_run and not options.run_name:
-            raise InputError(
-                f"{table.place}: other sheets name their runs, and this one does not. Add a run column."
-            )
-    return [(table, title if one_per_run or title in named else name) for title, table in tables.items()]
-
-
-@dataclass(frozen=True)
-class _Part:
-    """The rows of one table that belong to one run."""
-
-    name: str
-    table: Table
-    rows: Array
-
-
-def _by_run(table: Table, default: str) -> Iterator[_Part]:
-    rows = np.flatnonzero(table.timeline.known)
-    if table.runs is None:
-        yield _Part(default, table, rows)
-        return
-    codes, spellings = pd.factorize(table.runs[rows])
-    first: dict[str, int] = {}
-    same = np.array([first.setdefault(name.casefold(), k) for k, name in enumerate(spellings)])
-    for name, taken in zip(spellings, spellings[same]):
-        if name != taken:
-            warn(f"{table.place}: run '{name}' is taken to be '{taken}'; only their case differs.")
-    for k, group in pd.Series(rows).groupby(same[codes]):
-        if len(group) == 1 and len(first) > 1 and headers.folded(spellings[k]).rstrip(":") in headers.SUMMARY:
+            table = None
+            reason = f"{reason} {error}".strip()
+        if table:
+            _warn_of_missing_rows(table, runs)
+            tables.append(table)
+        else:
+            require(not untimed.needed, f"{untimed.place}: {reason}")
+            skipped.setdefault(untimed.file, []).append(replace(untimed, reason=reason))
+    for file, unread in skipped.items():
+        if unread[0].sheet.title:
             warn(
-                f"{table.place}: the row '{spellings[k]}' is taken for a summary of the others, and is not read."
+                f"{file}: sheets without a time column were not read: {listed(u.sheet.title for u in unread)}."
             )
         else:
-            yield _Part(spellings[k], table, group.to_numpy())
+            warn(f"{file} was not read: {unread[0].reason}")
+    return tables
 
 
-def _merged(parts: Sequence[_Part]) -> Run:
-    with located(f"run '{parts[0].name}'"):
-        times, unit = _times(parts)
-    order = np.argsort(np.concatenate(times), kind="stable")
-    places = np.split(np.argsort(order), np.cumsum([len(time) for time in times]))
-    series = []
-    for part, place in zip(parts, places):
-        # A value without a time is a fault of its column, and every run must come upon it.
-        rows = np.r_[part.rows, part.table.untimed]
-        series += [
-            column.taken(rows, np.r_[place, place[:1].repeat(len(rows) - len(place))])
-            for column in part.table.series
-        ]
-    return Run(parts[0].name, frozen(np.concatenate(times)[order]), unit, tuple(series))
+def _warn_of_missing_rows(table: RunTable, runs: Sequence[str]) -> None:
+    rows = {run: table.row_of(run) for run in runs}
+    if missing := listed(run for run, row in rows.items() if row is None):
+        spare = listed(name for i, name in enumerate(table.names) if i not in rows.values())
+        hint = f" It has rows for {spare}: check the spelling." if spare else ""
+        warn(f"{table.place} has no row for {missing}.{hint}")
 
 
-def _times(parts: Sequence[_Part]) -> tuple[list[Array], str | None]:
-    """Each part's times on one axis. Time stamps align tables whose own clocks started apart."""
-    lines = [part.table.timeline for part in parts]
-    elapsed = [None if line.elapsed is None else line.elapsed[part.rows] for line, part in zip(lines, parts)]
-    stamps = [None if line.stamps is None else line.stamps[part.rows] for line, part in zip(lines, parts)]
-    unit = next((line.unit for line in lines if line.unit), None)
-    if all(time is not None for time in elapsed) and sum(stamp is not None for stamp in stamps) < 2:
-        with located("the time column"):
-            return [
-                units.convert(t, line.unit, unit) for t, line in zip(elapsed, lines) if t is not None
-            ], unit
-    for part, line, stamp in zip(parts, lines, stamps):
-        if stamp is None or np.isnan(stamp).any() or line.dated != lines[0].dated:
-            raise InputError(
-                f"{part.table.place} lacks a readable date and time on some row, so it cannot be aligned with "
-                "the run's other tables. Give all of them dates (with day_first, if need be) or elapsed times."
-            )
-        if not line.dated and (back := np.flatnonzero(np.diff(stamp) < 0)).size:
-            raise InputError(
-                f"{part.table.place}: row {part.table.row_numbers[part.rows[back[0] + 1]]} has an earlier time of "
-                "day than the row above it, which may or may not be the next day. Add a date column."
-            )
-    known = [stamp for stamp in stamps if stamp is not None]
-    first = min(range(len(parts)), key=lambda k: known[k].min())
-    own, hours = elapsed[first], units.hours_in(lines[first].unit)
-    origin = known[first].min() - (own.min() * hours if own is not None and hours else 0.0)
-    return [np.round((stamp - origin) * 3.6e6) / 3.6e6 for stamp in known], "h"  # whole milliseconds
+def _rows_of(run: str, tables: Sequence[RunTable]) -> list[tuple[RunTable, int]]:
+    return [(table, row) for table in tables if (row := table.row_of(run)) is not None]

@@ -9,91 +9,62 @@ import pandas as pd
 
 from ..base.errors import InputError, listed, unknown, warn
 from ..base.records import Array, require
+from . import units
 from .headers import Header, companion
-from .options import Column
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    """One column of one table. A cell that cannot be read is infinite, and matters only if it is used."""
-
-    header: Header
-    place: str
-    rows: Array  # into the run's rows
-    values: Array
-    below_limit: Array  # where the value is a detection limit
-    problem: str | None = None
-    mapped: bool = False
-
-    def __post_init__(self) -> None:
-        for array in (self.rows, self.values, self.below_limit):
-            array.flags.writeable = False
-
-    def taken(self, cells: Array, rows: Array) -> "Series":
-        """Those of these cells that are filled, as the rows `rows`."""
-        filled = ~np.isnan(self.values[cells])
-        cells = cells[filled]
-        below_limit = self.below_limit[cells]
-        return replace(self, rows=rows[filled], values=self.values[cells], below_limit=below_limit)
+from .options import STRUCTURE, Column
+from .series import Series
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """One run's rows in order of time. Rows up to `scored_after` are history: simulated but not reported."""
+    """One run's rows in order of time. Rows up to `scored_after` are history: simulated but not reported.
+
+    A column from a table of runs has its one cell on the first row.
+    """
 
     name: str
     time: Array
     time_unit: str | None
     series: tuple[Series, ...]
     scored_after: float = -np.inf
+    lacks: tuple[Series, ...] = ()  # with no cells: the columns that only the runs given with it have
+    doubts: tuple[str, ...] = ()  # warnings for whoever uses it
 
     def __repr__(self) -> str:
         return f"Run({self.name!r}, {len(self.time)} rows)"
 
     def mapped(self, columns: Mapping[str, Column]) -> "Run":
         """Rename columns, along with their _sd, _initial and similar ones. Absent columns are passed over."""
-        done = {series.header.name for series in self.series if series.mapped}
-        added: list[Series] = []
-        taken: list[Series] = []
-        for name, column in columns.items():
-            if name in done or name in ("time", "run"):
-                continue
-            base = Header.of(column.column).name
-            exact = {s.place for s in self.series if column.column in (s.header.text, s.header.name)}
-            for series in self.series:
-                header = series.header
-                role = "" if header.answers_to(column.column) else companion(header.name, base)
-                spelled_so = column.column in (header.text, header.name)
-                other_case = role == "" and series.place in exact and not spelled_so
-                if role is None or series.mapped or other_case:
-                    continue
-                target = f"{name}_{role}" if role else name
-                unit = None if column.factor else column.unit or header.unit
-                values = series.values * (abs(column.factor or 1) if role == "sd" else column.factor or 1)
-                renamed = Header(header.text, target, unit)
-                added.append(replace(series, header=renamed, values=values, mapped=True))
-                taken.append(series)
-        displaced = {(series.place, series.header.name) for series in added}
-        kept = [s for s in self.series if s not in taken and (s.place, s.header.name) not in displaced]
-        return replace(self, series=(*kept, *added))
+        return replace(self, series=_mapped(self.series, columns), lacks=_mapped(self.lacks, columns))
 
     def to_frame(self) -> pd.DataFrame:
-        """The run's columns of numbers as a table. A column with unreadable cells is left out."""
+        """The run as a table. A column of numbers with unreadable cells is left out."""
         unit = f" ({self.time_unit})" if self.time_unit else ""
         table: dict[str, Any] = {"run": self.name, f"time{unit}": self.time}
+        timed = {series.header.name for series in self.series if not series.header.timeless}
         for series in self.series:
             header = series.header
+            if header.timeless and header.name in timed:
+                continue
+            if header.timeless and units.hours_in(header.unit):  # only a table of runs has these converted
+                header = replace(header, unit=self.time_unit or "h")
+                series = replace(series, values=units.convert(series.values, series.header.unit, header.unit))
             twin = "#" in header.text and not series.mapped
             label = (header.text if twin else header.name) + (f" ({header.unit})" if header.unit else "")
-            readable = np.isfinite(series.values)
-            if readable.any() and not readable.all():
-                warn(f"a column is left out. {series.problem}")
-            if readable.all():
-                column = table.setdefault(label, np.full(len(self.time), np.nan))
-                if series.below_limit.any():
-                    column = column.astype(object)
-                    table[label] = column
-                column[series.rows] = [f"<{v}" if b else v for v, b in zip(series.values, series.below_limit)]
+            cells: Sequence[Any]
+            if series.is_text:
+                cells = series.labels
+            elif np.isfinite(series.values).all():
+                cells = [f"<{v}" if b else v for v, b in zip(series.values, series.below_limit)]
+            else:
+                if np.isfinite(series.values).any():
+                    warn(f"a column is left out. {series.problem}")
+                continue
+            column = table.setdefault(label, np.full(len(self.time), np.nan))
+            if series.is_text or series.below_limit.any():
+                column = column.astype(object)
+                table[label] = column
+            column[series.rows] = cells
         return pd.DataFrame(table)
 
     def until(self, time: float) -> "Run":
@@ -101,6 +72,34 @@ class Run:
         count = np.searchsorted(self.time, time, "right")
         series = (s.taken(np.flatnonzero(s.rows < count), s.rows[s.rows < count]) for s in self.series)
         return replace(self, time=self.time[:count], series=tuple(series))
+
+
+def _mapped(found: Sequence[Series], columns: Mapping[str, Column]) -> tuple[Series, ...]:
+    done = {series.header.name for series in found if series.mapped}
+    added: list[Series] = []
+    taken: list[Series] = []
+    for name, column in columns.items():
+        if name in done or name in STRUCTURE:
+            continue
+        base = Header.of(column.column).name
+        exact = {s.place for s in found if column.column in (s.header.text, s.header.name)}
+        for series in found:
+            header = series.header
+            role = "" if header.answers_to(column.column) else companion(header.name, base)
+            spelled_so = column.column in (header.text, header.name)
+            other_case = role == "" and series.place in exact and not spelled_so
+            if role is None or series.mapped or other_case:
+                continue
+            target = f"{name}_{role}" if role else name
+            unit = None if column.factor else column.unit or header.unit
+            values = series.values * (abs(column.factor or 1) if role == "sd" else column.factor or 1)
+            renamed = Header(header.text, target, unit, timeless=header.timeless)
+            note = None if column.factor and header.unit == "%" else series.note
+            added.append(replace(series, header=renamed, values=values, mapped=True, note=note))
+            taken.append(series)
+    displaced = {(series.place, series.header.name) for series in added}
+    kept = [s for s in found if s not in taken and (s.place, s.header.name) not in displaced]
+    return (*kept, *added)
 
 
 class Runs(Sequence[Run]):
@@ -137,7 +136,7 @@ class Runs(Sequence[Run]):
         return Runs(list(self)[key]) if isinstance(key, slice) else list(self)[key]
 
     def __add__(self, other: "Runs") -> "Runs":
-        return Runs([*self, *other])
+        return together([*self, *other])
 
     def __repr__(self) -> str:
         return f"Runs({listed(self.names)})"
@@ -167,5 +166,18 @@ class Runs(Sequence[Run]):
         return before, after
 
     def to_frame(self) -> pd.DataFrame:
-        """All columns of numbers in one table that `read_runs` reads back."""
+        """All columns in one table that `read_runs` reads back."""
         return pd.concat([run.to_frame() for run in self], ignore_index=True) if self else pd.DataFrame()
+
+
+def together(runs: Iterable[Run]) -> Runs:
+    """The runs, each knowing what columns only the others have, so that it means the same when it is used alone."""
+    runs = list(runs)
+    columns = {series.header: series for run in runs for series in (*run.lacks, *run.series)}
+    empty = {header: series.emptied() for header, series in columns.items()}
+    completed = []
+    for run in runs:
+        own = {series.header for series in run.series}
+        lacks = tuple(series for header, series in empty.items() if header not in own)
+        completed.append(replace(run, lacks=lacks) if lacks else run)
+    return Runs(completed)

@@ -23,7 +23,8 @@ from ..base.errors import InputError
 from ..base.records import Array, require
 from .headers import Header
 from .read import Data, as_runs
-from .runs import Run, Runs, Series
+from .runs import Run, Runs
+from .series import Series
 
 _FEWEST_RUNS = 3  # two starts do not tell their scatter
 _RUNS_TO_TRIM = 6  # from this many on, a faulty reference run can be told from the rest
@@ -98,6 +99,7 @@ class _Course(NamedTuple):
         table = np.full((len(run.time), len(variables)), np.nan)
         for column, name in enumerate(variables):
             found = [series for series in run.series if series.header.name == name]
+            found = [series for series in found if not series.header.timeless]
             if not found:
                 raise InputError(f"run '{run.name}' has no column '{name}'. Map it when you read the runs.")
             for series in found:

@@ -1,32 +1,34 @@
-"""From a sheet's raw cells to named columns of numbers, wide or long."""
+"""From a sheet's raw cells to named columns of numbers over time, wide or long."""
 
 import functools
 import itertools
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError, listed
+from ..base.errors import InputError
 from ..base.records import Array
 from . import headers as names
-from .headers import Header, position
-from .numbers import Notation, is_below_limit, is_gap, looks_numeric
+from .cells import Rows, Sheet
+from .headers import Header, folded, position
+from .layout import Layout, NoTimeColumn, timed_layout
+from .numbers import Notation, is_gap, looks_numeric
 from .options import Options
-from .runs import Series
-from .sheets import Rows, Sheet
+from .run_column import RunColumn, find_run_column
+from .series import Series, SeriesReader, without_twins
 from .timeline import Timeline, read_timeline
-from .units import hours_in
+
+_ALIKE = 0.5  # of the smaller table's columns; a lab's sheet and a logger share a pH at most
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     place: str  # the file and sheet, for messages
     headers: list[Header]
     row_numbers: Sequence[int]
-    runs: Array | None  # each row's run, if a column names it
+    runs: RunColumn | None
     timeline: Timeline
     series: list[Series]
 
@@ -34,118 +36,69 @@ class Table:
     def untimed(self) -> Array:
         return np.flatnonzero(~self.timeline.known)
 
+    @functools.cached_property
+    def names(self) -> frozenset[str]:
+        """Of its columns, folded."""
+        return frozenset(folded(series.header.name) for series in self.series)
 
-class NoTimeColumn(InputError):
-    pass
+    def is_like(self, other: "Table") -> bool:
+        """Whether both hold the same kind of readings, as two runs' tables do, and two instruments' do not."""
+        return len(self.names & other.names) > _ALIKE * min(len(self.names), len(other.names))
 
 
 def read_table(sheet: Sheet, place: str, options: Options) -> Table:
-    headers, body, numbers = _header_and_body(sheet, options)
-    columns = [list(column) for column in itertools.zip_longest(*body)]
-    columns += [[None] * len(body)] * (len(headers) - len(columns))
-    if sheet.delimited:
-        columns = _aligned(columns, len(headers), numbers)
-    run = position(headers, names.RUN, options.source("run"))
-    notation = Notation.of((column for i, column in enumerate(columns) if i != run), options.decimal)
-    timeline = read_timeline(headers, columns, numbers, notation, options)
-    timed = timeline.known
-    if not timed.any():
+    layout = timed_layout(sheet, options)
+    headers = layout.headers
+    named = position(headers, names.RUN, options.source("run"))
+    notation = Notation.of((column for i, column in enumerate(layout.columns) if i != named), options.decimal)
+    try:
+        timeline = read_timeline(headers, layout.columns, layout.numbers, notation, options)
+    except InputError as error:
+        is_dated = position(headers, names.TIME, options.source("time")) is None
+        if is_dated and named is not None and len(set(layout.columns[named]) - {None}) == len(layout.numbers):
+            raise NoTimeColumn(str(error)) from None  # a table of runs, whose dates may be of no use
+        raise
+    if not timeline.known.any():
         time = headers[min(timeline.columns)].text
         raise InputError(f"column '{time}' holds no time that can be read. Correct it, or give time_format.")
-
-    def series(header: Header, cells: Sequence[Any]) -> Series:
-        values, problem = notation.all_at_once(cells), None
-        if values is not None and np.isnan(values[~timed]).all():
-            return Series(header, place, np.arange(len(cells)), values, np.zeros(len(cells), bool))
-        values = np.full(len(cells), np.nan)
-        for i, cell in enumerate(cells):
-            if cell is None:
-                continue
-            try:
-                if timed[i]:
-                    values[i] = notation.number(cell)
-                elif looks_numeric(cell):
-                    raise InputError("this row has a value but no readable time. Add one, or delete the row.")
-            except InputError as error:
-                values[i] = np.inf
-                problem = problem or f"{place}: row {numbers[i]}, column '{header.text}': {error}"
-        below = np.fromiter(map(is_below_limit, cells), bool, len(cells))
-        return Series(header, place, np.arange(len(cells)), values, below, problem)
-
-    rest = {
-        i: header for i, header in enumerate(headers) if header.text and i not in (run, *timeline.columns)
-    }
-    found = [series(header, cells) for header, cells in _wide(rest, columns)]
-    runs = None if run is None else _run_names(columns[run], timed, numbers)
-    found = _without_twins(found)
-    return Table(place, headers + [column.header for column in found], numbers, runs, timeline, found)
+    notes = _unnamed_neighbours(layout, place)
+    if layout.replicates:
+        layout, timeline = _with_replicate_rows(layout, timeline)
+    runs = find_run_column(layout, timeline, options)
+    taken = {named, runs and runs.position, *timeline.columns}
+    rest = {i: header for i, header in enumerate(headers) if header.text and i not in taken}
+    reader = SeriesReader(place, layout.numbers, timeline.known, notation)
+    found = [reader.read(header, cells) for header, cells in _wide(rest, layout.columns)]
+    found = [replace(series, note=notes.get(series.header, series.note)) for series in found]
+    found = without_twins(found)
+    return Table(place, headers + [series.header for series in found], layout.numbers, runs, timeline, found)
 
 
-def _header_and_body(sheet: Sheet, options: Options) -> tuple[list[Header], Rows, list[int]]:
-    rows, time = sheet.rows, options.source("time")
-    first = -1 if options.header else names.find_header(rows, time)
-    cells = list(options.header) if first in (-1, None) else rows[first or 0]
-    if first is None or names.time_position([Header.of(cell) for cell in cells], time) is None:
-        widest = max(rows[:20], key=lambda row: sum(isinstance(cell, str) for cell in row), default=[])
-        raise NoTimeColumn(
-            f"no time column among: {listed(str(cell)[:30] for cell in widest if cell is not None)}. "
-            'Call it "time", or name it with columns={"time": NAME} (--column time=NAME).'
-        )
-    body = [i for i in range(first + 1, len(rows)) if rows[i].count(None) < len(rows[i])]
-    captions = list(
-        itertools.takewhile(lambda row: not any(map(names.is_value, row)), (rows[i] for i in body))
-    )
-    if options.time_format and len(captions) == len(body):
-        captions = []
-    units = max(captions, key=_unit_marks, default=[])
-    units = units if _unit_marks(units) else []
-    headers = [Header.of(cell, unit) for cell, unit in itertools.zip_longest(cells, units[: len(cells)])]
-    column = names.time_position(headers, time) or 0
-
-    def is_data(i: int) -> bool:
-        cell = rows[i][column] if column < len(rows[i]) else None
-        worded = cell is None or (isinstance(cell, str) and not cell[0].isdigit())
-        return rows[i] not in captions and not (worded and _is_no_data(i + 1, rows[i], headers, time))
-
-    kept = list(filter(is_data, body[len(captions) :]))
-    if not kept:
-        raise InputError("there is a header but no data under it.")
-    return headers, [rows[i] for i in kept], [i + 1 for i in kept]
+def _with_replicate_rows(layout: Layout, timeline: Timeline) -> tuple[Layout, Timeline]:
+    """Replicates that stand side by side, each on a row of its own."""
+    depth = 1 + max(map(len, layout.replicates.values()))
+    blank = [None] * len(layout.numbers)
+    columns = []
+    for i, column in enumerate(layout.columns):
+        side_by_side = [column, *(layout.columns[j] for j in layout.replicates.get(i, ()))]
+        side_by_side += [blank] * (depth - len(side_by_side))
+        columns.append([cell for row in zip(*side_by_side) for cell in row])
+    rows = np.repeat(np.arange(len(layout.numbers)), depth)
+    return Layout(layout.headers, columns, [layout.numbers[i] for i in rows], {}), timeline.taken(rows)
 
 
-def _is_no_data(number: int, row: list[Any], headers: Sequence[Header], time: str | None) -> bool:
-    """Whether a row without a time is a comment, or the header again."""
-    again = [Header.of(cell) for cell in row]
-    if str(row[0]).startswith("#") and not any(
-        map(names.is_value, row[names.time_position(headers, time) :][:1])
-    ):
-        return True
-    if names.time_position(again, time) is None or any(map(names.is_value, row)):
-        return False
-    if [h.text.casefold() for h in again if h.text] != [h.text.casefold() for h in headers if h.text]:
-        raise InputError(f"row {number} starts a table with other columns. Move it to a file of its own.")
-    return True
-
-
-def _unit_marks(row: Sequence[Any]) -> int:
-    """How much a row of text under the header looks like units."""
-    texts = [cell for cell in row if isinstance(cell, str) and not is_gap(cell)]
-    return sum(
-        any(mark in t for mark in "/([°%") or bool(hours_in(t)) or t in ("L", "mL", "mM") for t in texts
-    )
-
-
-def _aligned(columns: Rows, width: int, numbers: Sequence[int]) -> Rows:
-    filled = [column for column in columns if any(cell is not None for cell in column)]
-    beyond = [i for column in columns[width:] for i, cell in enumerate(column) if cell is not None]
-    if not beyond:
-        return columns
-    if len(filled) == width and len(set(beyond)) == len(numbers) > 1:  # an instrument's doubled separator
-        return filled
-    raise InputError(
-        f"row {numbers[min(beyond)]} has more cells than the header has names. "
-        "Name every column; with decimal commas, separate the cells by semicolons."
-    )
+def _unnamed_neighbours(layout: Layout, place: str) -> Mapping[Header, str]:
+    """A header that was merged over replicates leaves such columns, once it is saved as text."""
+    notes = {}
+    names = [header.text for header in layout.headers] + [""] * len(layout.columns)
+    for i, (header, beside) in enumerate(zip(layout.headers, layout.columns[1:])):
+        is_unnamed = header.text and not names[i + 1] and i not in layout.replicates
+        if is_unnamed and 2 * sum(map(looks_numeric, beside[:100])) > len(beside[:100]):
+            notes[header] = (
+                f"{place}: the column after '{header.text}' has numbers but no name, and is not read. "
+                "If they are replicates, give each a row of its own."
+            )
+    return notes
 
 
 def _wide(headers: dict[int, Header], columns: Rows) -> Iterator[tuple[Header, Sequence[Any]]]:
@@ -171,28 +124,3 @@ def _wide(headers: dict[int, Header], columns: Rows) -> Iterator[tuple[Header, S
             if source is not None:
                 yield label, [cell if own == key else None for cell, own in zip(columns[source], keys)]
     yield from ((header, columns[i]) for i, header in headers.items() if i not in (variable, value, sd, unit))
-
-
-def _without_twins(found: list[Series]) -> list[Series]:
-    """Columns of one name count once if they agree. Otherwise they need to be told apart, as X#1 and X#2."""
-    kept: list[Series] = []
-    for series in found:
-        if not any(s.header == series.header and np.array_equal(s.values, series.values, True) for s in kept):
-            kept.append(series)
-    counts, seen, result = Counter(series.header for series in kept), Counter[Header](), []
-    for series in kept:
-        header = series.header
-        if counts[header] > 1:
-            seen[header] += 1
-            series = replace(series, header=replace(header, text=f"{header.name}#{seen[header]}"))
-        result.append(series)
-    return result
-
-
-def _run_names(cells: Sequence[Any], timed: Array, numbers: Sequence[int]) -> Array:
-    """A run's name may stand only on its first row."""
-    spelled, name = {cell: names.text_of(cell) for cell in set(cells) - {None}}, ""
-    runs = np.array([name := spelled.get(cell, name) for cell in cells], dtype=object)
-    for row in np.flatnonzero(timed & (runs == ""))[:1]:
-        raise InputError(f"row {numbers[row]} has no run name, and none stands above it. Add one.")
-    return runs

@@ -3,17 +3,18 @@
 import datetime as dt
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError, located
+from ..base.errors import InputError
 from ..base.records import Array
 from . import clock
-from .headers import CLOCK, STAMP, TIME, Header, folded, position, time_position
-from .numbers import Notation, looks_numeric
+from .headers import CLOCK, ELAPSED, STAMP, Header, folded, position, time_position
+from .numbers import Notation, is_gap, looks_numeric
 from .options import Options
+from .stamps import formatted, read_stamps
 from .units import hours_in
 
 _WITH_UNIT = re.compile(r"([0-9.,]+) ?([A-Za-z]+)")
@@ -28,10 +29,22 @@ class Timeline:
     unit: str | None = None
     stamps: Array | None = None  # hours
     dated: bool = True  # else the stamps are times of day
+    problem: str | None = None  # why the stamps beside elapsed times cannot be read
+
+    def taken(self, rows: Array) -> "Timeline":
+        elapsed = None if self.elapsed is None else self.elapsed[rows]
+        return replace(self, elapsed=elapsed, stamps=None if self.stamps is None else self.stamps[rows])
+
+    @property
+    def time(self) -> Array:
+        """The elapsed times or, without those, the stamps."""
+        time = self.stamps if self.elapsed is None else self.elapsed
+        assert time is not None
+        return time
 
     @property
     def known(self) -> Array:
-        return np.isfinite(self.stamps if self.elapsed is None else self.elapsed)  # type: ignore[arg-type]
+        return np.isfinite(self.time)
 
 
 def read_timeline(
@@ -43,17 +56,17 @@ def read_timeline(
 ) -> Timeline:
     main = time_position(headers, options.source("time"))
     assert main is not None
-    header, cells = headers[main], columns[main]
+    header = headers[main]
     stated = options.columns.get("time")
     stated = stated if stated and header.answers_to(stated.column) else None
-    if options.time_format and not any(map(looks_numeric, cells[:20])):
-        cells = [_formatted(cell, options.time_format) for cell in cells]
     calendar = position(headers, STAMP)
-    if calendar in (main, None) or not any(clock.split(cell)[0] for cell in columns[calendar or 0][:20]):
-        calendar = None
-    others = [] if calendar is None else [calendar]
+    days = [] if calendar in (main, None) else formatted(columns[calendar or 0], options.time_format)
+    cells = columns[main]
+    if calendar == main or not any(map(looks_numeric, cells[:20])):
+        cells = formatted(cells, options.time_format)
+    split = clock.split_date if calendar == main else clock.split
 
-    if not any(clock.split(cell) != (None, None) for cell in cells[:20]):
+    if not any(split(cell) != (None, None) for cell in cells[:20]):
         elapsed, unit = _elapsed(header, cells, rows, notation)
         if folded(header.name) in STAMP and not (stated or unit):
             if np.nanmin(elapsed, initial=np.inf) < 20000 or np.nanmax(elapsed, initial=0) > 80000:
@@ -63,28 +76,34 @@ def read_timeline(
             return Timeline(frozenset([main]), stamps=24 * elapsed)  # Excel's day numbers
         if stated and (stated.factor or stated.unit):
             elapsed, unit = elapsed * (stated.factor or 1), stated.unit
-        stamps = None
-        if calendar is not None and any(clock.split(cell)[1] for cell in columns[calendar]):
-            try:
-                stamps = _stamps([columns[calendar]], rows, options)[0]
-            except InputError:  # the elapsed time serves, unless files must be aligned
-                stamps = np.full(len(rows), np.nan)
-        return Timeline(frozenset([main, *others]), elapsed, unit, stamps)
+        line = Timeline(frozenset([main]), elapsed, unit)
+        if calendar is None or not any(clock.split(cell)[0] for cell in days[:20]):
+            return line
+        line = replace(line, columns=frozenset([main, calendar]))
+        if not any(clock.split(cell)[1] for cell in days):
+            return line
+        try:
+            return replace(line, stamps=read_stamps([days], rows, options)[0])
+        except InputError as error:  # the elapsed time serves, unless files must be aligned
+            return replace(line, stamps=np.full(len(rows), np.nan), problem=str(error))
 
-    if calendar is None and (time_of_day := position(headers, ("time", *CLOCK))) not in (main, None):
-        others = [time_of_day or 0]
-    stamps, dated = _stamps([cells, *(columns[i] for i in others)], rows, options)
-    durations = any(isinstance(cell, dt.timedelta) for cell in cells) or np.nanmax(stamps, initial=0) >= 24
-    if not dated and (durations or folded(header.name) in TIME[1:10]):
+    is_elapsed = folded(header.name) in ELAPSED or any(isinstance(cell, dt.timedelta) for cell in cells)
+    has_days = any(clock.split(cell)[0] for cell in cells[:20])
+    parts = {main: cells}
+    if calendar is not None and _holds_dates(days, needed=not (has_days or is_elapsed)):
+        parts[calendar] = days
+    elif (time_of_day := position(headers, ("time", *CLOCK))) not in (main, None):
+        parts[time_of_day or 0] = columns[time_of_day or 0]
+    stamps, dated = read_stamps(list(parts.values()), rows, options)
+    if not dated and (is_elapsed or np.nanmax(stamps, initial=0) >= 24):
         return Timeline(frozenset([main]), stamps, "h")
-    return Timeline(frozenset([main, *others]), stamps=stamps, dated=dated)
+    return Timeline(frozenset(parts), stamps=stamps, dated=dated)
 
 
-def _formatted(cell: Any, pattern: str) -> Any:
-    try:
-        return dt.datetime.strptime(cell, pattern) if isinstance(cell, str) else cell
-    except (ValueError, re.error):
-        return None
+def _holds_dates(cells: Sequence[Any], needed: bool) -> bool:
+    """Times of day `need` their dates, so there a column that changes is read, and refused if it cannot be."""
+    is_readable = any(clock.split_date(cell)[0] for cell in cells[:20])
+    return is_readable or (needed and len({cell for cell in cells if not is_gap(cell)}) > 1)
 
 
 def _elapsed(
@@ -105,21 +124,3 @@ def _elapsed(
             except InputError as error:
                 raise InputError(f"row {rows[i]}, column '{header.text}': {error}") from None
     return times, unit
-
-
-def _stamps(columns: Sequence[Sequence[Any]], rows: Sequence[int], options: Options) -> tuple[Array, bool]:
-    """Hours from a date and a time of day, which may be in one column or two."""
-    dates, hours = [], []
-    for cells in zip(*columns):
-        parts = [clock.split(cell) for cell in cells]
-        dates.append(next((date for date, _ in parts if date), None))
-        hours.append(max((hour for _, hour in parts if hour is not None), default=None))
-    day_first, dated = clock.day_order(dates, options.day_first), any(dates)
-    stamps, day = np.full(len(rows), np.nan), np.nan if dated else 0.0
-    for i, (date, hour) in enumerate(zip(dates, hours)):
-        if date:  # a date may stand only on its day's first row
-            with located(f"row {rows[i]}"):
-                day = clock.date_hours(date, day_first)
-        if date or hour is not None:
-            stamps[i] = day + (hour or 0.0)
-    return stamps, dated

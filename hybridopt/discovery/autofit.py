@@ -69,8 +69,8 @@ def autofit(
     began = time.time()
     base = _planned(model, data, Options("auto", seed, 1, time_limit, None))
     seconds = time_limit or np.inf
-    process = Process(model, base.experiments)
-    screening = Screening(model, base.experiments, seed)
+    process = Process(base.model, base.experiments)
+    screening = Screening(base.model, base.experiments, seed)
     resources = Resources(jobs, scheduler, began + _SCREENING_SHARE * seconds)
     with Interrupt():
         _search(process, screening, process.conditions, resources)

@@ -177,7 +177,7 @@ def _readings(model: Model, experiments: Sequence[Experiment]) -> tuple[Grid, Re
     """With which of them come after their run's start."""
     grid = Grid.of(model, experiments)
     readings = Readings.of(model, experiments, grid, default_sd(model, experiments))
-    return grid, readings, ~np.isin(readings.node, grid.first)
+    return grid, readings, ~readings.measured.opening
 
 
 def _predicted(model: Model, fold: Fold, seed: int, deadline: float) -> Prediction | None:

@@ -8,15 +8,17 @@ import numpy as np
 
 from ..base.errors import listed, quietly, unknown, warn
 from ..base.records import Record, require
-from ..data.read import Data
+from ..data.read import Data, as_runs
 from ..learners.base import GROUPS
 from ..methods.method import Methods, as_methods
 from ..methods.shooting import Shooting
+from ..model.categories import with_categories
+from ..model.experiment import bind
 from ..model.model import Model
 from ..results.check import warn_of_unmeasured
 from ..results.fit import Fit
 from ..results.lagged import LaggedFit
-from ..results.predictor import experiments_of, model_of
+from ..results.predictor import experiments_of
 from .lagged import fit_lagged
 from .multistart import best_of
 from .procedure import Procedure
@@ -115,8 +117,9 @@ def plan_fit(
     """Read the data and the methods, so that bad input is refused before any work is sent out."""
     is_known = isinstance(source, Model | Fit)
     require(is_known, f"expected a model or a single fit to go on from, but got {source!r:.60}.")
-    model = model_of(source)
-    experiments = experiments_of(model, data)
+    runs = as_runs(data, source)
+    model = source.model if isinstance(source, Fit) else with_categories(source, runs)
+    experiments = bind(model, runs)
     warn_of_unmeasured(model, experiments)
     procedure = Procedure(
         model=model,

@@ -105,7 +105,7 @@ def _calibration(
     readings = task.readings
     slopes = information.rows / np.where(information.scale > 0, information.scale, 1)
     variance = (found.variance + posterior.variance(slopes)) / task.counts[readings.run]
-    later = ~np.isin(readings.node, task.grid.first)
+    later = ~readings.measured.opening
     return calibration(found.errors[later], variance[later], noise[later])
 
 

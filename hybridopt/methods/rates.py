@@ -10,6 +10,7 @@ from ..base.records import Array, require
 from ..data.read import Data, as_runs
 from ..dynamics.graph import Quantity
 from ..dynamics.stepper import Stepper
+from ..model.categories import with_categories
 from ..model.experiment import bind
 from ..model.model import Model
 from ..numerics.smoothing import Transport, smooth
@@ -35,7 +36,9 @@ def estimate_rates(model: Model, data: Data, *, repeats: int = 100, seed: int = 
         ho.estimate_rates(model, runs).plot("S", "mu", kind="scatter")
     """
     require(repeats >= 2, "repeats must be at least 2.")
-    rates = Rates(Task(model, bind(model, as_runs(data, model))), repeats, np.random.default_rng(seed))
+    runs = as_runs(data, model)
+    model = with_categories(model, runs)
+    rates = Rates(Task(model, bind(model, runs)), repeats, np.random.default_rng(seed))
     names = list(model.variables.integrated)
     outputs = np.array([rates.specific(draw) for draw in range(repeats + 1)])
     draws = {names[i]: rates.states[:, :, i] for i in rates.measured}

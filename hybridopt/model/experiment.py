@@ -2,50 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..base.errors import InputError, listed, located, warn
 from ..base.records import Array, require
 from ..data import units
-from ..data.runs import Run, Runs
+from ..data.runs import Runs
 from ..data.signals import DENSE, SAME_TIME, Signal, snapped
+from .categories import category_of
+from .doubts import warn_of_far_starts, warn_of_merged_runs
 from .lookup import Cells, Lookup
+from .measurements import Measurements
 from .model import Model
-from .noise import Normal
 
 LOG_TOLERANCE = 1e-3  # the default of a model's log_tolerance; see `Signal.condensed`
 _FLOW_NOISE = 0.02  # of a flow's peak; a logged flow may dip this far below zero through noise alone
-
-# When a stated start value is far enough from the first measurement for a warning.
-_EARLY = 0.1  # of the measured time; a later first measurement says little about the start
-_NOISE_SDS = 4  # noise alone rarely puts a value so many standard deviations off
-_UNSTATED_NOISE = 0.1  # of the variable's range, in place of those where no sd is stated
-_FEWEST_FOR_SCATTER = 6  # readings; with fewer, the bend of a curve passes for noise
-_OTHER_UNIT = 100  # a reading this many times its start value is not put down to unstated noise
-_FASTEST_CHANGE = 10  # in ranges per measured time, which allows the whole range by `_EARLY`
-_TINY = 1e-300  # in place of a zero divisor
-
-
-class Measurements(NamedTuple):
-    """One entry per measured value."""
-
-    time: Array
-    variable: Array  # into the model's observed variables
-    value: Array
-    sd: Array  # the table's, else the model's at this value, else NaN
-    from_table: Array  # whether the sd is the table's
-    least_sd: Array  # a value below a detection limit may be anywhere from zero to that limit
-    replicate: Array  # counts the values of one variable at one time
-
-    def where(self, keep: Array) -> "Measurements":
-        return Measurements(*(column[keep] for column in self))
-
-    @classmethod
-    def joined(cls, parts: Sequence["Measurements"]) -> "Measurements":
-        empty = cls(*(np.zeros(0, kind) for kind in (float, int, float, float, bool, float, int)))
-        return cls(*map(np.concatenate, zip(empty, *parts)))
+_FLOW_ROLES = ("", "total", "bolus")
+# Shares of a run's length, for a first measurement that stands in for a start value.
+SOON = 0.1  # a later one is refused
+_AT_ONCE = 0.02  # a later one gets a warning
 
 
 @dataclass(frozen=True)
@@ -75,12 +51,11 @@ class Experiment:
 
 
 def bind(model: Model, runs: Runs) -> list[Experiment]:
+    if not runs:
+        return []
     lookups = [Lookup(model, run) for run in runs]
-    for name in [name for name in model.variables.flows if name in model.variables.signals]:
-        if not any(lookup.has(name, role) for lookup in lookups for role in ("", "total", "bolus")):
-            raise InputError(
-                f"{_no_column(name, runs[0])} If there was no such flow, add the column with a 0."
-            )
+    for name in model.variables.signals:
+        _check_column(name, lookups)
     experiments = []
     for lookup in lookups:
         with located(f"run '{lookup.run.name}'"):
@@ -88,12 +63,26 @@ def bind(model: Model, runs: Runs) -> list[Experiment]:
     return experiments
 
 
-def _no_column(name: str, run: Run) -> str:
-    places = listed(dict.fromkeys(series.place for series in run.series)) or "the table"
-    return (
-        f"{places} has no value of '{name}'; its columns are {listed(s.header.text for s in run.series) or 'none'}. "
-        f"Add it, or map a column with --column {name}=COLUMN or in the model's [columns]."
-    )
+def _check_column(name: str, lookups: Sequence[Lookup]) -> None:
+    """A run may lack a flow or an input with a default that others have. It may also have misspelt it."""
+    model = lookups[0].model
+    is_flow = name in model.variables.flows
+    if not is_flow and (name not in model.inputs or model.inputs[name].default is None):
+        return
+    roles = _FLOW_ROLES if is_flow else ("",)
+    without = [lookup for lookup in lookups if not any(lookup.has(name, role) for role in roles)]
+    if not without:
+        return
+    if len(without) < len(lookups) or any(own.others_have(name, role) for own in without for role in roles):
+        taken = "to have had no such flow" if is_flow else "to have the default"
+        for lookup in without:
+            columns = listed(series.header.text for series in lookup.run.series)
+            warn(
+                f"run '{lookup.run.name}' has no column '{name}', as other runs do, and is taken {taken}. "
+                f"If that is wrong, check the spelling of its name and of its columns: {columns or 'none'}."
+            )
+    elif is_flow:
+        raise InputError(f"{lookups[0].missing(name)} If there was no such flow, add the column with a 0.")
 
 
 class _Binder:
@@ -113,16 +102,20 @@ class _Binder:
 
     def experiment(self) -> Experiment:
         model = self.model
-        history = self._measurements()
+        self.lookup.warn_of_shared_parameters()
+        for doubt in self.run.doubts:
+            warn(f"run '{self.run.name}': {doubt}")
+        history = Measurements.of(self.lookup, self.time)
         start_time, start, origin = self._start(history)
         early = history.time < start_time
         if early.any():
             warn(
                 f"run '{self.run.name}' starts at time {start_time:g}, so {early.sum()} earlier values are not used."
             )
-        history = history.where(~early)
-        self._warn_of_far_starts(history, start_time, start, origin)
+        history = self._with_opening(history.where(~early), start_time, origin)
+        warn_of_far_starts(model, self.run.name, history, start_time, start, origin)
         event_time, events = self._events(start_time)
+        warn_of_merged_runs(model, self.run.name, history, bool(model.outflows or events[:, 1:].any()))
         times = np.unique(self.time[self.time >= start_time])
         rows = times[times > self.scored_after + SAME_TIME * np.ptp(self.time)]
         require(rows.size, f"it has no row from its start, time {start_time:g}, on. Check the times.")
@@ -151,52 +144,6 @@ class _Binder:
         require(len(values) < 2, f"'{column}' has several values ({listed(values, 4)}), but a run has one.")
         return float(values[0]) if len(values) else None
 
-    def _measurements(self) -> Measurements:
-        found = Measurements.joined([self._measured(index) for index in range(len(self.model.observe))])
-        return found.where(np.lexsort((found.variable, found.replicate, found.time)))
-
-    def _measured(self, index: int) -> Measurements:
-        name, observation = list(self.model.observe.items())[index]
-        noise = observation.noise_model
-        rows, values, below = self.lookup.cells(name)
-        values = np.where(below, values / 2, values)
-        time = self.time[rows]
-        impossible = ~noise.possible(values)
-        if impossible.any():
-            raise InputError(
-                f"'{name}' is {values[impossible][0]:g} at time {time[impossible][0]:g}, which {observation.noise} "
-                "noise cannot give. Write it as a detection limit like <0.1, or add an sd under [observe]."
-            )
-        table_sd = np.zeros(len(rows)) if observation.ignore_table_sd else self._table_sd(name)[rows]
-        model_sd = (noise.absolute + noise.relative * abs(values)) / noise.slope(values)
-        sd = np.where(table_sd > 0, table_sd, model_sd)
-        from_table = table_sd > 0
-        if observation.min_sd and self.lookup.has(name, "sd") and not observation.ignore_table_sd:
-            floored = from_table | (np.isin(rows, self.lookup.cells(name, "sd").rows) & (sd == 0))
-            sd = np.where(floored, np.maximum(sd, observation.min_sd), sd)
-            from_table = floored
-        return Measurements(
-            time=time,
-            variable=np.full(len(time), index),
-            value=values,
-            sd=np.where(sd > 0, sd, np.nan),
-            from_table=from_table,
-            least_sd=abs(values) * below,
-            replicate=np.arange(len(time)) - np.searchsorted(time, time),
-        )
-
-    def _table_sd(self, name: str) -> Array:
-        """For each row of the run, and 0 where the table has none."""
-        given = self.lookup.cells(name, "sd")
-        negative = given.rows[given.values < 0]
-        if negative.size:
-            raise InputError(
-                f"'{name}_sd' is negative at time {self.time[negative[0]]:g}. Correct it, or leave it blank."
-            )
-        sd = np.zeros(len(self.time))
-        sd[given.rows] = given.values
-        return sd
-
     def _start(self, history: Measurements) -> tuple[float, Array, Array]:
         known: dict[str, tuple[float, str]] = {}
         needed: dict[str, Cells] = {}
@@ -210,19 +157,9 @@ class _Binder:
                 known[name] = state.initial, "estimated" if state.estimate_initial else "model"
             else:
                 needed[name] = self.lookup.cells(name)
-        firsts = list(history.time[:1])
-        firsts += [self.time[cells.rows[0]] for cells in needed.values() if cells.rows.size]
-        time = min(firsts, default=self.time[0]) if needed or self.model.reference else self.zero
-        time = time if self.stated_start is None else self.stated_start
-        for name, (rows, values, below) in needed.items():
-            first = self.time[rows] == time
-            if not first.any():
-                raise InputError(
-                    f"'{name}' has no start value at time {time:g}. Fill it in on that row, add a column "
-                    f"'{name}_initial', give it an initial in the model, or map its column (--column {name}=COLUMN)."
-                )
-            value = np.where(below, values / 2, values)[first].mean()
-            known[name] = float(np.clip(value, *self.model.variables.integrated[name].bounds)), "first row"
+        time = self._start_time(history, needed)
+        for name, cells in needed.items():
+            known[name] = self._first_reading(name, cells, time), "first row"
         for name, state in self.model.variables.integrated.items():
             value = known[name][0]
             low, high = state.bounds
@@ -235,24 +172,42 @@ class _Binder:
         origins = np.array([origin for _, origin in ordered], str)
         return float(time), start, origins
 
-    def _warn_of_far_starts(
-        self, history: Measurements, start_time: float, start: Array, origin: Array
-    ) -> None:
+    def _start_time(self, history: Measurements, needed: dict[str, Cells]) -> float:
+        if self.stated_start is not None:
+            return self.stated_start
+        if not needed and not self.model.reference:
+            return self.zero
+        firsts = [self.time[cells.rows[0]] for cells in needed.values() if cells.rows.size]
+        for_time_zero = any(self.lookup.is_timeless(name, "initial") for name in self.model.variables.states)
+        if for_time_zero and firsts and min(firsts) >= 0 and max(firsts) <= SOON * self.time[-1]:
+            return self.zero
+        return min([*history.time[:1], *firsts], default=self.time[0])
+
+    def _first_reading(self, name: str, cells: Cells, start_time: float) -> float:
+        times = self.time[cells.rows]
+        first = times[times >= start_time].min(initial=np.inf)
+        length = self.time[-1] - start_time
+        if first - start_time > SOON * length:
+            raise InputError(
+                f"'{name}' has no start value at time {start_time:g}. Fill it in on that row, add a column "
+                f"'{name}_initial', give it an initial in the model, or map its column (--column {name}=COLUMN)."
+            )
+        if first - start_time > _AT_ONCE * length:
+            warn(
+                f"run '{self.run.name}': '{name}' starts at time {start_time:g} from what was measured at time "
+                f"{first:g}. If it had changed by then, add a column '{name}_initial'."
+            )
+        value = np.where(cells.below_limit, cells.values / 2, cells.values)[times == first].mean()
+        return float(np.clip(value, *self.model.variables.integrated[name].bounds))
+
+    def _with_opening(self, history: Measurements, start_time: float, origin: Array) -> Measurements:
+        origins = dict(zip(self.model.variables.integrated, origin))
+        opening = history.time == start_time
         for index, name in enumerate(self.model.observe):
-            if name not in self.model.variables.states or not (history.variable == index).any():
-                continue
-            own = history.where(history.variable == index)
-            state = list(self.model.variables.states).index(name)
-            waited = (own.time[0] - start_time) / max(own.time[-1] - start_time, _TINY)
-            # Beside the noise, allow for what may have happened by the time of the measurement.
-            noise = _noise_reach(own, start[state], self.model.observe[name].noise_model)
-            change = _FASTEST_CHANGE * waited * np.ptp(own.value)
-            is_far = abs(own.value[0] - start[state]) > noise + change
-            if origin[state] in ("model", "column") and waited < _EARLY and is_far:
-                warn(
-                    f"run '{self.run.name}': '{name}' starts at {start[state]:g} by the {origin[state]}'s value, but "
-                    f"{own.value[0]:g} was measured at time {own.time[0]:g}. Check the unit, or leave the start open."
-                )
+            own = history.variable == index
+            if origins.get(name) == "first row" and own.any():
+                opening |= own & (history.time == history.time[own][0])
+        return history._replace(opening=opening)
 
     def _events(self, start_time: float) -> tuple[Array, Array]:
         columns = [("sample", ""), *((name, "bolus") for name in self.model.feeds)]
@@ -283,8 +238,9 @@ class _Binder:
         last = np.r_[np.diff(time) > 0, True][: len(time)]
         clashes = time[:-1][~last[:-1] & (np.diff(values) != 0)]
         if clashes.size:
+            label = f"{name}_{role}" if role else name
             warn(
-                f"run '{self.run.name}': '{name}' has two values at time {clashes[0]:g}. The later row holds."
+                f"run '{self.run.name}': '{label}' has two values at time {clashes[0]:g}. The later row holds."
             )
         return time[last], values[last]
 
@@ -292,12 +248,20 @@ class _Binder:
         model = self.model
         if name in model.variables.measured:
             return self._held_measurement(model.variables.measured[name], history, anchors[0])
+        if name in model.inputs and model.inputs[name].of and not self.lookup.cells(name).rows.size:
+            return self._indicator(name)
+        if name in model.inputs and model.inputs[name].categorical:
+            raise InputError(
+                f"the categories of '{name}' are known only once the model is fitted. Use the fit."
+            )
+        if self.lookup.is_timeless(name) and not self.lookup.cells(name, "total").rows.size:
+            return Signal.constant(float(self.lookup.cells(name).values[0]))
         time, values = self._latest(name, "")
         slope = np.zeros(len(time))
         if name in model.inputs:
             default = model.inputs[name].default
             if not len(time):
-                require(default is not None, _no_column(name, self.run))
+                require(default is not None, self.lookup.missing(name))
                 return Signal.constant(default or 0.0)
             if model.inputs[name].interpolation == "linear":
                 slope[:-1] = np.diff(values) / np.diff(time)
@@ -319,6 +283,15 @@ class _Binder:
             )
         return signal
 
+    def _indicator(self, name: str) -> Signal:
+        column = self.model.inputs[name].of or ""
+        rows, labels = self.lookup.labels(column)
+        require(labels, self.lookup.missing(column))
+        meant = {label: category_of(self.model, column, label) for label in dict.fromkeys(labels)}
+        values = np.array([meant[label] == name for label in labels], float)
+        last = np.r_[np.diff(self.time[rows]) > 0, True]
+        return Signal(self.time[rows][last], values[last], np.zeros(last.sum()), values[last][0]).simplified()
+
     def _from_totals(self, name: str, start_time: float) -> Signal:
         time, totals = self._latest(name, "total")
         if time[0] > start_time:  # nothing had been fed at the start
@@ -337,27 +310,3 @@ class _Binder:
         before = state.initial if before is None and state else before
         require(before is not None, f"measured({name}) needs a measurement of '{name}' at the start. Add it.")
         return replace(signal, before=before or 0.0)
-
-
-def _noise_reach(readings: Measurements, start: float, noise: Normal) -> float:
-    """How far noise alone may put the first of one variable's readings from its true start value."""
-    first = readings.value[0]
-    if np.isnan(readings.sd[0]):
-        in_other_unit = start != 0 and first / start > _OTHER_UNIT
-        scatter = 0.0 if in_other_unit else _scatter(readings.time, readings.value)
-        return max(_UNSTATED_NOISE * np.ptp(readings.value), _NOISE_SDS * scatter)
-    if readings.from_table[0]:
-        return _NOISE_SDS * readings.sd[0]
-    # A relative sd follows the true value, so a low reading is no surer than the start is.
-    sd = noise.absolute + noise.relative * abs(start)
-    edge = noise.restored(noise.transformed(start) + np.sign(first - start) * _NOISE_SDS * sd)
-    return max(_NOISE_SDS * readings.sd[0], abs(edge - start))
-
-
-def _scatter(time: Array, values: Array) -> float:
-    """The sd of readings, from how far each lies off the line between its neighbours."""
-    if len(values) < _FEWEST_FOR_SCATTER:
-        return 0.0
-    share = np.diff(time)[:-1] / np.maximum(time[2:] - time[:-2], _TINY)
-    off = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
-    return float(np.sqrt(np.mean(off**2 / (1 + share**2 + (1 - share) ** 2))))

@@ -1,6 +1,7 @@
 """Finds a model's variables among a run's columns, in the model's units."""
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,12 @@ import numpy as np
 from ..base.errors import InputError, listed, located, warn
 from ..base.records import Array, require
 from ..data import units
-from ..data.headers import Header, companion
-from ..data.runs import Run, Series
+from ..data.headers import Header, companion, folded
+from ..data.runs import Run
+from ..data.series import Series
 from .model import Model
+
+Role = tuple[str, str]  # a variable, and what a column is to it; "" is the variable's own column
 
 
 class Cells(NamedTuple):
@@ -22,24 +26,40 @@ class Cells(NamedTuple):
 
 
 @functools.lru_cache(64)
-def column_roles(model: Model) -> tuple[tuple[str, str], ...]:
-    """Every (variable, role) that the model can read, with "" as the role of the variable's own column."""
+def column_roles(model: Model) -> tuple[Role, ...]:
+    """Every role that the model can read."""
     roles = [(name, role) for name in model.observe for role in ("", "sd")]
     roles += [(name, role) for name in model.variables.integrated for role in ("", "initial")]
     roles += [(name, role) for name in model.variables.signals for role in ("", "slope")]
     roles += [(name, "total") for name in model.variables.flows if name in model.variables.signals]
     roles += [(name, "bolus") for name in model.feeds]
+    roles += [(name, "") for name in model.variables.categories]
     return tuple(dict.fromkeys([*roles, ("time", "initial"), *([("sample", "")] if model.volume else [])]))
 
 
 @functools.lru_cache(4096)
-def _role_of(header: Header, roles: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], bool] | None:
+def _role_of(header: Header, roles: tuple[Role, ...]) -> tuple[Role, bool] | None:
     """The role that a column fills, and whether it is spelled exactly so."""
     for name, role in roles:
         if header.name == (f"{name}_{role}" if role else name):
             return (name, role), True
-    loose = [(name, role) for name, role in roles if companion(header.name, name) == role]
-    return (loose[0], False) if len(loose) == 1 else None
+    for spelled in (header.name, *header.aliases):
+        loose = [(name, role) for name, role in roles if companion(spelled, name) == role]
+        if len(loose) == 1:
+            return loose[0], False
+    return None
+
+
+def _by_role(columns: Iterable[Series], model: Model) -> dict[Role, list[Series]]:
+    """A column that is spelled exactly goes before others in its table."""
+    roles = column_roles(model)
+    matches = [(series, *match) for series in columns if (match := _role_of(series.header, roles))]
+    exact = {(series.place, role) for series, role, is_exact in matches if is_exact and series.rows.size}
+    found: dict[Role, list[Series]] = {}
+    for series, role, is_exact in matches:
+        if is_exact or (series.place, role) not in exact:
+            found.setdefault(role, []).append(series)
+    return found
 
 
 def overrides_in(model: Model, run: Run) -> dict[str, float]:
@@ -72,27 +92,62 @@ class Lookup:
         self.model = model
         self.run = run.mapped(model.columns) if model.columns else run
         self.used: dict[str, str] = {}  # header -> what it was read as
-        self._found: dict[tuple[str, str], list[Series]] = {}
-        roles = column_roles(model)
-        matches = [(series, match) for series in self.run.series if (match := _role_of(series.header, roles))]
-        exact = set()
-        for series, (role, is_exact) in matches:
-            if is_exact and series.rows.size:
-                exact.add((series.place, role))
-        for series, (role, is_exact) in matches:
-            if is_exact or (series.place, role) not in exact:
-                self._found.setdefault(role, []).append(series)
-        self._warn_of_overrides()
+        self._found = _by_role((series for series in self.run.series if not series.header.timeless), model)
+        timeless = _by_role((series for series in self.run.series if series.header.timeless), model)
+        for role, columns in timeless.items():
+            self._add_timeless(role, columns)
 
-    def _warn_of_overrides(self) -> None:
+    def _add_timeless(self, role: Role, columns: list[Series]) -> None:
+        """A table of runs gives what the run's own rows leave open. There, a state's name stands for its start."""
+        name, kind = role
+        variables = self.model.variables
+        filled = [series for series in columns if series.rows.size]
+        if not kind and name in variables.states:
+            if filled and self._is_filled(role) and not self._is_filled((name, "initial")):
+                warn(
+                    f"{filled[0].place}: column '{filled[0].header.text}' is not used, since '{name}' is also "
+                    f"measured over time. If it holds the start values, call it '{name}_initial'."
+                )
+            if self._is_filled(role):
+                return
+            role = name, "initial"
+        elif kind != "initial" and (kind or name in self.model.observe or name == "sample"):
+            return
+        if not self._is_filled(role):
+            distinct = {(series.header.unit, *series.labels): series for series in filled}
+            self._found[role] = list(distinct.values()) or columns
+        elif filled and (role[1] or name in self.model.parameters):
+            self._found[role] += filled  # a run has one such value, so they must agree
+
+    def _is_filled(self, role: Role) -> bool:
+        return any(series.rows.size for series in self._found.get(role, []))
+
+    def warn_of_shared_parameters(self) -> None:
         """Whoever honours an override passes a model that has that value."""
+        remedy = "For each run to have its own, give '{}' per_run = true in the model."
         for name, value in overrides_in(self.model, self.run).items():
             parameter = self.model.parameters[name]
             if parameter.estimate or parameter.value != value:
                 warn(
                     f"the column '{name}_initial' is not used here, where all runs share '{name}'. "
-                    f"For each run to have its own, give '{name}' per_run = true in the model."
+                    + remedy.format(name)
                 )
+        shared = {folded(name): name for name, entry in self.model.parameters.items() if not entry.per_run}
+        for series in self.run.series:
+            name = shared.get(folded(series.header.name), "")
+            if name and self._would_set(series, name):
+                warn(
+                    f"{series.place}: the column '{series.header.text}' is not used, since all runs share the "
+                    f"parameter '{name}'. " + remedy.format(name)
+                )
+
+    def _would_set(self, series: Series, name: str) -> bool:
+        values = series.values[np.isfinite(series.values)]
+        if not values.size or _role_of(series.header, column_roles(self.model)):
+            return False
+        parameter = self.model.parameters[name]
+        is_meant = series.header.name == name or not np.ptp(values)
+        return is_meant and (parameter.estimate or not np.allclose(values, parameter.value, atol=0))
 
     def times(self) -> Array:
         return units.convert(self.run.time, self.run.time_unit, self.model.time_unit)
@@ -100,24 +155,58 @@ class Lookup:
     def has(self, name: str, role: str = "") -> bool:
         return (name, role) in self._found
 
+    def others_have(self, name: str, role: str = "") -> bool:
+        """Whether a run that was given with this one has such a column."""
+        return (name, role) in _by_role(self.run.lacks, self.model)
+
+    def is_timeless(self, name: str, role: str = "") -> bool:
+        """Whether it has a value, and that comes from a table of runs."""
+        return any(s.header.timeless and s.rows.size for s in self._found.get((name, role), []))
+
+    def filled(self, name: str) -> list[Series]:
+        """The variable's own columns that have a cell in this run."""
+        return [series for series in self._found.get((name, ""), []) if series.rows.size]
+
     def cells(self, name: str, role: str = "") -> Cells:
         found = self._found.get((name, role), [])
         if not found:
             return Cells(np.zeros(0, int), np.zeros(0), np.zeros(0, bool))
-        rows = np.concatenate([series.rows for series in found])
+        rows, order = self._rows(found, name)
         values = np.concatenate([self._converted(series, name, role) for series in found])
-        if len(found) > 1 and len(np.unique(rows)) < len(rows):
-            raise InputError(
-                f"{found[0].place}: the columns {' and '.join(repr(s.header.text) for s in found)} could each be "
-                f"'{name}'. Choose with columns={{'{name}': '{found[0].header.text}'}} (--column)."
-            )
+        return Cells(rows, values[order], np.concatenate([s.below_limit for s in found])[order])
+
+    def labels(self, name: str) -> tuple[Array, list[str]]:
+        """The filled rows of a column of categories, and their text."""
+        found = self._found.get((name, ""), [])
+        if not found:
+            return np.zeros(0, int), []
+        self.used |= {series.header.text: name for series in found}
+        rows, order = self._rows(found, name)
+        labels = [label for series in found for label in series.labels]
+        return rows, [labels[i] for i in order]
+
+    def _rows(self, found: list[Series], name: str) -> tuple[Array, Array]:
+        """The rows of these columns in order, and the order that puts their cells so."""
+        for timeless in (False, True):
+            alike = [series for series in found if series.header.timeless == timeless]
+            own = [row for series in alike for row in series.rows] if len(alike) > 1 else []
+            if len(set(own)) < len(own):
+                raise InputError(
+                    f"{alike[0].place}: the columns {' and '.join(repr(s.header.text) for s in alike)} could each "
+                    f"be '{name}'. Choose with columns={{'{name}': '{alike[0].header.text}'}} (--column)."
+                )
+        rows = np.concatenate([series.rows for series in found])
         order = np.argsort(rows)
-        return Cells(rows[order], values[order], np.concatenate([s.below_limit for s in found])[order])
+        return rows[order], order
 
     def _converted(self, series: Series, name: str, role: str) -> Array:
         if not np.isfinite(series.values).all():
-            raise InputError(series.problem)
+            may_be_category = name in self.model.inputs and not np.isfinite(series.values).any()
+            hint = f" If it names a category, give '{name}' categorical = true under [inputs]."
+            raise InputError(f"{series.problem}{hint if may_be_category else ''}")
         self.used[series.header.text] = f"{name}_{role}" if role else name
+        if series.note:
+            warn(series.note)
         model = self.model
         unit = series.header.unit
         if unit is None and role == "sd":  # a bare X_sd is in the unit of the X beside it
@@ -126,6 +215,8 @@ class Lookup:
         if unit is None or role == "slope":
             return series.values
         wanted = model.time_unit if name == "time" else model.variables.unit(name)
+        if wanted is None and series.header.timeless and units.hours_in(unit):  # it will be compared with t
+            wanted = model.time_unit or self.run.time_unit
         with located(f"{series.place}: column '{series.header.text}'"):
             if model.volume and (name in model.variables.flows or name == "sample"):
                 if not model.volume.unit or not (model.time_unit or role or name == "sample"):
@@ -135,3 +226,14 @@ class Lookup:
                     )
                 wanted = model.volume.unit if role or name == "sample" else wanted
             return units.convert(series.values, unit, wanted, difference=role == "sd")
+
+    def missing(self, name: str) -> str:
+        """The message for a variable that has no value in this run."""
+        if blank := self._found.get((name, "")):
+            return f"{blank[0].place}: column '{blank[0].header.text}' is blank for this run. Fill it in."
+        series = self.run.series
+        places = listed(dict.fromkeys(own.place for own in series)) or "the table"
+        return (
+            f"{places} has no value of '{name}'; its columns are {listed(s.header.text for s in series) or 'none'}. "
+            f"Add it, or map a column with --column {name}=COLUMN or in the model's [columns]."
+        )

@@ -174,6 +174,16 @@ class Model(Sections):
                     _check_name(name)
                     require(name not in taken, f"the name is taken, in [{taken.get(name)}]. Use another.")
                 taken[name] = section
+        for column, indicators in self.variables.categories.items():
+            with located(f"inputs: {next(iter(indicators))}: of"):
+                require(
+                    column not in taken,
+                    f"'{column}' is a variable too. Remove it from [{taken.get(column)}].",
+                )
+                labels = [label.casefold() for label in indicators.values()]
+                require(
+                    len(set(labels)) == len(labels), f"a category of '{column}' is listed twice. Keep one."
+                )
 
     def _check_limiting_constants(self) -> None:
         """At zero the rate is 0/0 once the species runs out, and below zero it has a pole."""

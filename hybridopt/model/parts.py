@@ -73,6 +73,16 @@ class Input(Record):
     unit: str | None = None
     interpolation: Literal["hold", "linear"] = "hold"
     default: float | None = None
+    categorical: bool = False  # its cells name categories even where they are numbers
+    of: str | None = None  # the column of categories, for an input that is 1 where that holds `category`
+    category: str | None = None
+
+    def _check(self) -> None:
+        require((self.of is None) == (self.category is None), "of and category go together. Give both.")
+        is_number = self.unit or self.default is not None or self.interpolation == "linear"
+        require(
+            not (is_number and (self.categorical or self.of)), "a category has no unit, default or slope."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -81,6 +81,15 @@ class Variables:
         return [*self._model.inputs, *logged_flows, *self.measured]
 
     @cached_property
+    def categories(self) -> dict[str, dict[str, str]]:
+        """For each column of text, the inputs that stand for its categories, with those."""
+        found: dict[str, dict[str, str]] = {}
+        for name, entry in self._model.inputs.items():
+            if entry.of is not None and entry.category is not None:
+                found.setdefault(entry.of, {})[name] = entry.category
+        return found
+
+    @cached_property
     def outputs(self) -> dict[str, Output]:
         """The outputs of all learned blocks."""
         return {output.name: output for block in self._model.learn.values() for output in block.outputs}

@@ -96,7 +96,10 @@ class Task:
         measured[self.sketch.measured.node, self.sketch.measured.state] = True
         if self.model.learn:
             measured[self.grid.first[:-1]] &= self.start_variance > 0
-        return (origin == "estimated") | ((origin == "first row") & measured[self.grid.first[:-1]])
+        refinable = measured[self.grid.first[:-1]] | (
+            self.start_variance > 0
+        )  # also if measured a little later
+        return (origin == "estimated") | ((origin == "first row") & refinable)
 
     def _first_rows(self) -> Array:
         """The unknowns that stand for a measured first row."""

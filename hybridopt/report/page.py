@@ -59,6 +59,7 @@ class Page:
         return (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f'<meta name="generator" content="hybridopt {__version__}">'
             f"<title>{self._title}</title><style>{_STYLE}</style></head>\n<body><h1>{self._title}</h1>\n"
             + "\n".join(self._parts)
             + f"\n<footer>Made by hybridopt {__version__}.</footer></body></html>\n"

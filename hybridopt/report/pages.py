@@ -14,6 +14,7 @@ from ..control.plan import Plan
 from ..data.read import Data, as_runs
 from ..data.runs import Runs
 from ..dynamics.equations import Equations, column
+from ..model.categories import with_categories
 from ..model.expressions import from_casadi
 from ..model.model import Model
 from ..results.autofit import AutoFit
@@ -77,8 +78,18 @@ def report_html(
         else:
             runs = as_runs(data, subject)
             extra = Runs() if test is None else as_runs(test, subject)
-            page = _data(subject, runs) if isinstance(subject, Model) else _fit(subject, runs, extra)
+            if isinstance(subject, Model):
+                page = _data(with_categories(subject, runs), runs)
+            else:
+                page = _fit(subject, runs, extra)
     page.alerts([*notes, *(str(entry.message) for entry in caught if entry.category is HybridoptWarning)])
+    return page.html()
+
+
+def failure_html(title: str, messages: Iterable[str]) -> str:
+    """In place of a report that cannot be made, so that an earlier one is not taken for it."""
+    page = Page(title)
+    page.alerts(messages)
     return page.html()
 
 

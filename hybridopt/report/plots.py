@@ -10,7 +10,7 @@ from ..control.plan import Plan
 from ..data.read import Data, as_runs
 from ..methods.rates import estimate_rates
 from ..model.model import Model
-from ..results.predictor import Predictor, model_of
+from ..results.predictor import Predictor, model_for
 from ..results.unfitted import as_predictor
 from ..results.validation import Validation
 from . import agreement, kinetics, trajectories
@@ -90,8 +90,8 @@ def _draw_model(canvas: Canvas, subject: Model | Predictor, data: Data | None, k
         return agreement.draw_history(canvas, as_predictor(subject))
     if data is None:
         raise InputError("this plot needs runs. Pass them as the second argument.")
-    model = model_of(subject)
-    runs = as_runs(data, model)
+    runs = as_runs(data, subject)
+    model = model_for(subject, runs)
     needs_fit = isinstance(subject, Model) and (model.learn or model.variables.lagged)
     if kind == "data" or (kind == "runs" and needs_fit):
         return trajectories.draw_data(canvas, model, runs)

@@ -15,7 +15,7 @@ from ..dynamics.grid import Grid
 from ..model.experiment import Experiment, bind
 from ..model.lookup import Lookup
 from ..model.model import Model
-from .predictor import Predictor, model_of
+from .predictor import Predictor, model_for
 
 _VOLUME_GAP = 0.05  # of the largest volume; evaporation and unlogged base explain less than this
 _STEP = 0.05  # of a signal; a logged one wanders by less from row to row
@@ -55,12 +55,13 @@ def check(model: Model | Predictor, data: Data) -> Check:
         print(ho.check(model, "runs.csv"))
     """
     require(isinstance(model, Model | Predictor), f"expected a model or a fit, but got {model!r:.60}.")
-    model = model_of(model)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", HybridoptWarning)
         runs = as_runs(data, model)
+        model = model_for(model, runs)
         experiments = bind(model, runs)
         warn_of_unmeasured(model, experiments, each=True)
+        _check_later_measurements(model, experiments)
         lookups = [Lookup(model, run) for run in runs]
         for lookup, experiment in zip(lookups, experiments):
             _check_volume(model, lookup, experiment)
@@ -85,6 +86,14 @@ def warn_of_unmeasured(model: Model, experiments: Sequence[Experiment], each: bo
             warn(f"'{name}' is never measured. If it should be, map its column with --column {name}=COLUMN.")
         elif without and each:
             warn(f"'{name}' is not measured in {listed(without)}.")
+
+
+def _check_later_measurements(model: Model, experiments: Sequence[Experiment]) -> None:
+    measured = [e for e in experiments if len(e.measurements.time)]
+    if measured and all(e.measurements.opening.all() for e in measured):
+        warn(
+            f"no run has a measurement of {listed(model.observe)} after its start, so they cannot be fitted."
+        )
 
 
 def _check_volume(model: Model, lookup: Lookup, experiment: Experiment) -> None:

@@ -67,7 +67,7 @@ def row_variance(model: Model, experiment: Experiment, unstated: Array) -> Array
     """Of each start value, as a measurement. It is 0 for one that is none."""
     names = list(model.variables.integrated)
     variance = np.zeros(len(names))
-    first = experiment.history.where(experiment.history.time == experiment.start_time)
+    first = experiment.history.where(experiment.history.opening)
     for j, (name, noise) in enumerate(zip(model.observe, model.variables.noise)):
         own = first.where(first.variable == j)
         if name in names and len(own.value):

@@ -13,6 +13,7 @@ from ..base.records import require
 from ..base.status import Status
 from ..data.read import Data, as_runs
 from ..data.runs import Run, Runs
+from ..model.categories import with_categories
 from ..model.experiment import Experiment, bind
 from ..model.model import Model
 from . import scores, tables
@@ -174,6 +175,11 @@ class Predictor:
 def model_of(source: Model | Predictor) -> Model:
     """The model itself, or the one that was fitted."""
     return source if isinstance(source, Model) else source.model
+
+
+def model_for(source: Model | Predictor, runs: Runs) -> Model:
+    """As `model_of`. One that was not fitted takes its categories from these runs."""
+    return with_categories(source, runs) if isinstance(source, Model) else source.model
 
 
 def was_trained_on(source: Predictor, run: Run) -> bool:

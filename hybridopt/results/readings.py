@@ -8,7 +8,8 @@ import numpy as np
 
 from ..base.records import Array
 from ..dynamics.grid import Grid
-from ..model.experiment import Experiment, Measurements
+from ..model.experiment import Experiment
+from ..model.measurements import Measurements
 from ..model.model import Model
 from ..model.noise import Normal
 

@@ -10,7 +10,8 @@ from ..base.records import require
 from ..base.status import Status
 from ..data.headers import Header
 from ..data.read import Data, as_runs
-from ..data.runs import Runs, Series
+from ..data.runs import Runs
+from ..data.series import Series
 from ..dynamics.grid import Grid
 from ..dynamics.system import System
 from ..model.experiment import Experiment

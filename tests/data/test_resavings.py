@@ -171,7 +171,10 @@ REFUSED = {
         "'S#1' and 'S#2'",
     ),
     "value without a time": (CLEAN.replace("a,3,", "a,,"), "row 4.*no readable time"),
-    "no start": (CLEAN.replace("a,0,0.5", "a,0,"), "run 'a'.*'X' has no start value"),
+    "no start": (
+        CLEAN.replace("a,0,0.5", "a,0,").replace("1.5,0.75", "1.5,"),
+        "run 'a'.*'X' has no start value",
+    ),
     "empty": ("\n", "empty"),
     "header alone": (HEAD, "no data under it"),
     "not text": ("\x00\x01\x02PDF" * 3 + "abcdefghijklmnop" * 9, "not text"),

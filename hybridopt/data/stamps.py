@@ -1,0 +1,146 @@
+"""Columns of dates and times of day, as hours on one axis."""
+
+import datetime as dt
+import re
+import zoneinfo
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError, located
+from ..base.records import Array
+from . import clock
+from .numbers import is_gap
+from .options import Options
+
+_YEAR = 366 * 24.0  # hours, of the leap year that stands in for a missing one
+_FORTNIGHT = 14 * 24.0  # dates further apart belong to different runs, so a day more or less does not matter
+_CHANGE_MONTHS = (
+    4,
+    10,
+    11,
+)  # in which clocks are put back, in either hemisphere: on a Sunday, from 1 to 4 at night
+_SUNDAY = 6
+
+
+def formatted(cells: Sequence[Any], pattern: str | None) -> Sequence[Any]:
+    """The cells as dates and times, if the `strptime` pattern reads any of them."""
+    if pattern is None:
+        return cells
+    directives = set(re.findall("%(.)", pattern))
+    has_year = bool(directives & set("YyGcx"))
+
+    def parsed(text: str) -> Any:
+        try:
+            if has_year:
+                return dt.datetime.strptime(text, pattern)
+            found = dt.datetime.strptime(f"{clock.NO_YEAR} {text}", f"%Y {pattern}")
+            return found if directives & set("dj") else found.time()
+        except (ValueError, re.error):
+            return None
+
+    found = [parsed(str(cell)) if isinstance(cell, str | int) else None for cell in cells]
+    if not any(moment is not None for moment in found):
+        return cells
+    # Text in another form must not be read by another rule.
+    others = [
+        f"{cell} (not {pattern})" if isinstance(cell, str) and not is_gap(cell) else cell for cell in cells
+    ]
+    return [other if moment is None else moment for moment, other in zip(found, others)]
+
+
+def read_stamps(
+    columns: Sequence[Sequence[Any]], rows: Sequence[int], options: Options
+) -> tuple[Array, bool]:
+    """Hours from a date and a time of day, which may be in one column or two, and whether there are dates.
+
+    A row with neither is NaN. Raises an `InputError` for what cannot be read or could be read in two ways.
+    """
+    dates = []
+    hours = []
+    for number, cells in zip(rows, zip(*columns)):
+        parts = [clock.split_date(cell) for cell in cells]
+        dates.append(next((date for date, _ in parts if date), None))
+        hours.append(max((hour for _, hour in parts if hour is not None), default=None))
+        unread = [cell for cell, part in zip(cells, parts) if part == (None, None) and not is_gap(cell)]
+        if unread and (dates[-1] is None) != (hours[-1] is None):
+            raise InputError(
+                f"row {number}: '{str(unread[0])[:60]}' is no date or time that can be read. "
+                "Write it like 2024-03-01 08:30, or give time_format."
+            )
+    timed = np.array([date is not None or hour is not None for date, hour in zip(dates, hours)])
+    of_day = np.where(timed, [hour or 0.0 for hour in hours], np.nan)
+    if not any(dates):
+        return of_day, False
+    stamps = _days(dates, rows, options) + of_day
+    zoned = np.array([any(map(clock.has_zone, cells)) for cells in zip(*columns)])
+    local = np.isfinite(stamps) & ~zoned & any(hours)
+    stamps[local] = _without_clock_changes(stamps[local], np.array(rows)[local], options.time_zone)
+    return stamps, True
+
+
+def _days(dates: Sequence[Any], rows: Sequence[int], options: Options) -> Array:
+    """The start of each row's day. A date may stand only on its day's first row."""
+    year_first = clock.is_year_first(dates)
+    day_first = year_first or clock.day_order(dates, options.day_first)
+    starts = np.full(len(rows), np.nan)
+    yearless = set()
+    for i, date in enumerate(dates):
+        if date:
+            with located(f"row {rows[i]}"):
+                day = clock.day_of(date, day_first, year_first)
+            starts[i] = _hours(day)
+            yearless.add(day.year == clock.NO_YEAR)
+        elif i:
+            starts[i] = starts[i - 1]
+    if len(yearless) > 1:
+        raise InputError("some dates have a year and others have none. Give every date its year.")
+    known = np.isfinite(starts)
+    if True in yearless:
+        starts[known] = _in_their_years(starts[known])
+    return starts
+
+
+def _hours(day: dt.date) -> float:
+    return 24.0 * (day - clock.EPOCH.date()).days
+
+
+def _in_their_years(starts: Array) -> Array:
+    """Each date in the year that puts it nearest to the one above."""
+    leap_day = _hours(dt.date(clock.NO_YEAR, 2, 29))
+    near = starts[np.abs(starts - leap_day) < _FORTNIGHT]
+    if near.size and near.min() < leap_day < near.max() and leap_day not in near:
+        raise InputError("the dates have no year, so it is open whether February had 29 days. Add the year.")
+    return np.unwrap(starts, period=_YEAR)
+
+
+def _without_clock_changes(stamps: Array, rows: Array, zone: str | None) -> Array:
+    """Local times as UTC, or as they are if no zone is given."""
+    steps = np.diff(stamps)
+    # A log with one row an hour shows the change only as a stamp that stands twice.
+    back = ((steps < 0) & (steps >= -1)) | (
+        (steps == 0) & ((steps == 0).sum() == 1) & (np.roll(steps, 1) == 1)
+    )
+    if zone is None:
+        for i in np.flatnonzero(back) + 1:
+            moment = _moment(stamps[i])
+            if moment.weekday() == _SUNDAY and moment.month in _CHANGE_MONTHS and 1 <= moment.hour < 4:
+                raise InputError(
+                    f"row {rows[i]}: the clock seems to have been put back for the winter. "
+                    'Name the time zone, like time_zone="Europe/Berlin" (--time-zone), or UTC for none.'
+                )
+        return stamps
+    place = zoneinfo.ZoneInfo(zone)
+    offsets = []
+    repeated = False  # in the second of the two hours that have the same name
+    for stamp, went_back in zip(stamps, np.r_[False, back]):
+        moment = _moment(stamp).replace(tzinfo=place)
+        first, second = (moment.replace(fold=fold).utcoffset() or dt.timedelta() for fold in (0, 1))
+        repeated = first != second and (repeated or went_back)
+        offsets.append((second if repeated else first).total_seconds() / 3600)
+    return stamps - offsets
+
+
+def _moment(stamp: float) -> dt.datetime:
+    return clock.EPOCH + dt.timedelta(seconds=round(3600 * stamp))

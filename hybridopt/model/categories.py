@@ -1,0 +1,120 @@
+"""Inputs that are text, such as a strain: each category becomes an input that is 1 where it holds, and else 0."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from ..base.errors import InputError, listed
+from ..data.headers import spelling
+from ..data.runs import Runs
+from .expressions import names_in
+from .lookup import Lookup
+from .model import Model
+from .parts import Input
+
+_MOST_CATEGORIES = 50  # more are remarks or sample ids
+_LONGEST_LABEL = 40  # characters of a category that go into a name
+
+
+def with_categories(model: Model, runs: Runs) -> Model:
+    """The model with an input for each category in these runs, in place of each input that is text.
+
+    The categories of an earlier fit are found anew, unless an equation reads one by its name.
+    """
+    model = _folded(model)
+    names = [name for name, entry in model.inputs.items() if entry.of is None and not entry.unit]
+    if not names:
+        return model
+    lookups = [Lookup(model, run) for run in runs]
+    for name in names:
+        columns = [series for lookup in lookups for series in lookup.filled(name)]
+        if model.inputs[name].categorical or (columns and all(series.is_text for series in columns)):
+            model = _spread(model, name, _labels(name, lookups))
+    return model
+
+
+def without_categories(model: Model, inputs: Mapping[str, Input]) -> Model:
+    """The reverse of `with_categories`, for a model that had these inputs."""
+    categories = model.variables.categories
+    return _replaced(model, {own: {name: inputs[name]} for name in categories for own in categories[name]})
+
+
+def category_of(model: Model, name: str, label: str) -> str:
+    """The input that stands for this category. Raises an `InputError` if there is none."""
+    known = model.variables.categories[name]
+    for indicator, own in known.items():
+        if spelling(own) == spelling(label):
+            return indicator
+    raise InputError(
+        f"'{name}' is '{label}', which the model has not seen: it knows {listed(map(repr, known.values()))}. "
+        "Correct the spelling, or fit it to runs that include this category."
+    )
+
+
+def _labels(name: str, lookups: Sequence[Lookup]) -> list[str]:
+    labels: dict[str, str] = {}
+    for lookup in lookups:
+        own = lookup.labels(name)[1]
+        if not own:
+            raise InputError(f"run '{lookup.run.name}': {lookup.missing(name)}")
+        for label in own:
+            labels.setdefault(spelling(label), label)
+    if len(labels) > _MOST_CATEGORIES:
+        raise InputError(
+            f"'{name}' has {len(labels)} categories ({listed(labels.values(), 3)}), and an input may have "
+            f"{_MOST_CATEGORIES}. Check that the right column is mapped to it."
+        )
+    return [labels[key] for key in sorted(labels)]
+
+
+def _read_by_equations(model: Model) -> set[str]:
+    """All but what is a learner's input as it stands."""
+    found = set()
+    for place, text in model.variables.expressions():
+        if not (place.startswith("learn:") and text.strip() in model.inputs):
+            found.update(names_in(text))
+    return found
+
+
+def _spread(model: Model, name: str, labels: Sequence[str]) -> Model:
+    if name in _read_by_equations(model):
+        raise InputError(
+            f"'{name}' is a category, so only a learner can take it as it is. For an equation, add an input such "
+            f'as is_first = {{ of = "{name}", category = "{labels[0]}" }} for each category.'
+        )
+    taken = {*model.variables.declared, *model.observe}
+    indicators: dict[str, Input] = {}
+    for label in labels:
+        own = "_".join([name, *re.findall(r"\w+", label[:_LONGEST_LABEL])])
+        while own in taken or own in indicators:
+            own += "_"
+        indicators[own] = Input(of=name, category=label)
+    return _replaced(model, {name: indicators})
+
+
+def _folded(model: Model) -> Model:
+    read = _read_by_equations(model)
+    changes: dict[str, dict[str, Input]] = {}
+    for name, indicators in model.variables.categories.items():
+        lists = [set(map(str.strip, block.inputs)) for block in model.learn.values()]
+        all_or_none = all(own.issuperset(indicators) or own.isdisjoint(indicators) for own in lists)
+        if read.isdisjoint(indicators) and all_or_none:
+            changes |= {indicator: {name: Input(categorical=True)} for indicator in indicators}
+    return _replaced(model, changes) if changes else model
+
+
+def _replaced(model: Model, changes: Mapping[str, Mapping[str, Input]]) -> Model:
+    """With other inputs in place of some, wherever those are listed."""
+
+    def listing(texts: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(new for text in texts for new in changes.get(text.strip(), [text])))
+
+    inputs: dict[str, Input] = {}
+    for name, entry in model.inputs.items():
+        inputs |= changes.get(name, {name: entry})
+    learn = {name: replace(block, inputs=listing(block.inputs)) for name, block in model.learn.items()}
+    parallel, reference = (
+        lagged and replace(lagged, inputs=listing(lagged.inputs), past=listing(lagged.past))
+        for lagged in (model.parallel, model.reference)
+    )
+    return replace(model, inputs=inputs, learn=learn, parallel=parallel, reference=reference)
