@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .data.runs import Runs
     from .data.starts import correct_starts
     from .discovery.autofit import autofit
+    from .discovery.drafting.draft import draft
     from .export.casadi_function import to_casadi
     from .export.symbolic import to_sympy
     from .fitting.ensembles import ensemble
@@ -51,6 +52,7 @@ _HOMES = {
     "data.runs": "Runs",
     "data.starts": "correct_starts",
     "discovery.autofit": "autofit",
+    "discovery.drafting.draft": "draft",
     "export.casadi_function": "to_casadi",
     "export.symbolic": "to_sympy",
     "fitting.ensembles": "ensemble",
@@ -77,7 +79,7 @@ __all__ = [
     "MLP", "RBF", "PLS", "QPLS", "NNPLS", "NPLS", "Regression",
     "Shooting", "Collocation", "LM", "Adam", "Direct", "ModifiedDirect", "Staged",
     "fit", "Fit", "LaggedFit", "predict", "load", "ensemble", "Ensemble", "validate", "Validation", "select",
-    "autofit", "AutoFit",
+    "draft", "autofit", "AutoFit",
     "Problem", "optimize", "Plan", "export", "to_casadi", "to_sympy", "plot", "write_report",
     "HybridoptError", "InputError", "SolveError", "HybridoptWarning", "Status", "__version__",
 ]  # fmt: skip

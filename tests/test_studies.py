@@ -10,7 +10,7 @@ from support import ROOT, shared
 
 PAPERS = ["von_stosch_2011", "grosfils_2005", "pinto_2022", "modified_direct", "lee_wastewater"]
 NEEDS = {"accuracy": "astaxanthin", "cho": "cho", "pichia": "pichia", "regularisation": "lee_ramirez"}
-NEEDS["unseen_runs"] = "measured"
+NEEDS |= {"unseen_runs": "measured", "drafts": "measured"}
 
 
 @pytest.mark.study

@@ -18,6 +18,7 @@ app = typer.Typer(
 )
 _COMMANDS = (
     demo.demo,
+    inspecting.draft,
     inspecting.check,
     inspecting.rates,
     fitting.fit,

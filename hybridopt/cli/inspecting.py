@@ -12,6 +12,19 @@ from .options import DataPaths, ModelPath, Reader, Seed, TableFile, reads_data
 
 
 @reads_data
+def draft(
+    read: Reader,
+    data: DataPaths,
+    out: Annotated[Path, Option(metavar="FILE", help="The model file to write.")] = Path("model.toml"),
+) -> None:
+    """Write a first model from the tables alone, and print what was guessed."""
+    output.check_file(out, data)
+    model = ho.draft(read(data, model=None), columns=read.keywords["columns"])
+    output.save({out: model.to_toml()})
+    output.show(model)
+
+
+@reads_data
 def check(
     read: Reader,
     model: ModelPath,
@@ -53,8 +66,10 @@ def rates(
         output.check_file(path, [model, *data])
     source = model_of(ho.load(model))
     runs = read(data, model=source)
-    output.table(ho.estimate_rates(source, runs, seed=seed), out)
+    table = ho.estimate_rates(source, runs, seed=seed)
+    image = io.BytesIO()
     if plot:
-        image = io.BytesIO()
         drawn(Canvas(), source, runs, "estimated-rates").savefig(image, format="png", dpi=130)
+    output.table(table, out)
+    if plot:
         output.save({plot: image.getvalue()})

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from ..base.errors import listed
 from ..learners import MLP
 from ..model.model import Model
@@ -17,6 +19,7 @@ from .process import Process
 
 _LINEAR = MLP(hidden=[])
 _NETWORK = MLP(hidden=[4])  # wider ones gave no steady gain on a dozen runs
+_THROUGHOUT = 0.8  # of the times on the grid; a run's last row often has no feed
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,21 @@ def with_all_conditions(process: Process, form: Form) -> list[Candidate]:
     return [form.with_learner(inputs, learner) for learner in (_LINEAR, _NETWORK)]
 
 
+def first_guess(process: Process, conditions: Sequence[str]) -> Candidate:
+    """The form that was steadiest on measured runs of such a process, as a simple law. Nothing is fitted."""
+    model = process.model
+    has_cells = any(species.role == "biomass" for species in model.species.values())
+    form = _formation_and_uptake(process, "1", "volume")
+    if has_cells and process.substrate:
+        form = _growth_on_uptake(process)
+    elif has_cells and model.volume and not any(feed.composition for feed in model.feeds.values()):
+        # The substrate is not measured. If it is fed throughout, the feed is what limits the rates.
+        always_on = [name for name in model.feeds if np.mean(process.turnover.values(name) > 0) > _THROUGHOUT]
+        if always_on:
+            form = _in_proportion(process, f"{always_on[0]}/{model.volume.name}")
+    return form.with_learner([*process.species, *conditions], _LINEAR)
+
+
 def _own(process: Process) -> Iterator[Candidate]:
     model = process.model
     if model.reactions or model.states or not process.species:
@@ -74,11 +92,10 @@ def _own(process: Process) -> Iterator[Candidate]:
 
 
 def _forms(process: Process) -> Iterator[Form]:
-    one_way = "formation and uptake by each species' role"
-    yield Form(f"{one_way}, per volume", partial(by_role, process, "1"))
+    yield _formation_and_uptake(process, "1", "volume")
     yield Form("a net rate for each species, per volume", partial(by_role, process, "1", signed=False))
     if cells := process.biomass:
-        yield Form(f"{one_way}, per biomass", partial(by_role, process, cells))
+        yield _formation_and_uptake(process, cells, "biomass")
     if process.claimed and len(process.claimed) < len(process.species):
         others = listed(name for name in process.species if name not in process.claimed)
         drivers = {
@@ -88,18 +105,32 @@ def _forms(process: Process) -> Iterator[Form]:
             form = partial(by_role, process, driver, without=process.claimed)
             yield Form(f"the reactions that stay, and rates for {others} {per}", form)
     if process.substrate:
-        growth = f"a yield on the uptake of {process.substrate}"
-        yield Form(f"growth as {growth}", partial(by_yields, process, products_on_uptake=False))
-        yield Form(f"growth and products as {growth}", partial(by_yields, process, products_on_uptake=True))
-    for driver in process.drivers[:1]:
-        form = partial(by_role, process, driver, signed=False)
-        yield Form(f"a net rate for each species, in proportion to {driver}", form)
+        yield _growth_on_uptake(process)
+        yield _growth_on_uptake(process, products_too=True)
+    if process.drivers:
+        yield _in_proportion(process, process.drivers[0])
     if process.balance:
         driver = process.biomass or next(iter(process.drivers), "1")
         yield Form(
             f"rates that conserve the total of {listed(process.balance)}",
             partial(conserving, process, driver),
         )
+
+
+def _formation_and_uptake(process: Process, driver: str, per: str) -> Form:
+    return Form(f"formation and uptake by each species' role, per {per}", partial(by_role, process, driver))
+
+
+def _growth_on_uptake(process: Process, products_too: bool = False) -> Form:
+    what = "growth and products" if products_too else "growth"
+    return Form(
+        f"{what} as a yield on the uptake of {process.substrate}", partial(by_yields, process, products_too)
+    )
+
+
+def _in_proportion(process: Process, driver: str) -> Form:
+    form = partial(by_role, process, driver, signed=False)
+    return Form(f"a net rate for each species, in proportion to {driver}", form)
 
 
 def _distinct(candidates: Sequence[Candidate]) -> list[Candidate]:

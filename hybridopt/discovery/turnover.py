@@ -99,6 +99,11 @@ class Turnover:
         nodes = np.unique(self._sketch.measured.node)
         return np.column_stack([self._summed(self._made[:, i])[nodes] for i in self._index.values()])
 
+    def steps(self) -> Array:
+        """As `table`, from each sample to the next in its run."""
+        run = self._grid.run[np.unique(self._sketch.measured.node)]
+        return np.diff(self.table(), axis=0)[np.diff(run) == 0]
+
     def _samples(self, species: str) -> Array:
         measured = self._sketch.measured
         return np.union1d(measured.node[measured.state == self._index[species]], self._grid.first[:-1])

@@ -1,0 +1,189 @@
+"""The vessel of a draft: its volume, and what goes in and out."""
+
+from typing import Literal
+
+import numpy as np
+
+from ...data import units
+from ...data.headers import folded
+from ..process import rounded
+from . import vocabulary as words
+from .sheet import FILL_IN, Worksheet
+from .survey import Column
+
+Kind = Literal["", "total", "bolus"]
+
+_MOST_LITRES = 50  # a volume with no unit that is larger than this, beside flows in mL, is in mL too
+_FED_SHARE = 0.5  # of the start volume: what a fed-batch usually adds
+_SAMPLED_SHARE = 0.5  # of the start volume: the most that samples usually take
+_RISE = 0.05  # of a volume: more than base and evaporation account for
+
+
+def draft_vessel(sheet: Worksheet) -> None:
+    """Adds the volume, the feeds and the outflows, if the tables show any flow."""
+    volume = sheet.take_first(lambda column: words.is_volume(column) and not column.is_text)
+    start = sheet.take_first(lambda column: any(words.is_start_of(column, name) for name in words.VOLUME))
+    flows = {column: _kind(column) for column in sheet.take(_is_flow)}
+    flows = _without_repeats(flows)
+    rate = sheet.take_first(_is_constant_feed) if not flows else None
+    samples = sheet.take(words.is_sample)
+    rises = volume is not None and volume.never_falls and _gain(volume) > _RISE
+    if not flows and rate is None and not rises:
+        return
+    unit = _volume_unit(volume or start, [*flows, *samples, *filter(None, [rate])])
+    name = sheet.name("V")
+    sheet.content["volume"] = {"name": name, "unit": unit}
+    moved = [_add_flow(sheet, column, kind, unit) for column, kind in flows.items()]
+    if rate is not None:
+        moved.append(_add_constant_feed(sheet, rate, unit))
+    if volume is not None:
+        sheet.map(name, volume, always=not moved)
+    if volume is not None and not moved:
+        feed = sheet.name("F")
+        sheet.entry("feeds", feed, {}, "the rise in volume is taken for a feed")
+        sheet.map(f"{feed}_total", volume, unit=unit)
+    sampled = _add_samples(sheet, samples, unit)
+    if start is not None:
+        sheet.map(f"{name}_initial", start)
+    if not any(column is not None and sheet.has_start(column) for column in (volume, start)):
+        known = volume or start
+        guess = max(sum(moved) / _FED_SHARE, sampled / _SAMPLED_SHARE) or 1.0
+        if known is not None:
+            guess = float(np.median([values[0] for _, values in known.courses.values()]))
+        sheet.content["volume"]["initial"] = rounded(guess)
+        sheet.comment("volume", "initial", f"{FILL_IN} the volume at the start; this is a guess")
+
+
+def _is_flow(column: Column) -> bool:
+    if column.timeless or column.is_text or words.is_concentration(column) or column.words & words.GAS:
+        return False
+    if column.words & {"time", "slope", "sd"} or not column.values.any():
+        return False
+    is_named = bool(column.words & (words.FEED | words.TITRANT | words.OUTFLOW))
+    if column.unit is None:
+        return (is_named or _suffix(column) != "") and not _is_strength(column)
+    is_amount = any(units.is_like(column.unit, example) for example in ("L", "L/h", "g", "g/h"))
+    return is_named and is_amount
+
+
+def _is_strength(column: Column) -> bool:
+    """As Glc_feed is. A feed's own name starts with the word, as feed_glc does, or says that it is a flow."""
+    is_flow = column.words & (words.RATE | words.CUMULATIVE | words.TITRANT | {"bolus", "pump"})
+    leads = folded(column.name).startswith(("f", *words.OUTFLOW, "inflow"))
+    return column.is_constant_in_runs and not is_flow and not leads
+
+
+def _is_constant_feed(column: Column) -> bool:
+    is_named = bool(column.words & words.FEED) and column.words <= words.FEED | words.RATE
+    return column.timeless and not column.is_text and is_named and not words.is_concentration(column)
+
+
+def _suffix(column: Column) -> Kind:
+    is_total = column.name.endswith("_total") and column.never_falls
+    return "total" if is_total else "bolus" if column.name.endswith("_bolus") else ""
+
+
+def _kind(column: Column) -> Kind:
+    if _suffix(column) or "bolus" in column.words:
+        return _suffix(column) or "bolus"
+    is_amount = units.is_like(column.unit, "L") or units.is_like(column.unit, "g")
+    if not is_amount and (column.unit or not column.words & words.CUMULATIVE):
+        return ""
+    return "total" if column.never_falls and not column.is_constant_in_runs else "bolus"
+
+
+def _without_repeats(flows: dict[Column, Kind]) -> dict[Column, Kind]:
+    """A pump may be logged as its setpoint, its rate and its total, and must count once."""
+    beside = words.SETPOINT | words.RATE | words.CUMULATIVE | {"value", "pv", "actual", "bolus"}
+    chosen: dict[tuple[frozenset[str], bool], Column] = {}
+    for column in sorted(flows, key=lambda own: (bool(own.words & words.SETPOINT), flows[own] == "total")):
+        chosen.setdefault((frozenset(column.words - beside), flows[column] == "bolus"), column)
+    boluses = [column for column in chosen.values() if flows[column] == "bolus"]
+    return {
+        column: kind
+        for column, kind in flows.items()
+        if column in chosen.values()
+        and (kind == "bolus" or all(column.correlation(bolus) < 0.99 for bolus in boluses))
+    }
+
+
+def _gain(volume: Column) -> float:
+    return max(values[-1] / values[0] - 1 for _, values in volume.courses.values() if values[0] > 0)
+
+
+def _volume_unit(volume: Column | None, flows: list[Column]) -> str | None:
+    if volume is not None and volume.unit:
+        return volume.unit
+    if not any(column.unit for column in flows):
+        return None
+    return "mL" if volume is not None and np.median(volume.values) > _MOST_LITRES else "L"
+
+
+def _add_flow(sheet: Worksheet, column: Column, kind: Kind, unit: str | None) -> float:
+    """Returns the most volume that it moves in a run."""
+    stem = column.name.removesuffix(f"_{kind}") if kind else column.name
+    section = "outflows" if column.words & words.OUTFLOW and kind != "bolus" else "feeds"
+    name = stem if stem in sheet.content.get(section, {}) else sheet.name(stem)
+    meaning = {"": "volume per time", "total": "the volume so far", "bolus": "volume added at once"}[kind]
+    factor = _factor(sheet, column, unit, per_time=not kind)
+    if units.is_like(column.unit, "g") or units.is_like(column.unit, "g/h"):
+        meaning += ", from its weight at 1 g/mL"
+        sheet.map(f"{name}_{kind}".rstrip("_"), column, factor=factor)
+    else:
+        sheet.map(f"{name}_{kind}".rstrip("_"), column)
+    sheet.entry(section, name, {}, f"'{column.name}' is {meaning}")
+    if column.words & words.TITRANT:
+        sheet.titrants.add(name)
+    totals = {
+        "": [
+            values[:-1] @ np.diff(time) + values[-1] * (sheet.ends[run] - time[-1])
+            for run, (time, values) in column.courses.items()
+        ],
+        "total": [values.max() for _, values in column.courses.values()],
+        "bolus": [values.sum() for _, values in column.courses.values()],
+    }
+    return factor * float(max(totals[kind])) * (section == "feeds")
+
+
+def _factor(sheet: Worksheet, column: Column, unit: str | None, per_time: bool) -> float:
+    """From the column's unit to the model's."""
+    if column.unit is None or unit is None:
+        return 1.0
+    per = f"/{sheet.need_time_unit()}" if per_time else ""
+    if units.is_like(column.unit, f"g{per}"):
+        return units.factor(column.unit, f"g{per}") * units.factor("mL", unit)
+    return units.factor(column.unit, unit + per)
+
+
+def _add_constant_feed(sheet: Worksheet, rate: Column, unit: str | None) -> float:
+    """A feed that a table of runs gives by its rate and the time at which it comes on."""
+    factor = _factor(sheet, rate, unit, per_time=True)
+    feed = sheet.name("F")
+    text = sheet.per_run(rate, 0.0, factor if rate.unit else None)
+    starts = sheet.take(
+        lambda own: (
+            own.timeless and not own.is_text and "feed" in own.words and bool(own.words & words.BEGINNING)
+        )
+    )
+    if starts:
+        text += f"*(t >= {sheet.per_run(min(starts, key=lambda own: len(own.name)), 0.0)})"
+    sheet.entry("feeds", feed, {"rate": text}, "from the table of runs")
+    return factor * float(rate.values.max()) * max(sheet.ends.values())
+
+
+def _add_samples(sheet: Worksheet, columns: list[Column], unit: str | None) -> float:
+    """Returns the most volume that they take in a run."""
+    taken = 0.0
+    for column in columns:
+        is_count = not column.unit and not column.words & words.VOLUME and not (column.values % 1).any()
+        is_volume = column.unit is None or units.is_like(column.unit, "L")
+        if column.timeless or column.is_text or (is_count and column.never_falls) or not is_volume or taken:
+            if folded(column.name) == "sample":  # under that name it would be read as a volume
+                sheet.map(sheet.name("sample_label"), column)
+            continue
+        sheet.map("sample", column)
+        sheet.note(f"'{column.name}' is the volume that each sample takes.")
+        taken = _factor(sheet, column, unit, False) * max(
+            values.sum() for _, values in column.courses.values()
+        )
+    return float(taken)

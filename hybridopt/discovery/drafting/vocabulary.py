@@ -1,0 +1,107 @@
+"""What labs call their columns."""
+
+import re
+
+from ...data import units
+from ...data.headers import folded
+from .survey import Column
+
+VOLUME = {"v", "vol", "volume", "volumen"}
+_OF_THE_BROTH = {"liquid", "working", "reactor", "broth", "culture", "vessel", "total", "l", "r"}
+_SAMPLE = {"sample", "sampling", "sampled", "probe"}
+FEED = {"f", "feed", "feeding", "pump", "bolus", "fin", "inflow"}
+TITRANT = {"base", "naoh", "koh", "alkali", "hcl", "antifoam", "water"}
+OUTFLOW = {"harvest", "bleed", "outflow", "fout", "permeate"}
+RATE = {"rate", "flow", "flowrate"}
+CUMULATIVE = {"total", "cumulative", "cum", "cumsum", "sum", "added", *VOLUME}
+BEGINNING = {"on", "start", "begin", "time", "t"}
+INDUCTION = {"induction", "induced", "induce"}
+SETPOINT = {"setpoint", "sp"}
+DRY_WEIGHT = {"x", "biomass", "biomasse", "cdw", "dcw", "cdm", "dw", "btm", "xv", "vcd", "vcc", "cells", "cx"}
+BIOMASS = {*DRY_WEIGHT, "od", "wcw", "cww"}
+SUBSTRATE = {
+    "s",
+    "cs",
+    "substrate",
+    "glucose",
+    "glc",
+    "gluc",
+    "g",
+    "glycerol",
+    "sugar",
+    "methanol",
+    "sucrose",
+}
+TEMPERATURE = {"t", "temp", "temperature", "temperatur"}
+ACIDITY = {"ph"}
+GAS = {
+    "air",
+    "gas",
+    "aeration",
+    "airflow",
+    "oxygen",
+    "do",
+    "dot",
+    "po",
+    "pco",
+    "offgas",
+    "our",
+    "cer",
+    "otr",
+    "rq",
+}
+OPERATION = {
+    *TEMPERATURE,
+    *ACIDITY,
+    *GAS,
+    "stirrer",
+    "stirr",
+    "agitation",
+    "speed",
+    "rpm",
+    "pressure",
+    "weight",
+}
+# Results, which are not known before a run, and what is calculated from other columns.
+OUTCOME = {
+    "end",
+    "final",
+    "max",
+    "maximum",
+    "titer",
+    "titre",
+    "yield",
+    "harvest",
+    "duration",
+    "result",
+    "total",
+}
+DERIVED = {"viability", "mu", "yield", "rate", "time", "timepoint", "dilution", "true", "valid", "factor"}
+LABELS = {"id", "no", "nr", "number", "index", "unnamed", "operator", "comment", "comments", "note", "notes"}
+LABELS |= {"remark", "remarks", "replicate", "rep", "user", "date", "status", "name", *_SAMPLE}
+MEAN = {"avg", "mean", "average"}
+
+_CONCENTRATIONS = ("g/L", "mol/L", "cell/L", "1/L", "U/L")
+_STARTS = r"(?:c?{0}0|{0}(?:initial|init|start)|(?:initial|start|starting){0})"
+_IN_FEED = r"(?:c?{0}(?:f|feed|in|infeed|feedconc|feedconcentration)|feed{0}(?:conc|concentration)?)"
+
+
+def is_volume(column: Column) -> bool:
+    is_named = bool(column.words & VOLUME) and column.words <= VOLUME | _OF_THE_BROTH
+    return is_named and (column.unit is None or units.is_like(column.unit, "L"))
+
+
+def is_sample(column: Column) -> bool:
+    return bool(column.words & _SAMPLE) and column.words <= _SAMPLE | VOLUME
+
+
+def is_concentration(column: Column) -> bool:
+    return any(units.is_like(column.unit, example) for example in _CONCENTRATIONS)
+
+
+def is_start_of(column: Column, name: str) -> bool:
+    return bool(re.fullmatch(_STARTS.format(re.escape(folded(name))), folded(column.name)))
+
+
+def is_feed_strength_of(column: Column, name: str) -> bool:
+    return bool(re.fullmatch(_IN_FEED.format(re.escape(folded(name))), folded(column.name)))

@@ -1,0 +1,4 @@
+from measured.drafts import main
+
+if __name__ == "__main__":
+    main()
