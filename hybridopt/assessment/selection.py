@@ -52,7 +52,7 @@ def select(
     require(named and len(decays), "there is nothing to select from. Give a candidate and a decay.")
     first = next(iter(named.values()))
     runs = as_runs(data, first)
-    groups = fold_names(runs, folds) if by == "validation" else []
+    groups = fold_names(runs, folds, named.values()) if by == "validation" else []
     judged = runs if test is None else as_runs(test, first)
     entries = [(name, decay) for name in named for decay in decays]
     work: list[Any] = []

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..data.runs import Runs
 from ..dynamics.grid import Grid
 from ..fitting.ensembles import ensemble
 from ..fitting.fit import fit
+from ..model.categories import run_labels
 from ..model.experiment import Experiment
 from ..model.measurements import Measurements
 from ..model.model import Model
@@ -55,7 +56,7 @@ def validate(
         print(ho.validate(model, "runs.csv", folds=4))
     """
     runs = as_runs(data, model if isinstance(model, Model) else None)
-    groups = fold_names(runs, folds)
+    groups = fold_names(runs, folds, [model])
     train = trainer(model, members, options)
     results = run_jobs([fold_job(train, runs, names) for names in groups], "Folds", jobs, scheduler)
     successes(results, "fold")
@@ -76,12 +77,14 @@ def trainer(model: Model | Trainer, members: int | None, options: Mapping[str, A
     return functools.partial(ensemble, model, members=members, **options)
 
 
-def fold_names(runs: Runs, folds: int | None) -> list[list[str]]:
-    """Runs are dealt out in turn, so that a trend along the table reaches every fold."""
+def fold_names(runs: Runs, folds: int | None, models: Iterable[object]) -> list[list[str]]:
+    """Runs are dealt out in turn, so that a trend along the table reaches every fold, and so does each category."""
     require(len(runs) > 1, "validation by runs needs at least two. Split a single run by time instead.")
     folds = len(runs) if folds is None else folds
     require(isinstance(folds, int) and 2 <= folds <= len(runs), f"folds must be from 2 to {len(runs)}.")
-    return [runs.names[k::folds] for k in range(folds)]
+    labels = [run_labels(model, runs) for model in models if isinstance(model, Model)]
+    order = sorted(runs.names, key=lambda name: [own[name] for own in labels])
+    return [sorted(order[k::folds], key=runs.names.index) for k in range(folds)]
 
 
 def fold_job(train: Trainer, runs: Runs, names: Sequence[str]) -> Callable[[], Any]:

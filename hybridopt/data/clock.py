@@ -81,6 +81,12 @@ def split_date(cell: Any) -> tuple[Any, float | None]:
     return ("-".join(compact.groups()), None) if compact else split(cell)
 
 
+def has_time_of_day(cell: Any) -> bool:
+    """Excel gives every date one of 0:00, so there that alone is none."""
+    hours = split(cell)[1]
+    return bool(hours) if isinstance(cell, dt.datetime) else hours is not None
+
+
 def has_zone(cell: Any) -> bool:
     """Whether the cell states its offset from UTC, which `split` then takes off."""
     if isinstance(cell, dt.datetime):

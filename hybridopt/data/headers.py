@@ -21,10 +21,12 @@ ELAPSED = (
     *("elapsedtime", "processtime", "culturetime", "batchtime", "runtime", "fermentationtime"),
     *("elapsed", "eft", "age"),
 )
+DURATION = ("processtime", "culturetime", "batchtime", "runtime", "fermentationtime", "hours", "days")
 TIME = ("time", *ELAPSED, "t", "hours", "hour", "minutes", "seconds", "days", "day", "zeit")
 TIME_POINT = ("timepoint", "timepoints", "samplingtime", "sampletime", "cultivationtime", "incubationtime")
 STAMP = ("timestamp", "datetime", "dateandtime", "pdattime", "ts", "date", "datum")
 CLOCK = ("clock", "clocktime", "timeofday")
+TIME_OF_DAY = ("time", *CLOCK, *TIME_POINT, "timeofsampling", "zeit", "uhrzeit")  # beside a date
 TIME_ZERO = (
     *("timezero", "t0", "start", "starttime", "startdate", "startdatetime", "starttimestamp", "started"),
     *("inoculation", "inoculationtime", "inoculationdate", "inoculated", "runstart", "batchstart", "begin"),

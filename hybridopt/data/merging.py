@@ -15,6 +15,7 @@ from .runs import Run
 from .timeline import Timeline
 
 _DAY = 24.0
+_OVERLAP = 0.5  # of the shorter table's duration
 _FAR = 2.0  # times the longest table's duration: a table that lies further off is of another run
 
 
@@ -29,11 +30,16 @@ def merged(parts: Sequence[Part], facts: Sequence[tuple[RunTable, int]]) -> Run:
     name = parts[0].name
     lines = [part.table.timeline.taken(part.rows) for part in parts]
     zero = next(filter(None, (table.time_zero(row) for table, row in facts)), None)
-    doubts = list(_tables_apart(parts, lines))
+    doubts = [*_tables_apart(parts, lines), *_tables_alike(parts, lines)]
     if zero and not zero.has_time_of_day and any(_has_times_of_day(line) for line in lines):
         if any(line.elapsed is None for line in lines):
             doubts.append(f"{zero.place} has no time of day, so the time counts from the first row. Add one.")
         zero = None
+    if zero and zero.has_time_of_day and (days := [p for p, line in zip(parts, lines) if not line.has_clock]):
+        doubts.append(
+            f"{days[0].table.place} has dates alone, so its rows are taken at the time of day of {zero.place}. "
+            "Add their times."
+        )
     with located(f"run '{name}'"):
         axis = _from_zero(parts, lines, zero) if zero else _aligned(parts, lines)
     order = np.argsort(np.concatenate(axis.times), kind="stable")
@@ -54,7 +60,7 @@ def merged(parts: Sequence[Part], facts: Sequence[tuple[RunTable, int]]) -> Run:
 
 
 def _has_times_of_day(line: Timeline) -> bool:
-    return line.stamps is not None and bool(np.nan_to_num(np.diff(line.stamps) % _DAY).any())
+    return line.stamps is not None and line.has_clock
 
 
 def _aligned(parts: Sequence[Part], lines: Sequence[Timeline]) -> _Axis:
@@ -80,7 +86,9 @@ def _from_zero(parts: Sequence[Part], lines: Sequence[Timeline], zero: TimeZero)
     times = []
     for part, line in zip(parts, lines):
         if line.stamps is not None:
-            times.append(_since(zero.hours, _stamps(part, line, dated=True)))
+            since = _since(zero.hours, _stamps(part, line, dated=True))
+            is_daily = zero.has_time_of_day and not line.has_clock
+            times.append(_DAY * np.ceil(since / _DAY) + 0.0 if is_daily else since)
         else:
             require(
                 line.unit, f"{part.table.place}: its times have no unit. Name it in the header: 'time (h)'."
@@ -140,5 +148,21 @@ def _tables_apart(parts: Sequence[Part], lines: Sequence[Timeline]) -> Iterator[
             yield (
                 f"{place} begins {(begin - end) / _DAY:.3g} days after the run's earlier tables end, and no table "
                 f"spans more than {longest / _DAY:.2g}. These may be merged runs: check their names and dates."
+            )
+            return
+
+
+def _tables_alike(parts: Sequence[Part], lines: Sequence[Timeline]) -> Iterator[str]:
+    """One instrument's files follow each other, where those of two runs, or a file and its copy, overlap."""
+    filed = [(part.table, line) for part, line in zip(parts, lines) if part.is_filed]
+    for (first, one), (second, other) in itertools.combinations(filed, 2):
+        stamps = [line.stamps for line in (one, other) if line.stamps is not None]
+        spans = stamps if len(stamps) == 2 else [one.time, other.time]
+        overlap = min(span.max() for span in spans) - max(span.min() for span in spans)
+        is_same_kind = len(first.names & second.names) > len(first.names | second.names) / 2
+        if is_same_kind and overlap > _OVERLAP * min(np.ptp(span) for span in spans):
+            yield (
+                f"{first.place} and {second.place} hold the same columns over the same time, and their folder makes "
+                "them one run. If they are two, name the folder that holds them. If one is a copy, remove it."
             )
             return

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ class Part:
     name: str
     table: Table
     rows: Array
+    whole: str | None = None  # the name that it shares with other runs, as an experiment's flasks do
+    is_filed: bool = False  # whether it is its folder that names it
 
 
 def loose_key(name: str) -> str:
@@ -36,8 +38,10 @@ def parts_by_run(tables: Sequence[Placed]) -> list[list[Part]]:
     """Each run's parts, in the order in which the runs first appear."""
     runs: dict[str, list[Part]] = {}
     for placed in tables:
-        for part in _parts(placed, _prefix(placed, tables)):
+        is_alone = not any(other is not placed and other.run == placed.run for other in tables)
+        for part in _parts(placed, _prefix(placed, tables), is_alone):
             runs.setdefault(spelling(part.name), []).append(part)
+    _share_out(runs)
     lookalikes: dict[str, list[list[Part]]] = {}
     for parts in runs.values():
         lookalikes.setdefault(loose_key(parts[0].name), []).append(parts)
@@ -46,6 +50,17 @@ def parts_by_run(tables: Sequence[Placed]) -> list[list[Part]]:
             if _are_one_run(first, other):
                 first += runs.pop(spelling(other[0].name))
     return list(runs.values())
+
+
+def _share_out(runs: dict[str, list[Part]]) -> None:
+    """What another kind of table says of a whole holds for each of the runs that it was split into."""
+    for whole in {spelling(part.whole) for parts in runs.values() for part in parts if part.whole}:
+        pieces = [parts for parts in runs.values() if any(spelling(p.whole or "") == whole for p in parts)]
+        shared = runs.get(whole, [])
+        if shared and not any(part.table.is_like(own[0].table) for part in shared for own in pieces):
+            del runs[whole]
+            for parts in pieces:
+                parts += [replace(part, name=parts[0].name) for part in shared]
 
 
 def _are_one_run(first: Sequence[Part], second: Sequence[Part]) -> bool:
@@ -75,11 +90,18 @@ def _prefix(placed: Placed, tables: Sequence[Placed]) -> str:
     return ""
 
 
-def _parts(placed: Placed, prefix: str) -> Iterator[Part]:
+def _parts(placed: Placed, prefix: str, is_alone: bool) -> Iterator[Part]:
     table = placed.table
     rows = np.flatnonzero(table.timeline.known)
     if placed.by == "folder":
-        yield Part(placed.run, table, _own_rows(placed, rows))
+        part = Part(placed.run, table, _own_rows(placed, rows), is_filed=True)
+        courses = list(_courses(part, np.ones(len(table.row_numbers), bool)))
+        if len(courses) > 1 and not is_alone:
+            warn(
+                f"{table.place}: the time starts over in row {table.row_numbers[courses[1].rows[0]]}, but all rows go "
+                f"to the run '{placed.run}' of its folder. If another run begins there, move it to a folder of its own."
+            )
+        yield from courses if is_alone else [part]
     elif table.runs is None and placed.by == "option":
         yield Part(placed.run, table, rows)
     elif table.runs is None:
@@ -87,7 +109,7 @@ def _parts(placed: Placed, prefix: str) -> Iterator[Part]:
     else:
         says_little = ~table.runs.written | (len(table.runs.distinct) == 1)
         for name, own in _named_rows(table, rows):
-            yield from _courses(Part(prefix + name, table, own), says_little)
+            yield from _courses(Part(prefix + name, table, own, table.runs.experiment), says_little)
 
 
 def _own_rows(placed: Placed, rows: Array) -> Array:
@@ -153,12 +175,11 @@ def _courses(part: Part, may_begin: Array) -> Iterator[Part]:
         yield part
         return
     for number, rows in enumerate(courses, 1):
-        yield Part(f"{part.name}_{number}", table, rows)
+        yield Part(f"{part.name}_{number}", table, rows, part.name)
 
 
 def _are_aspects(table: Table, courses: Sequence[Array]) -> bool:
     """Whether each holds variables of its own, as the blocks of a long table do."""
-    filled = np.array(
-        [[np.isfinite(series.values[rows]).any() for series in table.series] for rows in courses]
-    )
+    variables = [own for own in table.series if folded(own.header.name) in table.spread] or table.series
+    filled = np.array([[np.isfinite(series.values[rows]).any() for series in variables] for rows in courses])
     return bool(filled.any() and filled.sum(axis=0).max() == 1)

@@ -10,7 +10,7 @@ from ..base.errors import InputError, listed
 from ..base.records import Array
 from . import clock
 from .cells import Sheet
-from .headers import CLOCK, RUN, STAMP, TIME_ZERO, Header, folded, position, spelling, text_of
+from .headers import RUN, STAMP, TIME_OF_DAY, TIME_ZERO, Header, folded, position, spelling, text_of
 from .layout import Layout, filled_rows, laid_out, unit_marks
 from .numbers import Notation, is_gap, looks_numeric
 from .options import Options
@@ -74,11 +74,15 @@ class RunTable:
         return found
 
 
-def read_run_table(sheet: Sheet, place: str, options: Options, runs: Collection[str]) -> RunTable | None:
-    """None unless a column names these `runs`. Raises an `InputError` if it names one twice."""
-    found = _locate(
-        sheet, options, {loose_key(name) for run in runs for name in (run, run.rpartition("/")[2])}
-    )
+def read_run_table(
+    sheet: Sheet, place: str, options: Options, runs: Collection[str], keys: Collection[str]
+) -> RunTable | None:
+    """None unless a column names these `runs`. Raises an `InputError` if it names one twice.
+
+    `keys` are the folded headers under which the readings name their runs.
+    """
+    known = {loose_key(name) for run in runs for name in (run, run.rpartition("/")[2])}
+    found = _locate(sheet, options, known, keys)
     if found is None:
         return None
     layout, named = found
@@ -107,7 +111,9 @@ def read_run_table(sheet: Sheet, place: str, options: Options, runs: Collection[
     return RunTable(place, layout.headers, names, without_twins(series), moments, zero)
 
 
-def _locate(sheet: Sheet, options: Options, known: set[str]) -> tuple[Layout, int] | None:
+def _locate(
+    sheet: Sheet, options: Options, known: set[str], keys: Collection[str]
+) -> tuple[Layout, int] | None:
     """The header is the last row of text above the first known run, in the column that names most of them."""
     rows = [sheet.rows[i] for i in filled_rows(sheet, 0)]
     numbers = filled_rows(sheet, 0)
@@ -120,20 +126,21 @@ def _locate(sheet: Sheet, options: Options, known: set[str]) -> tuple[Layout, in
         cells = (row[i] for row in rows[k + 1 :] if i < len(row) and row[i] is not None)
         return len({loose_key(text_of(cell)) for cell in cells} & known)
 
-    def rank(choice: tuple[int, int]) -> tuple[bool, bool, bool, int, int]:
+    def rank(choice: tuple[int, int]) -> tuple[int, ...]:
         k, i = choice
         header = Header.of(rows[k][i])
         is_named = names_runs(header) or position([header], RUN, stated) is not None
         is_first = all(cell is None for cell in rows[k][:i]) and loose_key(header.text) not in known
         count = hits(k, i) if is_named or is_first else 0
         is_stated = stated is not None and header.answers_to(stated)
-        return count > 0, is_stated, is_named, count, len(texts[k])
+        is_key = folded(header.name) in keys
+        return count > 0, is_stated, is_named, is_key, count, folded(header.name) in RUN, len(texts[k])
 
     choices = [(k, i) for k in candidates for i in range(min(width, len(rows[k]))) if rows[k][i] is not None]
     if not choices:
         return None
     k, named = max(choices, key=rank)
-    has_hits, _, is_named, _, _ = rank((k, named))
+    has_hits, _, is_named, *_ = rank((k, named))
     if not has_hits and not (is_named and known):
         return None
     has_name = [named < len(row) and not is_gap(row[named]) for row in rows]
@@ -162,11 +169,13 @@ def _moments(
     values = np.full(len(reader.numbers), np.nan)
     texts = np.full(len(values), "", object)
     problem = None
-    for i, cells in enumerate(zip(*(formatted(cells, options.time_format) for cells in columns))):
+    columns = [formatted(cells, options.time_format) for cells in columns]
+    is_timed = any(clock.has_time_of_day(cell) for cells in columns for cell in cells)
+    for i, cells in enumerate(zip(*columns)):
         if all(map(is_gap, cells)):
             continue
-        hours = [clock.split(cell)[1] for cell in cells]
-        texts[i] = " ".join(map(str, cells)) if any(hours) else str(cells[0]).split()[0]
+        has_hours = is_timed and any(clock.split(cell)[1] is not None for cell in cells)
+        texts[i] = " ".join(map(str, cells)) if has_hours else str(cells[0]).split()[0]
         try:
             stamps, dated = read_stamps([[cell] for cell in cells], [reader.numbers[i]], options)
             if not dated:
@@ -188,11 +197,11 @@ def _time_zero(layout: Layout, reader: SeriesReader, options: Options) -> Series
     own = [i for i, header in enumerate(headers) if stated and header.answers_to(stated)]
     own = own or [i for i, header in enumerate(headers) if folded(header.name) in TIME_ZERO]
     dated = [i for i in own if _holds_moments(cells[i])]
-    clocks = [i for i in own if i not in dated and any(clock.split(cell)[1] for cell in cells[i])]
+    clocks = [i for i in own if i not in dated and any(map(clock.has_time_of_day, cells[i]))]
     if clocks and not dated:
         dated = [i for i in [position(headers, STAMP)] if i is not None]
-    elif dated and not clocks and not any(clock.split(cell)[1] for cell in cells[dated[0]]):
-        clocks = [i for i in [position(headers, ("time", *CLOCK))] if i is not None]
+    elif dated and not clocks and not any(map(clock.has_time_of_day, cells[dated[0]])):
+        clocks = [i for i in [position(headers, TIME_OF_DAY)] if i is not None]
     places = dated[:1] + clocks[:1] or own[: bool(stated)]
     if not places:
         return None

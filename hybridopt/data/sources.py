@@ -138,7 +138,7 @@ def _is_one_run(folder: Path, loose: Sequence[Placed], subfolders: Sequence[Foun
     ids = [placed.table.runs.distinct for placed in tables if placed.table.runs]
     if any(len(names) > 1 for names in ids):
         return False
-    alike = [first.table.is_like(second.table) for first, second in itertools.combinations(tables, 2)]
+    alike = [_are_alike(*pair) for pair in itertools.combinations(tables, 2)]
     stems = [headers.spelling(placed.run) for placed in tables]
     if (
         not subfolders
@@ -152,6 +152,13 @@ def _is_one_run(folder: Path, loose: Sequence[Placed], subfolders: Sequence[Foun
             "Put each run's files in a subfolder or, if all are one run, give run_name (--run-name)."
         )
     return not any(alike)
+
+
+def _are_alike(first: Placed, second: Placed) -> bool:
+    """By their columns or, as B1 and B2 are, by their names and at least one column."""
+    stems = [re.sub("[0-9]+", "#", headers.spelling(placed.run)) for placed in (first, second)]
+    is_numbered = first.run != second.run and stems[0] == stems[1]
+    return first.table.is_like(second.table) or (is_numbered and bool(first.table.names & second.table.names))
 
 
 def _from_file(path: Path, name: str, options: Options, needed: bool) -> Found:

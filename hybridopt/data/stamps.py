@@ -75,7 +75,7 @@ def read_stamps(
         return of_day, False
     stamps = _days(dates, rows, options) + of_day
     zoned = np.array([any(map(clock.has_zone, cells)) for cells in zip(*columns)])
-    local = np.isfinite(stamps) & ~zoned & any(hours)
+    local = np.isfinite(stamps) & ~zoned
     stamps[local] = _without_clock_changes(stamps[local], np.array(rows)[local], options.time_zone)
     return stamps, True
 

@@ -31,6 +31,7 @@ class Table:
     runs: RunColumn | None
     timeline: Timeline
     series: list[Series]
+    spread: frozenset[str]  # the variables of a long table, folded
 
     @functools.cached_property
     def untimed(self) -> Array:
@@ -70,8 +71,10 @@ def read_table(sheet: Sheet, place: str, options: Options) -> Table:
     reader = SeriesReader(place, layout.numbers, timeline.known, notation)
     found = [reader.read(header, cells) for header, cells in _wide(rest, layout.columns)]
     found = [replace(series, note=notes.get(series.header, series.note)) for series in found]
+    spread = frozenset(folded(series.header.name) for series in found if series.header not in headers)
     found = without_twins(found)
-    return Table(place, headers + [series.header for series in found], layout.numbers, runs, timeline, found)
+    headers = headers + [series.header for series in found]
+    return Table(place, headers, layout.numbers, runs, timeline, found, spread)
 
 
 def _with_replicate_rows(layout: Layout, timeline: Timeline) -> tuple[Layout, Timeline]:

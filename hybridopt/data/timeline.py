@@ -11,7 +11,7 @@ import numpy as np
 from ..base.errors import InputError
 from ..base.records import Array
 from . import clock
-from .headers import CLOCK, ELAPSED, STAMP, Header, folded, position, time_position
+from .headers import CLOCK, ELAPSED, STAMP, TIME_OF_DAY, Header, folded, position, time_position
 from .numbers import Notation, is_gap, looks_numeric
 from .options import Options
 from .stamps import formatted, read_stamps
@@ -30,6 +30,7 @@ class Timeline:
     stamps: Array | None = None  # hours
     dated: bool = True  # else the stamps are times of day
     problem: str | None = None  # why the stamps beside elapsed times cannot be read
+    has_clock: bool = True  # else the stamps are whole days
 
     def taken(self, rows: Array) -> "Timeline":
         elapsed = None if self.elapsed is None else self.elapsed[rows]
@@ -73,7 +74,8 @@ def read_timeline(
                 raise InputError(
                     f"column '{header.text}' holds numbers, not dates. Name their unit: 'time (s)'."
                 )
-            return Timeline(frozenset([main]), stamps=24 * elapsed)  # Excel's day numbers
+            has_clock = bool(np.nan_to_num(elapsed % 1).any())  # they are Excel's day numbers
+            return Timeline(frozenset([main]), stamps=24 * elapsed, has_clock=has_clock)
         if stated and (stated.factor or stated.unit):
             elapsed, unit = elapsed * (stated.factor or 1), stated.unit
         line = Timeline(frozenset([main]), elapsed, unit)
@@ -92,12 +94,22 @@ def read_timeline(
     parts = {main: cells}
     if calendar is not None and _holds_dates(days, needed=not (has_days or is_elapsed)):
         parts[calendar] = days
-    elif (time_of_day := position(headers, ("time", *CLOCK))) not in (main, None):
-        parts[time_of_day or 0] = columns[time_of_day or 0]
+    elif (time_of_day := _time_of_day(headers, columns, main)) is not None:
+        parts[time_of_day] = columns[time_of_day]
     stamps, dated = read_stamps(list(parts.values()), rows, options)
     if not dated and (is_elapsed or np.nanmax(stamps, initial=0) >= 24):
         return Timeline(frozenset([main]), stamps, "h")
-    return Timeline(frozenset(parts), stamps=stamps, dated=dated)
+    has_clock = any(clock.has_time_of_day(cell) for own in parts.values() for cell in own)
+    return Timeline(frozenset(parts), stamps=stamps, dated=dated, has_clock=has_clock)
+
+
+def _time_of_day(headers: Sequence[Header], columns: Sequence[Sequence[Any]], main: int) -> int | None:
+    """The column that completes the dates in `main`. A "Sample time" may as well be a sample's number."""
+    found = position(headers, TIME_OF_DAY)
+    if found is None or found == main:
+        return None
+    is_plain = position([headers[found]], ("time", *CLOCK)) is not None
+    return found if is_plain or any(map(clock.has_time_of_day, columns[found][:20])) else None
 
 
 def _holds_dates(cells: Sequence[Any], needed: bool) -> bool:

@@ -19,6 +19,7 @@ from .process import Process
 
 _LINEAR = MLP(hidden=[])
 _NETWORK = MLP(hidden=[4])  # wider ones gave no steady gain on a dozen runs
+_MANY_SPECIES = 8
 _THROUGHOUT = 0.8  # of the times on the grid; a run's last row often has no feed
 
 
@@ -70,6 +71,10 @@ def first_guess(process: Process, conditions: Sequence[str]) -> Candidate:
     """The form that was steadiest on measured runs of such a process, as a simple law. Nothing is fitted."""
     model = process.model
     has_cells = any(species.role == "biomass" for species in model.species.values())
+    if len(process.species) > _MANY_SPECIES:  # a law of them all for each would take minutes to fit
+        leading = [name for name in (process.biomass, process.substrate) if name in process.species]
+        form = Form("a net rate for each species, per volume", partial(by_role, process, "1", signed=False))
+        return form.with_learner([*filter(None, leading), "t", *conditions], _LINEAR)
     form = _formation_and_uptake(process, "1", "volume")
     if has_cells and process.substrate:
         form = _growth_on_uptake(process)

@@ -33,6 +33,16 @@ def with_categories(model: Model, runs: Runs) -> Model:
     return model
 
 
+def run_labels(model: Model, runs: Runs) -> dict[str, list[list[str]]]:
+    """Each run's categories, for each input that has any."""
+    names = list(with_categories(model, runs).variables.categories)
+    found: dict[str, list[list[str]]] = {run.name: [] for run in runs}
+    for run in runs if names else ():
+        lookup = Lookup(model, run)
+        found[run.name] = [sorted(set(map(spelling, lookup.labels(name)[1]))) for name in names]
+    return found
+
+
 def without_categories(model: Model, inputs: Mapping[str, Input]) -> Model:
     """The reverse of `with_categories`, for a model that had these inputs."""
     categories = model.variables.categories
@@ -47,7 +57,7 @@ def category_of(model: Model, name: str, label: str) -> str:
             return indicator
     raise InputError(
         f"'{name}' is '{label}', which the model has not seen: it knows {listed(map(repr, known.values()))}. "
-        "Correct the spelling, or fit it to runs that include this category."
+        "Correct the spelling, or fit it to runs that include this category. To be validated, each needs two runs."
     )
 
 

@@ -268,6 +268,8 @@ class _Binder:
         slope_time, slopes = self._latest(name, "slope")
         slope[np.isin(time, slope_time)] = slopes[np.isin(slope_time, time)]
         signal = Signal(time, values, slope, values[0] if name in model.inputs else 0.0)
+        if name in model.variables.flows and len(time) == 1 and values[0]:
+            self._warn_of_late_flow(name, time[0], anchors[0])
         if self.lookup.cells(name, "total").rows.size:
             require(not len(time), f"both '{name}' and '{name}_total' are given. Keep one of them.")
             signal = self._from_totals(name, anchors[0])
@@ -283,6 +285,14 @@ class _Binder:
             )
         return signal
 
+    def _warn_of_late_flow(self, name: str, time: float, start_time: float) -> None:
+        own = self.lookup.filled(name)[0]
+        if self.time[-1] - time < SOON * (self.time[-1] - start_time):
+            warn(
+                f"{own.place}: '{name}' is given only at time {time:g}, near the end of the run, and is 0 until then. "
+                "If it holds throughout, this is a table of runs: call its time column 'duration'."
+            )
+
     def _indicator(self, name: str) -> Signal:
         column = self.model.inputs[name].of or ""
         rows, labels = self.lookup.labels(column)
@@ -294,7 +304,9 @@ class _Binder:
 
     def _from_totals(self, name: str, start_time: float) -> Signal:
         time, totals = self._latest(name, "total")
-        if time[0] > start_time:  # nothing had been fed at the start
+        if (
+            time[0] > start_time and totals[0] >= 0
+        ):  # nothing had been fed at the start; a bottle's weight is negated
             time = np.r_[start_time, time]
             totals = np.r_[0.0, totals]
         return Signal(time, np.r_[np.diff(totals) / np.diff(time), 0.0], np.zeros(len(time)), 0.0)

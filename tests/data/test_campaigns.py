@@ -285,3 +285,99 @@ def test_the_published_yeast_folder_gives_the_tidy_runs():
 def test_the_published_tables_have_their_runs():
     assert [len(ho.read_runs(shared("raw/hybpy") / name)) for name in ("PARK.csv", "CHOdata.csv")] == [15, 9]
     assert ho.read_runs(shared("raw/tryptophan")).names == [f"R{k:02}" for k in range(5, 17)]
+
+
+FED = ho.Model.from_toml("""
+time_unit = "h"
+volume = { initial = 1 }
+species = { S = 1, P = 0 }
+feeds.F = {}
+observe = { S = { sd = 1 }, P = { sd = 1 } }
+""")
+ELAPSED = ["run,time (h),S", "A,0,1", "A,24,1", "A,48,1"]
+STARTS = ["run,Start", "A,2024-03-13 08:00"]
+
+
+def read(*tables, **options):
+    return ho.read_runs([written(f"{k}.csv", *lines) for k, lines in enumerate(tables)], **options)
+
+
+@pytest.mark.parametrize(
+    ("tables", "volume"),
+    [
+        ([STARTS, ["run,timestamp,F", "A,2024-03-14 08:00,0.5"]], 13),
+        ([STARTS, ["run,Date,F_bolus,F", "A,2024-03-14 08:00,2,0"]], 3),
+        ([["run,Run time (h),S_initial,F", "A,48,1,0.5"]], 25),
+        ([["Reactor,run,F", "B,A,0.5", "A,B,9"]], 25),
+    ],
+)
+def test_a_row_per_run_is_a_reading_if_it_has_a_time_within_the_run(tables, volume):
+    assert ho.predict(FED, read(ELAPSED, *tables))["V"].iloc[-1] == pytest.approx(volume)
+
+
+def test_a_harvest_with_a_date_is_a_measurement():
+    samples = ["run,timestamp,S", "A,2024-03-13 08:00,1", "A,2024-03-15 08:00,1"]
+    table = read(samples, ["run,Date,P", "A,2024-03-15,7"]).to_frame()
+    assert table.dropna(subset="P").iloc[0, 1] == 40
+
+
+def test_a_feed_that_is_given_only_at_the_end_is_pointed_out():
+    with pytest.warns(ho.HybridoptWarning, match="'F' is given only at time 48.*table of runs"):
+        ho.predict(FED, read(ELAPSED, ["run,Run time (h),F", "A,48,0.5"]))
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+def test_midnight_is_a_time_of_day(zone):
+    samples = ["run,timestamp,S", "A,2024-03-13 09:00,1", "A,2024-03-14 00:00,1"]
+    (run,) = read(samples, ["run,Start", "A,2024-03-13 00:00"], time_zone=zone)
+    assert list(run.time) == [9, 24] and not run.doubts
+
+
+def test_dates_alone_beside_times_of_day_are_pointed_out():
+    (run,) = read(["run,Date,S", "A,2024-03-13,1", "A,2024-03-14,1"], STARTS)
+    assert list(run.time) == [0, 24] and "has dates alone" in run.doubts[0]
+    (run,) = read(
+        ["run,Date,S", "A,2024-03-13 09:00,1", "A,2024-03-14 09:00,1"], ["run,Start", "A,2024-03-13"]
+    )
+    assert list(run.time) == [0, 24] and "has no time of day" in run.doubts[0]
+
+
+def test_a_sample_time_completes_its_date():
+    assert list(read(["Date,Sample time,S", "2024-03-13,08:00,1", "2024-03-14,10:30,1"])[0].time) == [0, 26.5]
+    assert list(read(["Date,Timepoint,S", "2024-03-13,1,1", "2024-03-14,2,1"])[0].time) == [0, 24]
+
+
+@pytest.mark.parametrize("files", [("2024/B1/s", "2024/B2/s"), ("B1/s", "B1/s - Copy")])
+def test_like_files_in_one_runs_folder_are_pointed_out(files):
+    for name in files:
+        written(f"lab/{name}.csv", "time,S", "0,1", "5,2")
+    assert "the same columns over the same time" in ho.read_runs("lab")[0].doubts[0]
+    written(f"lab/{files[1]}.csv", "time,S", "5,2", "9,2")  # a log that goes on in another file
+    assert not ho.read_runs("lab")[0].doubts
+
+
+def test_numbered_files_are_runs_though_their_columns_differ():
+    written("lab/B1.csv", "time,X,S,A", "0,1,1,1")
+    written("lab/B2.csv", "time,X,P,B", "0,1,1,1")
+    assert ho.read_runs("lab").names == ["B1", "B2"]
+
+
+def test_blocks_of_rows_in_a_folder():
+    written("lab/all.csv", "time,S", "0,5", "2,3", "", "0,6", "2,5")
+    assert ho.read_runs("lab").names == ["lab_1", "lab_2"]
+    written("lab/pump.csv", "time,F", "0,1")
+    with pytest.warns(ho.HybridoptWarning, match="starts over in row 5"):
+        assert ho.read_runs("lab").names == ["lab"]
+    assert len(read(["time,variable,value,T", "0,X,1,30", "2,X,2,30", "", "0,S,5,30", "2,S,3,30"])) == 1
+
+
+@pytest.mark.parametrize("pump", [["run,time,F", "B1,0,0.5"], ["run,F", "B1,0.5"]])
+@pytest.mark.parametrize(
+    "samples",
+    [
+        ["run,Flask,time,S", "B1,1,0,1", "B1,1,4,1", "B1,2,0,1", "B1,2,4,1"],
+        ["run,time,S", "B1,0,1", "B1,4,1", "", "B1,0,1", "B1,4,1"],
+    ],
+)
+def test_the_runs_of_a_split_table_share_what_another_says_of_the_whole(samples, pump):
+    assert list(ho.predict(FED, read(samples, pump))["V"]) == pytest.approx([1, 3, 1, 3])

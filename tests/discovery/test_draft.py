@@ -47,6 +47,9 @@ def test_a_draft_is_a_model_whose_file_has_comments(tmp_path):
             columns={"F": "Pump (mL)"}
         ),
         lambda table: table.drop(columns="F"),
+        lambda table: table.assign(F=3000 - table["V (L)"] * 1000).rename(columns={"F": "Feed bottle (g)"}),
+        lambda table: table.assign(**{"N2 feed (L/h)": 60.0}),
+        lambda table: table.assign(F=table.F + 0.1, **{"F_out (L/h)": 0.1}),
     ],
 )
 def test_a_feed_in_any_form_closes_the_volume_balance(as_logged):
@@ -56,6 +59,24 @@ def test_a_feed_in_any_form_closes_the_volume_balance(as_logged):
     model = ho.Model.from_toml(ho.draft(table).to_toml())
     vessel = replace(model, learn={}, reactions=())
     np.testing.assert_allclose(ho.predict(vessel, table)["V"], table["V (L)"], rtol=1e-6)
+
+
+def test_equal_amounts_day_after_day_are_boluses():
+    table = fed_batches(9, V="Volume (mL)").drop(columns="F").assign(**{"Volume (mL)": 0.0})
+    model = ho.draft(table.assign(**{"Feed (mL)": 30.0 * (table.time > 1)}))
+    assert model.columns["Feed_bolus"].column == "Feed"
+
+
+def test_a_chemostat_is_diluted():
+    time = np.linspace(0, 20, 11)
+    table = pd.concat(
+        pd.DataFrame({"run": str(rate), "time (h)": time, "D (1/h)": rate, "S_in": 10.0}).assign(
+            X=np.exp(-rate * time), S=10 - 8 * np.exp(-rate * time)
+        )
+        for rate in (0.1, 0.2)
+    )
+    vessel = replace(ho.draft(table), learn={}, reactions=(), define={})
+    np.testing.assert_allclose(ho.predict(vessel, table)[["X", "S"]], table[["X", "S"]], rtol=1e-5)
 
 
 def test_conditions_are_inputs_and_results_are_not():

@@ -82,3 +82,11 @@ def test_a_design_names_its_category():
     assert fitted().predict(plan.recipe)["X"].iloc[-1] == pytest.approx(np.exp(0.8), rel=0.01)
     with pytest.raises(ho.InputError, match="'strain' needs a category"):
         ho.optimize(fitted(), ho.Problem(maximize="X", horizon=4, initial={"X": (0.5, 1)}))
+
+
+def test_every_fold_keeps_every_category():
+    table = runs(("wild type", "none"))
+    table = pd.concat(
+        table[table["run"] == name] for name in ("wild type 0", "none 0", "wild type 1", "none 1")
+    )
+    assert not ho.validate(MODEL, table, folds=2, method="lm").failures

@@ -13,6 +13,7 @@ from ...data.read import Data, as_runs, read_runs
 from ...data.runs import Run, Runs
 from ...model.categories import with_categories, without_categories
 from ...model.experiment import bind
+from ...model.expressions import names_in
 from ...model.model import Model
 from ..candidates import first_guess
 from ..process import Process
@@ -79,7 +80,8 @@ def draft(data: Data, *, columns: Mapping[str, Any] | None = None) -> Draft:
     vessel = with_categories(sheet.model(), runs)
     process = Process(vessel, bind(vessel, runs))
     strengths = {text for feed in vessel.feeds.values() for text in feed.composition.values()}
-    conditions = [name for name in vessel.inputs if name not in strengths] + sheet.conditions
+    rates = {name for feed in vessel.feeds.values() for name in names_in(feed.rate or "0")}
+    conditions = [name for name in vessel.inputs if name not in strengths | rates] + sheet.conditions
     kinetics = first_guess(process, conditions)
     model = without_categories(kinetics.model, sheet.model().inputs)
     model = replace(model, columns=_with_given(model.columns, given))

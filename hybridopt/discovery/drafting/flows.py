@@ -21,7 +21,7 @@ _RISE = 0.05  # of a volume: more than base and evaporation account for
 
 def draft_vessel(sheet: Worksheet) -> None:
     """Adds the volume, the feeds and the outflows, if the tables show any flow."""
-    volume = sheet.take_first(lambda column: words.is_volume(column) and not column.is_text)
+    volume = sheet.take_first(lambda column: words.is_volume(column) and bool(column.values.any()))
     start = sheet.take_first(lambda column: any(words.is_start_of(column, name) for name in words.VOLUME))
     flows = {column: _kind(column) for column in sheet.take(_is_flow)}
     flows = _without_repeats(flows)
@@ -29,6 +29,7 @@ def draft_vessel(sheet: Worksheet) -> None:
     samples = sheet.take(words.is_sample)
     rises = volume is not None and volume.never_falls and _gain(volume) > _RISE
     if not flows and rate is None and not rises:
+        _add_dilution(sheet)
         return
     unit = _volume_unit(volume or start, [*flows, *samples, *filter(None, [rate])])
     name = sheet.name("V")
@@ -55,11 +56,11 @@ def draft_vessel(sheet: Worksheet) -> None:
 
 
 def _is_flow(column: Column) -> bool:
-    if column.timeless or column.is_text or words.is_concentration(column) or column.words & words.GAS:
+    if column.timeless or column.is_text or words.is_concentration(column) or words.is_gas(column):
         return False
     if column.words & {"time", "slope", "sd"} or not column.values.any():
         return False
-    is_named = bool(column.words & (words.FEED | words.TITRANT | words.OUTFLOW))
+    is_named = bool(column.words & (words.FEED | words.TITRANT)) or words.is_outflow(column)
     if column.unit is None:
         return (is_named or _suffix(column) != "") and not _is_strength(column)
     is_amount = any(units.is_like(column.unit, example) for example in ("L", "L/h", "g", "g/h"))
@@ -89,7 +90,16 @@ def _kind(column: Column) -> Kind:
     is_amount = units.is_like(column.unit, "L") or units.is_like(column.unit, "g")
     if not is_amount and (column.unit or not column.words & words.CUMULATIVE):
         return ""
-    return "total" if column.never_falls and not column.is_constant_in_runs else "bolus"
+    if _is_a_bottle(column):
+        return "total"
+    repeats = (
+        column.is_stepwise and not column.is_logged and not column.words & words.CUMULATIVE - words.VOLUME
+    )
+    return "total" if column.never_falls and not column.is_constant_in_runs and not repeats else "bolus"
+
+
+def _is_a_bottle(column: Column) -> bool:
+    return words.is_weighed(column) and column.runs_down
 
 
 def _without_repeats(flows: dict[Column, Kind]) -> dict[Column, Kind]:
@@ -108,7 +118,9 @@ def _without_repeats(flows: dict[Column, Kind]) -> dict[Column, Kind]:
 
 
 def _gain(volume: Column) -> float:
-    return max(values[-1] / values[0] - 1 for _, values in volume.courses.values() if values[0] > 0)
+    return max(
+        (values[-1] / values[0] - 1 for _, values in volume.courses.values() if values[0] > 0), default=0.0
+    )
 
 
 def _volume_unit(volume: Column | None, flows: list[Column]) -> str | None:
@@ -122,15 +134,15 @@ def _volume_unit(volume: Column | None, flows: list[Column]) -> str | None:
 def _add_flow(sheet: Worksheet, column: Column, kind: Kind, unit: str | None) -> float:
     """Returns the most volume that it moves in a run."""
     stem = column.name.removesuffix(f"_{kind}") if kind else column.name
-    section = "outflows" if column.words & words.OUTFLOW and kind != "bolus" else "feeds"
+    section = "outflows" if words.is_outflow(column) and kind != "bolus" else "feeds"
     name = stem if stem in sheet.content.get(section, {}) else sheet.name(stem)
     meaning = {"": "volume per time", "total": "the volume so far", "bolus": "volume added at once"}[kind]
     factor = _factor(sheet, column, unit, per_time=not kind)
-    if units.is_like(column.unit, "g") or units.is_like(column.unit, "g/h"):
-        meaning += ", from its weight at 1 g/mL"
-        sheet.map(f"{name}_{kind}".rstrip("_"), column, factor=factor)
-    else:
-        sheet.map(f"{name}_{kind}".rstrip("_"), column)
+    is_weight = units.is_like(column.unit, "g") or units.is_like(column.unit, "g/h")
+    is_left = kind == "total" and _is_a_bottle(column)
+    meaning = ("what is left of it" if is_left else meaning) + ", from its weight at 1 g/mL" * is_weight
+    stated = -factor if is_left else factor if is_weight else None
+    sheet.map(f"{name}_{kind}".rstrip("_"), column, factor=stated)
     sheet.entry(section, name, {}, f"'{column.name}' is {meaning}")
     if column.words & words.TITRANT:
         sheet.titrants.add(name)
@@ -139,7 +151,7 @@ def _add_flow(sheet: Worksheet, column: Column, kind: Kind, unit: str | None) ->
             values[:-1] @ np.diff(time) + values[-1] * (sheet.ends[run] - time[-1])
             for run, (time, values) in column.courses.items()
         ],
-        "total": [values.max() for _, values in column.courses.values()],
+        "total": [np.ptp(values) if is_left else values.max() for _, values in column.courses.values()],
         "bolus": [values.sum() for _, values in column.courses.values()],
     }
     return factor * float(max(totals[kind])) * (section == "feeds")
@@ -169,6 +181,20 @@ def _add_constant_feed(sheet: Worksheet, rate: Column, unit: str | None) -> floa
         text += f"*(t >= {sheet.per_run(min(starts, key=lambda own: len(own.name)), 0.0)})"
     sheet.entry("feeds", feed, {"rate": text}, "from the table of runs")
     return factor * float(rate.values.max()) * max(sheet.ends.values())
+
+
+def _add_dilution(sheet: Worksheet) -> None:
+    """A chemostat, whose volume does not matter."""
+    column = sheet.take_first(lambda own: words.is_dilution_rate(own) and bool(own.values.any()))
+    if column is None:
+        return
+    rate = sheet.name(column.name)
+    sheet.entry("inputs", rate, {"unit": column.unit and f"1/{sheet.need_time_unit()}"}, "the dilution rate")
+    sheet.map(rate, column)
+    volume = sheet.name("V")
+    sheet.content["volume"] = {"name": volume, "initial": 1.0}
+    sheet.entry("feeds", sheet.name("F"), {"rate": f"{rate}*{volume}"})
+    sheet.entry("outflows", sheet.name("F_out"), {"rate": f"{rate}*{volume}"}, "it keeps the volume constant")
 
 
 def _add_samples(sheet: Worksheet, columns: list[Column], unit: str | None) -> float:

@@ -77,6 +77,13 @@ class Column:
         return bool(max(falls) <= np.ptp(self.values) / 50)
 
     @property
+    def runs_down(self) -> bool:
+        """Whether it falls in some run, and never rises or reaches zero."""
+        rises = [np.max(values - np.minimum.accumulate(values)) for _, values in self.courses.values()]
+        is_steady = max(rises) <= np.ptp(self.values) / 50
+        return bool(is_steady and self.values.min() > 0 and not self.is_constant_in_runs)
+
+    @property
     def differs_mostly_by_run(self) -> bool:
         means = [values.mean() for _, values in self.courses.values()]
         return bool(np.var(means) > np.mean([values.var() for _, values in self.courses.values()]))

@@ -12,6 +12,7 @@ _SAMPLE = {"sample", "sampling", "sampled", "probe"}
 FEED = {"f", "feed", "feeding", "pump", "bolus", "fin", "inflow"}
 TITRANT = {"base", "naoh", "koh", "alkali", "hcl", "antifoam", "water"}
 OUTFLOW = {"harvest", "bleed", "outflow", "fout", "permeate"}
+_ON_A_BALANCE = {"bottle", "balance", "scale", "weight", "remaining", "left", "reservoir"}
 RATE = {"rate", "flow", "flowrate"}
 CUMULATIVE = {"total", "cumulative", "cum", "cumsum", "sum", "added", *VOLUME}
 BEGINNING = {"on", "start", "begin", "time", "t"}
@@ -89,6 +90,28 @@ _IN_FEED = r"(?:c?{0}(?:f|feed|in|infeed|feedconc|feedconcentration)|feed{0}(?:c
 def is_volume(column: Column) -> bool:
     is_named = bool(column.words & VOLUME) and column.words <= VOLUME | _OF_THE_BROTH
     return is_named and (column.unit is None or units.is_like(column.unit, "L"))
+
+
+def is_outflow(column: Column) -> bool:
+    return bool(column.words & OUTFLOW or ("out" in column.words and column.words & (FEED | RATE)))
+
+
+def is_gas(column: Column) -> bool:
+    return bool(
+        column.words & GAS or re.search(r"(?<![^\W_])(?:[NOH]2|CO2|CH4)(?![^\W_])", column.name, re.I)
+    )
+
+
+def is_weighed(column: Column) -> bool:
+    return bool(column.words & _ON_A_BALANCE) or units.is_like(column.unit, "g")
+
+
+def is_dilution_rate(column: Column) -> bool:
+    """With no unit, a D may be a species, and a dilution that of a sample."""
+    is_set = column.is_constant_in_runs or column.is_stepwise
+    if column.unit is None:
+        return column.words == {"dilution", "rate"} or (column.name == "D" and is_set)
+    return column.words <= {"d", "dilution", "rate"} and units.is_like(column.unit, "1/h")
 
 
 def is_sample(column: Column) -> bool:
