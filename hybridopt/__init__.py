@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from .control.design import optimize
     from .control.plan import Plan
     from .control.problem import Problem
+    from .control.proposing.proposal import Proposal
+    from .control.proposing.propose import propose
     from .data.read import read_runs
     from .data.runs import Runs
     from .data.starts import correct_starts
@@ -48,6 +50,8 @@ _HOMES = {
     "control.design": "optimize",
     "control.plan": "Plan",
     "control.problem": "Problem",
+    "control.proposing.proposal": "Proposal",
+    "control.proposing.propose": "propose",
     "data.read": "read_runs",
     "data.runs": "Runs",
     "data.starts": "correct_starts",
@@ -80,7 +84,7 @@ __all__ = [
     "Shooting", "Collocation", "LM", "Adam", "Direct", "ModifiedDirect", "Staged",
     "fit", "Fit", "LaggedFit", "predict", "load", "ensemble", "Ensemble", "validate", "Validation", "select",
     "draft", "autofit", "AutoFit",
-    "Problem", "optimize", "Plan", "export", "to_casadi", "to_sympy", "plot", "write_report",
+    "Problem", "optimize", "Plan", "propose", "Proposal", "export", "to_casadi", "to_sympy", "plot", "write_report",
     "HybridoptError", "InputError", "SolveError", "HybridoptWarning", "Status", "__version__",
 ]  # fmt: skip
 

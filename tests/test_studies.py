@@ -14,7 +14,7 @@ NEEDS |= {"unseen_runs": "measured", "drafts": "measured"}
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("name", [*PAPERS, "intervals", "optimal_feeding", *NEEDS])
+@pytest.mark.parametrize("name", [*PAPERS, "intervals", "optimal_feeding", "following", "campaigns", *NEEDS])
 def test_quick_mode(name, tmp_path):
     if name in NEEDS:
         shared(NEEDS[name])

@@ -25,6 +25,7 @@ _COMMANDS = (
     fitting.predict,
     fitting.validate,
     designing.optimize,
+    designing.propose,
     designing.export,
 )
 for command in _COMMANDS:

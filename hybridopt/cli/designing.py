@@ -14,7 +14,9 @@ from . import output
 from .options import Folder, Jobs, ModelPath, Reader, Scheduler, Seed, numbers, reads_data
 
 
+@reads_data
 def optimize(
+    read: Reader,
     model: ModelPath,
     problem: Annotated[Path, Argument(metavar="PROBLEM", help="A problem file.")],
     out: Folder,
@@ -23,6 +25,10 @@ def optimize(
     seed: Seed = 0,
     time: Annotated[float, Option(help="Plan the rest of a run from this time.")] = 0.0,
     state: Annotated[str | None, Option(metavar="X=1,S=2", help="The states at that time.")] = None,
+    so_far: Annotated[
+        list[Path] | None,
+        Option(metavar="DATA", help="Plan the rest of the run in this file or folder. May be repeated."),
+    ] = None,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
 ) -> None:
@@ -34,6 +40,7 @@ def optimize(
     task = ho.Problem.load(problem)
     with located(str(model)):
         source = as_predictor(loaded)
+    run = read(so_far, model=source) if so_far else None
     with located(str(problem)):
         plan = ho.optimize(
             source,
@@ -43,6 +50,7 @@ def optimize(
             seed=seed,
             time=time,
             state=numbers(state, "--state"),
+            so_far=run,
             jobs=jobs,
             scheduler=scheduler,
         )
@@ -62,6 +70,35 @@ def write_plan(plan: "ho.Plan", out: Path) -> None:
     output.show(plan.message)
     if len(plan.constraints):
         output.show(plan.constraints)
+
+
+def propose(
+    model: ModelPath,
+    problem: Annotated[Path, Argument(metavar="PROBLEM", help="A problem file.")],
+    out: Folder,
+    runs: Annotated[int, Option(metavar="N", help="How many recipes.")] = 3,
+    explore: Annotated[
+        float, Option(help="From 0, for the best result now, to 1, for learning where the best recipe lies.")
+    ] = 0.5,
+    seed: Seed = 0,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+) -> None:
+    """Choose the next campaign's runs, and write recipes.csv and report.html. A model file gives the first one."""
+    from ..report.pages import report_html
+
+    output.check_folder(out)
+    source = ho.load(model)
+    task = ho.Problem.load(problem)
+    with located(str(problem)):
+        proposal = ho.propose(
+            source, task, runs=runs, explore=explore, seed=seed, jobs=jobs, scheduler=scheduler
+        )
+    page = report_html(proposal, notes=output.notes)
+    output.save({out / "recipes.csv": files.csv_text(proposal.recipes), out / "report.html": page})
+    output.show(proposal)
+    if "objective" in proposal.runs:
+        output.show(proposal.runs.drop(columns="purpose"))
 
 
 @reads_data

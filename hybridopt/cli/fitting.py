@@ -184,12 +184,35 @@ def _needs_ensemble(bootstrap: bool | None) -> None:
 
 
 @shared.reads_data
-def predict(read: Reader, model: ModelPath, data: DataPaths, out: TableFile = None) -> None:
+def predict(
+    read: Reader,
+    model: ModelPath,
+    data: DataPaths,
+    out: TableFile = None,
+    update: Annotated[
+        bool, Option("--update", help="Use each run's measurements so far, and forecast the rest from there.")
+    ] = False,
+    until: Annotated[
+        float | None, Option(metavar="TIME", help="Go on to this time, with the last feeds and inputs held.")
+    ] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Also plot the runs, as PNG.")] = None,
+) -> None:
     """Print the prediction for each run and time in the data, as CSV."""
-    if out:
-        output.check_file(out, [model, *data])
+    for path in filter(None, (out, plot)):
+        output.check_file(path, [model, *data])
     source = ho.load(model)
-    output.table(ho.predict(source, read(data, model=source)), out)
+    runs = read(data, model=source)
+    if until is not None:
+        runs = shared.extended(runs, until, source)
+    table = ho.predict(source, runs, update=update)
+    if plot:
+        from ..report.canvas import Canvas, png
+        from ..report.plots import drawn
+
+        image = png(drawn(Canvas(), source, runs, "update" if update else "runs"))
+    output.table(table, out)
+    if plot:
+        output.save({plot: image})
 
 
 @shared.reads_data

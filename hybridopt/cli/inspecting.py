@@ -56,9 +56,7 @@ def rates(
     seed: Seed = 0,
 ) -> None:
     """Print the rates that splines through the data imply, as CSV. No kinetics are fitted."""
-    import io
-
-    from ..report.canvas import Canvas
+    from ..report.canvas import Canvas, png
     from ..report.plots import drawn
     from ..results.predictor import model_of
 
@@ -67,9 +65,7 @@ def rates(
     source = model_of(ho.load(model))
     runs = read(data, model=source)
     table = ho.estimate_rates(source, runs, seed=seed)
-    image = io.BytesIO()
-    if plot:
-        drawn(Canvas(), source, runs, "estimated-rates").savefig(image, format="png", dpi=130)
+    image = png(drawn(Canvas(), source, runs, "estimated-rates")) if plot else b""
     output.table(table, out)
     if plot:
-        output.save({plot: image.getvalue()})
+        output.save({plot: image})

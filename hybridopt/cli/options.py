@@ -4,6 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol
 
@@ -15,6 +16,8 @@ from ..base.errors import InputError, listed
 
 if TYPE_CHECKING:
     from ..results.predictor import Predictor
+
+_ADDED_ROWS = 10
 
 ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A model file or a saved fit.")]
 DataPaths = Annotated[list[Path], Argument(metavar="DATA...", help="Folders, and CSV, TSV or .xlsx files.")]
@@ -150,3 +153,22 @@ def decay_of(text: str) -> float | dict[str, float] | Literal["auto"]:
     if text == "auto":
         return "auto"
     return numbers(text, "--decay") if "=" in text else number(text, "--decay")
+
+
+def extended(runs: "ho.Runs", until: float, source: "ho.Model | Predictor") -> "ho.Runs":
+    """Each run with empty rows up to this time of the model's."""
+    import numpy as np
+
+    from ..data.units import convert
+    from ..results.predictor import model_of
+
+    longer = []
+    for run in runs:
+        end = float(convert(np.array([until]), model_of(source).time_unit, run.time_unit)[0])
+        if not math.isfinite(end) or end < run.time[-1]:
+            raise InputError(
+                f"--until: run '{run.name}' already has rows after {until:g}. Give a later time."
+            )
+        added = np.linspace(run.time[-1], end, _ADDED_ROWS + 1)[1:]
+        longer.append(replace(run, time=np.r_[run.time, added]))
+    return ho.Runs(longer)

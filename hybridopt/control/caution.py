@@ -53,7 +53,9 @@ def cautious(source: Predictor, schedule: Schedule, method: str, leader: Found) 
     sds = risk
     for _ in range(_MOST_SOLVES):
         needed = margins.written(sds)
-        careful = replace(drawn, goals=Goals(source, problem, schedule.stated, needed)) if needed else drawn
+        underway = schedule.goals.underway
+        stated = () if underway else schedule.stated
+        careful = replace(drawn, goals=Goals(source, problem, stated, needed, underway)) if needed else drawn
         (result,) = run_jobs([Search(careful, method, (low.found or leader).decisions, "near")], "Designing")
         if isinstance(result, Failure):
             reason = result.reason.rstrip(".")

@@ -11,29 +11,31 @@ from ..base.errors import SolveError, listed, quietly, warn
 from ..base.files import PathLike
 from ..base.records import Array, Record, require
 from ..base.status import Status
-from ..data.read import as_runs
+from ..data.read import Data, as_runs
 from ..model.lookup import overrides_in
 from ..model.model import Model
 from ..numerics.failure import Failure, gravest
 from ..numerics.parallel import run_jobs
-from ..results import tables
 from ..results.overrides import overridden
-from ..results.predictor import Predictor, experiments_of
+from ..results.predictor import Predictor
 from ..results.unfitted import as_predictor
 from .caution import cautious
-from .goals import Goals
-from .guesses import carried_over, fresh_guesses, slope_bounds
+from .forecast import predicted
+from .goals import Goals, Limit
+from .guesses import carried_over, fresh_guesses, running_values, slope_bounds
 from .mesh import Mesh
 from .parameters import as_start_values, in_force
-from .plan import Plan, PlanRecord, constraint_table, extrapolation_table, objective_interval
+from .plan import Plan, PlanRecord, constraint_table, objective_interval
 from .problem import Problem, Range
 from .recipe import recipe_table
 from .schedule import Schedule
-from .search import Found, Search
+from .search import Found, Opening, Search
 from .trial import ALLOWED, Trial
+from .underway import Underway
 
 _STARTS = 4  # the rising guess, the steady one and two at random
-_TRAJECTORY_POINTS = 101  # one for each per cent of the run
+_RECOVERY = 0.1  # of the horizon: the time that a run has to get back within a limit that it has passed
+_LEEWAY = 1.1  # times what it has passed it by, since it cannot turn at once
 _SAME_COST = 1e-3  # relative: as far as a search may let its objective be off
 _ZERO_COST = 1e-12  # where the best cost is zero, a relative test would admit no rounding
 _HELD_BACK = 2e-4  # of the merit: twice the agreement that a search aims at, so more than its error
@@ -61,6 +63,7 @@ def optimize(
     seed: int = 0,
     time: float = 0.0,
     state: Mapping[str, float] | None = None,
+    so_far: Data | None = None,
     previous: Plan | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
@@ -74,6 +77,8 @@ def optimize(
     seed:      the same seed gives the same result
     time:      plan the rest of a run, from this time
     state:     the values of the states at that time, and of the parameters that were decided
+    so_far:    in place of `state`, the table of the run under way. The plan starts from what `update=True`
+               estimates at its last measurement, or at `time`. Integrals count from the start of the run.
     previous:  an earlier plan to start from, which also supplies the states that `state` leaves out
     jobs:      processes for the starts (-1: all cores)
     scheduler: a Dask cluster's address, to run the starts there
@@ -86,7 +91,7 @@ def optimize(
 
     Example:
         plan = ho.optimize(fit, "problem.toml")
-        rest = ho.optimize(fit, "problem.toml", time=4, state={"X": 2.1}, previous=plan)
+        rest = ho.optimize(fit, "problem.toml", so_far="today.csv", previous=plan)
     """
     predictor = as_predictor(source)
     problem = problem if isinstance(problem, Problem) else Problem.load(problem)
@@ -95,18 +100,28 @@ def optimize(
         starts = 1 if previous else _STARTS
     options = _Options(method, starts, seed, time, dict(state or {}))
     problem = as_start_values(predictor.model, problem)
-    state = _state(predictor.model, problem, options, previous)
-    goals = Goals(predictor, problem, [*problem.initial, *state])
-    schedule = _schedule(goals, problem, options.time, state)
+    if so_far is None:
+        state = _state(predictor.model, problem, options, previous)
+        schedule = scheduled(
+            Goals(predictor, problem, [*problem.initial, *state]), problem, options.time, state
+        )
+    else:
+        require(not state, "so_far gives the states. Leave out state, or add the values to the table.")
+        parameters = in_force(predictor.model, problem, previous.record if previous else None)
+        underway = Underway.of(predictor, problem, so_far, options.time, parameters)
+        predictor = underway.source
+        schedule = _continuing(underway, underway.rest_of(problem))
     guesses = fresh_guesses(schedule, options.starts, options.seed)
-    searches = []
+    openings: list[Opening] = ["rough" if k % 2 else "as is" for k in range(len(guesses))]
     if previous is not None:
-        carried = carried_over(schedule, previous.record, guesses[0])
-        schedule = schedule.with_bounds(slope_bounds(schedule, previous.record, carried))
-        searches.append(Search(schedule, method, np.clip(carried, schedule.lower, schedule.upper), "near"))
-        guesses.pop()
-    for k, guess in enumerate(guesses):
-        searches.append(Search(schedule, method, guess, "rough" if k % 2 else "as is"))
+        guesses = [carried_over(schedule, previous.record, guesses[0]), *guesses[:-1]]
+        openings = ["near", *openings[:-1]]
+    running = running_values(schedule, previous.record if previous else None, guesses[0])
+    schedule = schedule.with_bounds(slope_bounds(schedule, running, guesses[0]))
+    searches = [
+        Search(schedule, method, np.clip(guess, schedule.lower, schedule.upper), opening)
+        for guess, opening in zip(guesses, openings)
+    ]
     _check_start(schedule, searches[0].guess)
     results = run_jobs(searches, "Designing", jobs, scheduler)
     if not any(isinstance(result, Found) for result in results):
@@ -134,7 +149,7 @@ def _state(model: Model, problem: Problem, options: _Options, previous: Plan | N
     return state
 
 
-def _schedule(goals: Goals, problem: Problem, time: float, state: Mapping[str, float]) -> Schedule:
+def scheduled(goals: Goals, problem: Problem, time: float, state: Mapping[str, float]) -> Schedule:
     """A known switch stays at its time, so a free final time stretches only what comes after it."""
     schedule = Schedule.of(goals, problem, time, state)
     if not schedule.free_end:
@@ -145,22 +160,58 @@ def _schedule(goals: Goals, problem: Problem, time: float, state: Mapping[str, f
     return Schedule.of(goals, problem, time, state, float(steps[-1])) if len(steps) else schedule
 
 
-def _check_start(schedule: Schedule, guess: Array) -> None:
-    """A constraint that the start values break whatever is decided."""
-    system = schedule.goals.scenarios[0].system
-    graph = system.graph
-    by_row = graph.depends("observed", "row").any(axis=1)
+def _continuing(underway: Underway, problem: Problem) -> Schedule:
+    """A run that is already past a limit gets some time to come back."""
+    goals = Goals(underway.source, problem, underway=underway)
+    means = np.mean([scenario.start for scenario in goals.scenarios], axis=0)
+    named = dict(zip(goals.model.variables.integrated, means))
+    state = {name: float(named[name]) for name in goals.original.variables.integrated}
+    now = underway.now
+    schedule = scheduled(goals, problem, now, state)
+    span = float(min(_RECOVERY * schedule.typical_end, schedule.lower[0] - now))
+    allowances = {}
+    for limit, (excess, size) in _excesses(schedule, schedule.lower).items():
+        if excess.max() > 0:
+            allowances[limit.column] = (
+                f"{-_LEEWAY * float(excess.max())!r}*min(max(2 - 2*(t - {now!r})/{span!r}, 0), 1)"
+            )
+        if excess.mean() > ALLOWED * size:
+            warn(
+                f"the run already passes '{limit.text}' by about {excess.mean():.3g}. The plan lets it until "
+                f"time {now + span:.4g}."
+            )
+    if not allowances:
+        return schedule
+    lenient = Goals(underway.source, problem, underway=replace(underway, allowances=allowances))
+    return replace(schedule, goals=lenient)
+
+
+def _excesses(schedule: Schedule, guess: Array) -> dict[Limit, tuple[Array, float]]:
+    """For each limit that the start settles whatever is decided: by how much each member passes it, and its size."""
+    scenarios = schedule.goals.scenarios
+    graph = scenarios[0].system.graph
+    by_signal = graph.depends("observed", "row")[:, 1 if schedule.goals.underway else 0 :].any(axis=1)
     by_start = graph.depends("observed", "x")[:, list(schedule.free_starts)].any(axis=1)
-    movable = np.logical_or(by_row, by_start)
+    movable = np.logical_or(by_signal, by_start)
     first_row = Mesh.coarsest(schedule).grid(guess).rows[0]
-    values = graph.evaluate("observed", schedule.starts(guess)[:1], first_row, system.p)[0]
-    for limit in schedule.goals.limits:
-        if limit.at_end or movable[limit.sides].any():
-            continue
-        excess = -np.diff(values[limit.sides])[0]
-        if excess > ALLOWED * abs(values[limit.sides]).max():
+    values = np.array(
+        [
+            own.system.graph.evaluate("observed", start[None], first_row, own.system.p)[0]
+            for own, start in zip(scenarios, schedule.starts(guess))
+        ]
+    )
+    return {
+        limit: (-np.diff(values[:, limit.sides])[:, 0], abs(values[:, limit.sides]).max())
+        for limit in schedule.goals.limits
+        if not limit.at_end and not movable[limit.sides].any()
+    }
+
+
+def _check_start(schedule: Schedule, guess: Array) -> None:
+    for limit, (excess, size) in _excesses(schedule, guess).items():
+        if excess[0] > ALLOWED * size:
             raise SolveError(
-                f"no recipe meets '{limit.text}': the start values already miss it by {excess:.4g}, at time "
+                f"no recipe meets '{limit.text}': the start values already miss it by {excess[0]:.4g}, at time "
                 f"{schedule.time:g}. Loosen it, or start elsewhere.",
                 Status.INFEASIBLE,
             )
@@ -173,12 +224,9 @@ def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[
     recipe = recipe_table(schedule, best.decisions)
     with quietly():
         runs = as_runs(recipe.assign(run="recipe"), source.model)
-        source = replace(source, record=overridden(source.record, overrides_in(source.model, runs[0])))
-        (experiment,) = experiments_of(source.model, runs)
-        experiments = [tables.at_times(experiment, _TRAJECTORY_POINTS)]
-        grid = tables.reporting_grid(source.record, experiments)
-        forecast = source.record.forecast(experiments, grid, refined=False, uncertain=True)
-        trajectory = tables.prediction_table(source.record, experiments, grid, forecast)
+        if not schedule.goals.underway:
+            source = replace(source, record=overridden(source.record, overrides_in(source.model, runs[0])))
+        trajectory, extrapolations = predicted(source, runs, schedule.goals.underway)
     region_cost = best.cost - trial.merit
     return Plan(
         problem=schedule.problem,
@@ -188,7 +236,7 @@ def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[
         recipe=recipe,
         trajectory=trajectory,
         constraints=constraint_table(trial),
-        extrapolations=extrapolation_table(forecast.outside, grid.time),
+        extrapolations=extrapolations,
         held_back=bool(schedule.goals.learns and region_cost > _HELD_BACK * abs(trial.merit)),
         starts=_start_table(results, leader),
         status=best.status,
@@ -212,7 +260,7 @@ def _warn_of_risks(source: Predictor, plan: Plan) -> None:
     schedule = plan.record.schedule
     if plan.record.note:
         warn(plan.record.note)
-    if schedule.time and (budgets := schedule.goals.integral_limits):
+    if schedule.time and not schedule.goals.underway and (budgets := schedule.goals.integral_limits):
         warn(
             f"integrals count from time {schedule.time:g}, not from the start of the run. Take what has been "
             f"spent off the limit in {listed(map(repr, budgets))}, if you have not."

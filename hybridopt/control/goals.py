@@ -2,6 +2,7 @@
 objective and constraints as the observed values.
 """
 
+import copy
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -20,7 +21,9 @@ from ..model.parts import Observation, State
 from ..results.interface import Member, has_learner, models_of
 from ..results.overrides import released
 from ..results.predictor import Predictor
+from ..results.updating.outlook import Standing
 from .problem import Problem, comparisons
+from .underway import Underway
 
 
 class Limit(NamedTuple):
@@ -43,13 +46,14 @@ class Scenario:
     system: System
     member: Member  # what it was made from
     start: Array  # what the model or the fit says; NaN where neither does
+    standing: Standing | None = None  # of a run under way, which then gives the system's p and the start
 
 
 class Goals:
     """Observed value 0 is the objective. Then come the two sides of each limit.
 
     The shared parameters that are named in `stated` become per-run ones, which have a start value.
-    Each of the `margins` is added to its limit's smaller side.
+    Each of the `margins` is added to its limit's smaller side. With a run `underway`, the scenarios start from there.
     """
 
     def __init__(
@@ -58,9 +62,11 @@ class Goals:
         problem: Problem,
         stated: Collection[str] = (),
         margins: Mapping[Limit, str] | None = None,
+        underway: Underway | None = None,
     ) -> None:
         model = source.model
         self.original = model
+        self.underway = underway
         require(
             not model.variables.lagged,
             "a lagged learner has no equations in time to optimise. Use `fit.base`.",
@@ -89,8 +95,9 @@ class Goals:
         self.limits_pick_instants = _any_part(
             model, along, lambda part: part.kind == "comparison" and "==" in part.value
         )
-        for limit, margin in (margins or {}).items():
-            texts[limit.column] = f"({texts[limit.column]}) + {margin}"
+        added = [(limit.column, margin) for limit, margin in (margins or {}).items()]
+        for column, margin in [*added, *(underway.allowances.items() if underway else ())]:
+            texts[column] = f"({texts[column]}) + {margin}"
         self._texts = texts
         self._require_common(stated)
         self._extended = {own: self._with_goals(own, stated) for own in models}
@@ -98,7 +105,15 @@ class Goals:
         self.bootstrap = source.record.bootstrap
         self.calibration = source.record.pooled_calibration
         self.learns = has_learner(source.record)
-        self.scenarios = [self._scenario(member) for member in source.record.members]
+        members = underway.members if underway else source.record.members
+        self.scenarios = [self._scenario(member) for member in members]
+
+    def only(self, scenario: Scenario) -> "Goals":
+        """For this scenario alone."""
+        goals = copy.copy(self)
+        goals.scenarios = [scenario]
+        goals.model = scenario.system.model
+        return goals
 
     @property
     def families(self) -> list[Array]:
@@ -147,7 +162,11 @@ class Goals:
     def _scenario(self, member: Member) -> Scenario:
         model = self._extended[member.system.model]
         system = replace(member.system, model=model, state_scale=self.padded(member.system.state_scale))
-        return Scenario(system, member, self.padded(member.start_rule.typical()))
+        start = self.padded(member.start_rule.typical())
+        if self.underway is None:
+            return Scenario(system, member, start)
+        standing = self.underway.standing(member, system, start)
+        return Scenario(standing.system, member, standing.state, standing)
 
     def _rewritten(self, text: str) -> str:
         def state(call: Node) -> Node:

@@ -1,5 +1,7 @@
 """Where the searches of a design start: from scratch, or from an earlier plan."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ..base.records import Array
@@ -62,22 +64,32 @@ def carried_over(schedule: Schedule, previous: PlanRecord, guess: Array) -> Arra
     return np.clip(guess, schedule.lower, schedule.upper)
 
 
-def slope_bounds(schedule: Schedule, previous: PlanRecord, guess: Array) -> dict[int, Array]:
-    """Bounds on the controls' first values: a limit on a slope also holds from the value that runs now."""
+def running_values(schedule: Schedule, previous: PlanRecord | None, guess: Array) -> dict[str, float]:
+    """The controls' values when the plan begins: as the run's table has them, or else as an earlier plan has."""
+    underway = schedule.goals.underway
+    if underway and underway.now > underway.update.experiment.start_time:
+        return {name: underway.running(name) for name in schedule.values}
+    if previous is None or schedule.time <= previous.schedule.time:
+        return {}
     earlier = previous.schedule
+    knots = earlier.knots[:-1] @ [1.0, previous.decisions[0]]
+    interval = np.searchsorted(knots, schedule.time * (1 - _ROUNDING)) - 1
+    found = {}
+    for name, control in schedule.problem.controls.items():
+        if name in earlier.values and control.shape == "constant":
+            found[name] = previous.decisions[earlier.values[name][interval]]
+        elif name in earlier.values:
+            found[name] = guess[schedule.values[name][0]]
+    return found
+
+
+def slope_bounds(schedule: Schedule, running: Mapping[str, float], guess: Array) -> dict[int, Array]:
+    """Bounds on the controls' first values: a limit on a slope also holds from the value that runs now."""
     width = np.diff(schedule.knots[:2] @ [1.0, guess[0]])[0]
     bounds = {}
-    for name, control in schedule.problem.controls.items():
-        if control.max_slope is None or name not in earlier.values or schedule.time <= earlier.time:
-            continue
-        first = schedule.values[name][0]
-        if control.shape == "constant":
-            knots = earlier.knots[:-1] @ [1.0, previous.decisions[0]]
-            running = np.searchsorted(knots, schedule.time * (1 - _ROUNDING)) - 1
-            now = previous.decisions[earlier.values[name][running]]
-            reach = control.max_slope * width
-        else:
-            now = guess[first]
-            reach = 0.0  # a ramp cannot jump
-        bounds[first] = np.clip([now - reach, now + reach], control.min, control.max)
+    for name, now in running.items():
+        control = schedule.problem.controls[name]
+        if control.max_slope is not None:
+            reach = control.max_slope * width if control.shape == "constant" else 0.0  # a ramp cannot jump
+            bounds[schedule.values[name][0]] = np.clip([now - reach, now + reach], control.min, control.max)
     return bounds

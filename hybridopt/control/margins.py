@@ -1,7 +1,8 @@
 """How far a recipe keeps from its constraints, because the next run will differ from the mean one.
 
 Each inequality is tightened by `risk` times the sd that run-to-run variation gives it under a first solution.
-What left-out runs showed of errors beyond the result's own variance counts as variation too.
+What left-out runs showed of errors beyond the result's own variance counts as variation too, and so does
+all that an update leaves open of a run under way.
 Along the run that sd is followed by a polynomial in time, which starts at zero and is never negative.
 """
 
@@ -77,6 +78,11 @@ def _variance(trial: Trial, k: int, sides: Array) -> Array:
     """(nodes, limits) for one member."""
     schedule = trial.mesh.schedule
     scenario = schedule.goals.scenarios[k]
+    if scenario.standing:
+        picks = np.eye(len(scenario.system.model.observe))
+        return scenario.standing.variance(
+            "observed", trial.grid, trial.states[k], picks[sides + 1] - picks[sides]
+        )
     member = scenario.member
     system = scenario.system
     factor = schedule.goals.calibration * member.calibration

@@ -34,6 +34,8 @@ class PlanRecord:
     def parameters(self) -> dict[str, float]:
         """The parameters that the recipe sets."""
         model = self.schedule.model
+        if underway := self.schedule.goals.underway:
+            return dict(underway.parameters)
         start = dict(zip(model.variables.integrated, self.schedule.starts(self.decisions)[0]))
         return {name: float(start[name]) for name in self.schedule.stated if name in model.parameters}
 
@@ -51,7 +53,7 @@ class Plan:
     interval:       the objective's 95 % interval, or None for a model that was not fitted
     final_time:     when the run ends
     recipe:         a data table of time and the decisions, which `predict` reads
-    trajectory:     the prediction for the recipe, on a fine grid
+    trajectory:     the prediction for the recipe, on a fine grid; with `so_far`, after the `known` part of the run
     constraints:    each one's worst `violation` (negative: room to spare), its time, and whether it is `met`
     extrapolations: the stretches of time in which a learner's input leaves the region of the training runs
     held_back:      whether staying near the training runs stops the recipe from going further
@@ -117,36 +119,46 @@ def constraint_table(trial: Trial) -> pd.DataFrame:
 
 def objective_interval(trial: Trial) -> tuple[float, float] | None:
     """As a prediction for a new run counts it: the members' spread, theta, and what differs by run."""
-    schedule = trial.mesh.schedule
-    goals = schedule.goals
-    variances = []
-    for scenario, states in zip(goals.scenarios, trial.states):
-        member = scenario.member
-        if member.start_rule.fitted is None or (member.posterior is None and member.system.theta.size):
+    goals = trial.mesh.schedule.goals
+    members = [scenario.member for scenario in goals.scenarios]
+    if goals.underway:
+        if not goals.underway.update.has_intervals:
             return None
-        system = scenario.system
-        size = np.abs(states).max(axis=0)
-        stepper = Stepper.of(system.graph, trial.grid)
-        variation = member.variation
-        offsets = variation.offsets(trial.grid, elapsed=schedule.time) if variation else None
-        scale = np.where(size > 0, size, 1.0)
-        jacobian = sensitivity.along(stepper, "observed", states, system.p, scale, offsets)
-        of_start, of_theta, of_offsets = np.split(jacobian[-1, 0], np.cumsum([len(size), len(system.theta)]))
-        by_name = dict(zip(goals.model.variables.integrated, of_start))
-        of_start = np.array([by_name[name] for name in member.system.model.variables.integrated])
-        starts = member.start_rule.of_new_run(schedule.stated)
-        variance = starts.variance(0, of_start, of_theta, member.posterior)
-        if variation:
-            variance = variance + variation.variance(of_offsets)
-        variances.append(member.calibration * variance)
+    elif any(m.start_rule.fitted is None or (m.posterior is None and m.system.theta.size) for m in members):
+        return None
+    variances = np.array([_objective_variance(trial, k) for k in range(len(members))])
     values = trial.objectives
-    half = Z95 * np.sqrt(goals.calibration * pooled_variance(values, np.array(variances), goals.bootstrap))
+    factor = 1.0 if goals.underway else goals.calibration  # an update has it in its prior
+    half = Z95 * np.sqrt(factor * pooled_variance(values, variances, goals.bootstrap))
     return float(values.mean() - half), float(values.mean() + half)
 
 
-def extrapolation_table(outside: dict[str, Array], time: Array) -> pd.DataFrame:
-    rows = []
-    for label, flags in outside.items():
-        edges = np.flatnonzero(np.diff(np.r_[False, flags, False]))
-        rows += [(label, time[first], time[last - 1]) for first, last in zip(edges[::2], edges[1::2])]
-    return pd.DataFrame(rows, columns=["input", "start", "end"]).sort_values("start", ignore_index=True)
+def objective_slopes(trial: Trial, k: int) -> list[Array]:
+    """Of one member's objective: on its own model's start values, on theta, and on the offsets' amplitudes."""
+    schedule = trial.mesh.schedule
+    scenario = schedule.goals.scenarios[k]
+    system = scenario.system
+    states = trial.states[k]
+    size = np.abs(states).max(axis=0)
+    stepper = Stepper.of(system.graph, trial.grid)
+    variation = scenario.member.variation
+    offsets = variation.offsets(trial.grid, elapsed=schedule.time) if variation else None
+    jacobian = sensitivity.along(
+        stepper, "observed", states, system.p, np.where(size > 0, size, 1.0), offsets
+    )
+    of_start, *others = np.split(jacobian[-1, 0], np.cumsum([len(size), len(system.theta)]))
+    by_name = dict(zip(schedule.model.variables.integrated, of_start))
+    return [np.array([by_name[name] for name in scenario.member.system.model.variables.integrated]), *others]
+
+
+def _objective_variance(trial: Trial, k: int) -> float:
+    schedule = trial.mesh.schedule
+    scenario = schedule.goals.scenarios[k]
+    if scenario.standing:
+        return float(scenario.standing.variance("observed", trial.grid, trial.states[k])[-1, 0])
+    member = scenario.member
+    of_start, of_theta, of_offsets = objective_slopes(trial, k)
+    variance = member.start_rule.of_new_run(schedule.stated).variance(0, of_start, of_theta, member.posterior)
+    if member.variation:
+        variance = variance + member.variation.variance(of_offsets)
+    return float(member.calibration * variance)

@@ -37,6 +37,8 @@ def recipe_table(schedule: Schedule, decisions: Array) -> pd.DataFrame:
         entry = model.variables.integrated.get(name)
         if name in schedule.stated or (entry is not None and entry.initial is None):
             columns[name, "initial"] = first * value
+    for name, value in schedule.goals.underway.parameters.items() if schedule.goals.underway else ():
+        columns[name, "initial"] = first * value
     if schedule.time:
         columns["time", "initial"] = first * schedule.time
     table = {}

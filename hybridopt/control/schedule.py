@@ -146,7 +146,7 @@ class Schedule:
         """(members, states)."""
         start = np.array([scenario.start for scenario in self.goals.scenarios])
         for i, name in enumerate(self.model.variables.integrated):
-            if name in self.stated:
+            if name in self.stated and not self.goals.underway:
                 start[:, i] = decisions[self.free_starts[i]] if i in self.free_starts else self.stated[name]
         return start
 

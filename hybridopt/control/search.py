@@ -54,6 +54,8 @@ _COLD = 1e-3
 _NEAR = 1e-4
 _WARM = 1e-6
 
+Opening = Literal["as is", "rough", "near"]
+
 
 class Found(NamedTuple):
     decisions: Array
@@ -78,7 +80,7 @@ class Search:
     schedule: Schedule
     method: str
     guess: Array
-    opening: Literal["as is", "rough", "near"] = "as is"
+    opening: Opening = "as is"
 
     def __call__(self) -> Found:
         trial = self._first_trial(_first_mesh(self.schedule))

@@ -131,3 +131,9 @@ class Trial:
         """The largest violation that counts."""
         counted = [found for found in self.violations(bounds=True) if not found.relative <= ALLOWED]
         return max(counted, key=lambda found: found.relative, default=None)
+
+    @property
+    def worst_of_problem(self) -> Violation | None:
+        """As `worst`, without the model's own bounds, which a learner may pass where it has no data."""
+        counted = [found for found in self.violations() if not found.relative <= ALLOWED]
+        return max(counted, key=lambda found: found.relative, default=None)

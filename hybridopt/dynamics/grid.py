@@ -100,6 +100,14 @@ class Grid:
         points = self.points[self.span(run)]
         return Grid([self.names[run]], self.layout, np.array([0, len(rows)]), rows, points)
 
+    def between(self, first: int, last: int) -> "Grid":
+        """The stretch of one run from a node to a later one, which ends before that one's events."""
+        rows = self.rows[first : last + 1].copy()
+        rows[-1, Row.width] = 0
+        rows[-1, self.layout.events] = 0
+        points = self.points[first : last + 1]
+        return Grid([self.names[self.run[first]]], self.layout, np.array([0, len(rows)]), rows, points)
+
     def nodes(self, run: int, times: Array) -> Array:
         return self.first[run] + np.searchsorted(self.time[self.span(run)], times)
 

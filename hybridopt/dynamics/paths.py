@@ -21,7 +21,8 @@ _CHUNK = 100_000  # numbers; step Jacobians are made and used in pieces that sta
 _STEPS_PER_CALL = 16  # a batch of shorter paths is widened to about this much work per lane
 _MOST_WIDENING = 8  # which bounds a batch's arrays
 
-_KernelKind = Literal["step", "jacobian", "adjoint"]
+Parameters = Literal["theta", "p"]
+_KernelKind = Literal["step", "adjoint", Parameters]  # or the Jacobian for x and those
 
 
 class _Batch(NamedTuple):
@@ -66,16 +67,20 @@ class Paths:
         return [kernel.scan(start[batch.paths], batch.rows, p)[0] for batch in self._batches]
 
     def sensitivities(
-        self, start: Array, p: Array, through: Callable[[Array], Array] | None = None
+        self,
+        start: Array,
+        p: Array,
+        through: Callable[[Array], Array] | None = None,
+        wrt: Parameters = "theta",
     ) -> tuple[Array, Array]:
-        """The states, and their Jacobians (nodes, states, states + theta) for the path's start and theta.
+        """The states, and their Jacobians (nodes, states, states + theta) for the path's start and theta, or all of p.
 
         `through(states)` gives a matrix for each node that its Jacobian is multiplied by, while in the cache.
         """
         nx = start.shape[1]
-        kernel = self._kernel("jacobian")
+        kernel = self._kernel(wrt)
         trace = self.trace(start, p)
-        width = nx + self.graph.theta.numel()
+        width = nx + self.graph.unknowns(wrt).numel()
         at_nodes = self.gathered(start, trace)
         left = through(at_nodes) if through else None
         result = np.empty((self.size, nx if left is None else left.shape[1], width))
@@ -126,11 +131,11 @@ class Paths:
 
 def _make_kernel(graph: Graph, scheme: Scheme, kind: _KernelKind) -> Kernel:
     step = scheme.step(graph)
-    unknowns = ca.vertcat(graph.x, graph.theta)
+    unknowns = ca.vertcat(graph.x, graph.p if kind == "p" else graph.theta)
     nx = graph.x.numel()
     if kind == "step":
         return Kernel(graph.arguments, [step])
-    if kind == "jacobian":
+    if kind != "adjoint":
         return Kernel(graph.arguments, [rowwise(ca.jacobian(step, unknowns))])
     later = ca.SX.sym("later", nx)
     seed = ca.SX.sym("seed", nx)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.records import Array
 from .graph import Quantity
+from .paths import Parameters
 from .stepper import Stepper
 
 
@@ -27,15 +28,26 @@ def value_jacobian(stepper: Stepper, name: Quantity, start: Array, p: Array) -> 
 
 
 def along(
-    stepper: Stepper, name: Quantity, states: Array, p: Array, scale: Array, offsets: Offsets | None = None
+    stepper: Stepper,
+    name: Quantity,
+    states: Array,
+    p: Array,
+    scale: Array,
+    offsets: Offsets | None = None,
+    wrt: Parameters = "theta",
 ) -> Array:
     """`chained`, with enough steps to follow a disturbance of the trajectory, whatever the grid."""
     with np.errstate(all="ignore"):
-        return chained(stepper.refined(states, p, scale, tangents=True), name, states, p, offsets)
+        return chained(stepper.refined(states, p, scale, tangents=True), name, states, p, offsets, wrt)
 
 
 def chained(
-    stepper: Stepper, name: Quantity, states: Array, p: Array, offsets: Offsets | None = None
+    stepper: Stepper,
+    name: Quantity,
+    states: Array,
+    p: Array,
+    offsets: Offsets | None = None,
+    wrt: Parameters = "theta",
 ) -> Array:
     """The same Jacobian along a trajectory of the adaptive integrator, with the offsets' amplitudes last.
 
@@ -44,7 +56,7 @@ def chained(
     grid = stepper.grid
     size = states.shape[1]
     with np.errstate(all="ignore"):
-        _, total = stepper.intervals.sensitivities(states[grid.left], p)
+        _, total = stepper.intervals.sensitivities(states[grid.left], p, wrt=wrt)
         total[grid.first[:-1]] = np.eye(*total.shape[1:])
         if offsets:  # a node's block is for the interval that ends there
             total = _with_offsets(total, size, offsets._replace(shapes=np.roll(offsets.shapes, 1, axis=0)))
@@ -55,8 +67,8 @@ def chained(
             total[nodes] = step[:, :, :size] @ total[nodes - 1]
             total[nodes, :, size:] += step[:, :, size:]
         jacobian = stepper.graph.jacobian(name, "x", states, grid.points, p) @ total
-        if stepper.graph.depends(name, "theta").any():
-            direct = stepper.graph.jacobian(name, "theta", states, grid.points, p)
+        if stepper.graph.depends(name, wrt).any():
+            direct = stepper.graph.jacobian(name, wrt, states, grid.points, p)
             jacobian[:, :, size:] += _with_offsets(direct, 0, offsets) if offsets else direct
         return jacobian
 

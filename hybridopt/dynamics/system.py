@@ -68,6 +68,16 @@ class System(Record):
             learned[name] = replace(block, weights=theta[self.graph.weights[name]])
         return replace(self, parameters=theta[: len(self.parameters)], learned=learned)
 
+    def with_p(self, p: Array) -> "System":
+        """With the theta and the outputs' scales of `p`."""
+        system = self.with_theta(p[: len(self.theta)])
+        sizes = np.cumsum([len(block.outputs) for block in self.learned.values()])
+        scales = np.split(p[self.graph.scales], sizes[:-1])
+        learned = {
+            name: replace(block, scale=own) for (name, block), own in zip(system.learned.items(), scales)
+        }
+        return replace(system, learned=learned)
+
     def smoothed(self) -> "System":
         """The same system with smooth stand-ins for learners that IPOPT cannot handle."""
         learned = {name: replace(b, learner=b.learner.smoothed()) for name, b in self.learned.items()}

@@ -36,14 +36,9 @@ class Observations:
         size = len(readings)
         each = np.arange(size)
         ny = len(model.observe)
-        whiten = sparse.csr_array((np.sqrt(counts[readings.run]), (each, each)), shape=(size, size))
-        if any(observation.correlation for observation in model.observe.values()) and size:
-            # The values of one sample share a covariance (Grosfils et al. 2005, Eq. 8).
-            new_sample = (np.diff(readings.node) != 0) | (np.diff(readings.measured.replicate) != 0)
-            samples = np.split(readings.variable, 1 + np.flatnonzero(new_sample))
-            correlation = model.variables.correlation
-            factors = [np.linalg.inv(np.linalg.cholesky(correlation[np.ix_(v, v)])) for v in samples]
-            whiten = sparse.csr_array(sparse.block_diag(factors) @ whiten)
+        whiten = sparse.csr_array(
+            readings.decorrelation(model) @ sparse.diags_array(np.sqrt(counts[readings.run]))
+        )
         place = readings.node * ny + readings.variable
         pick = sparse.csr_array((np.ones(size), (each, place)), shape=(size, nodes * ny))
         return cls(readings, readings.sd(), readings.default, whiten, pick)

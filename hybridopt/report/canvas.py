@@ -1,5 +1,6 @@
 """Where a plot is drawn, and what all plots share."""
 
+import io
 import math
 from collections.abc import Callable, Sequence
 from typing import Literal
@@ -57,6 +58,12 @@ def colours(count: int) -> list[ColorType]:
 
 def key(colour: ColorType, marker: str = "", line: Literal["-", ":", ""] = "-") -> Line2D:
     return Line2D([], [], color=colour, marker=marker, linestyle=line, markersize=4)
+
+
+def png(figure: Figure, dpi: int = 130) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=dpi, metadata={"Software": None})
+    return image.getvalue()
 
 
 class Canvas:

@@ -11,6 +11,7 @@ from ..base import files
 from ..base.errors import HybridoptWarning, InputError, SolveError, quietly, warn
 from ..base.records import require
 from ..control.plan import Plan
+from ..control.proposing.proposal import Proposal
 from ..data.read import Data, as_runs
 from ..data.runs import Runs
 from ..dynamics.equations import Equations, column
@@ -43,14 +44,14 @@ _WSSE = "WSSE is the mean of (error/sd)²: near 1, the errors are at the level o
 
 
 def write_report(
-    subject: Model | Predictor | Plan | Validation,
+    subject: Model | Predictor | Plan | Proposal | Validation,
     path: files.PathLike,
     data: Data | None = None,
     test: Data | None = None,
 ) -> None:
     """Write one self-contained HTML page.
 
-    subject: a fit, a plan, a validation, or a model, which gives the page of `hybridopt check`
+    subject: a fit, a plan, a proposal, a validation, or a model, which gives the page of `hybridopt check`
     path:    the file to write
     data:    the runs, for a fit or a model; those that a fit was not trained on count as test runs
     test:    further test runs, for a fit
@@ -71,6 +72,8 @@ def report_html(
         warnings.simplefilter("always", HybridoptWarning)
         if isinstance(subject, Plan):
             page = _plan(subject)
+        elif isinstance(subject, Proposal):
+            page = _proposal(subject)
         elif isinstance(subject, Validation):
             page = _validation(subject)
         elif data is None:
@@ -262,6 +265,22 @@ def _plan(plan: Plan) -> Page:
     page.heading("Problem")
     page.code(plan.problem.to_toml())
     _equations(page, plan.record.source.model)
+    return page
+
+
+def _proposal(proposal: Proposal) -> Page:
+    page = Page(f"Next runs for {proposal.model.name}")
+    page.text(proposal.message)
+    page.heading("What each run is for")
+    page.table(proposal.runs)
+    if "chance" in proposal.runs:
+        page.text("With the objective's 95 % interval, and each run's chance to be the best of these.")
+    page.heading("Recipes")
+    if proposal.problem.controls or proposal.problem.boluses:
+        _plot(page, proposal, None, "runs")
+    page.table(proposal.recipes, "The table, in which each value holds until the next row")
+    page.heading("Problem")
+    page.code(proposal.problem.to_toml())
     return page
 
 

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from ..base.errors import InputError, unknown
 from ..base.records import require
 from ..control.plan import Plan
+from ..control.proposing.proposal import Proposal
 from ..data.read import Data, as_runs
 from ..methods.rates import estimate_rates
 from ..model.model import Model
@@ -16,14 +17,23 @@ from ..results.validation import Validation
 from . import agreement, kinetics, trajectories
 from .canvas import Canvas, GivenAxes
 
-Subject = Model | Predictor | Plan | Validation
+Subject = Model | Predictor | Plan | Proposal | Validation
 Kind = Literal[
-    "runs", "data", "parity", "rates", "kinetics", "scores", "estimated-rates", "history", "validation"
+    "runs",
+    "data",
+    "parity",
+    "rates",
+    "kinetics",
+    "scores",
+    "estimated-rates",
+    "history",
+    "validation",
+    "update",
 ]
 
 
 def plot(
-    subject: Model | Predictor | Plan | Validation,
+    subject: Model | Predictor | Plan | Proposal | Validation,
     data: Data | None = None,
     *,
     kind: Kind = "runs",
@@ -31,9 +41,10 @@ def plot(
 ) -> Figure:
     """Plot a fit or a model on some runs, a plan, or a validation.
 
-    subject: a model, a fit of any kind, a plan or a validation
-    data:    the runs to show; a plan, a validation and a history need none
+    subject: a model, a fit of any kind, a plan, a proposal or a validation
+    data:    the runs to show; a plan, a proposal, a validation and a history need none
     kind:    "runs"             predictions and intervals against the measurements; for a plan, the recipe
+             "update"           each run's estimate from its measurements so far, and the forecast from there
              "data"             the measurements and signals alone, which is all that an unfitted hybrid can show
              "parity"           predicted against measured
              "rates"            the learned outputs over time
@@ -61,6 +72,9 @@ def drawn(canvas: Canvas, subject: Subject, data: Data | None, kind: str) -> Fig
     if isinstance(subject, Plan):
         require(kind == "runs", "a plan has one kind of plot. Leave out kind.")
         trajectories.draw_plan(canvas, subject)
+    elif isinstance(subject, Proposal):
+        require(kind == "runs", "a proposal has one kind of plot. Leave out kind.")
+        trajectories.draw_proposal(canvas, subject)
     elif isinstance(subject, Validation):
         _draw_validation(canvas, subject, data, kind)
     else:
@@ -100,6 +114,8 @@ def _draw_model(canvas: Canvas, subject: Model | Predictor, data: Data | None, k
     source = as_predictor(subject)
     if kind == "runs":
         trajectories.draw_runs(canvas, [source] * len(runs), runs)
+    elif kind == "update":
+        trajectories.draw_updates(canvas, source, runs)
     elif kind == "parity":
         parts = agreement.by_role(source, runs)
         agreement.draw_parity(canvas, model, agreement.compared_by_role(source, parts))

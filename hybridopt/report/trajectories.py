@@ -1,6 +1,7 @@
 """Plots over time: data, predictions and recipes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.typing import ColorType
 
+from ..base.errors import quietly
 from ..base.records import require
-from ..control.plan import Plan
+from ..control.plan import Plan, PlanRecord
+from ..control.proposing.proposal import Proposal
 from ..data.runs import Runs
 from ..dynamics.grid import Grid
-from ..model.experiment import bind
+from ..model.experiment import Experiment, bind
 from ..model.model import Model
 from ..results.predictor import Predictor, was_trained_on
 from .canvas import ALERT, INK, TEST, TRAINING, Canvas, LegendEntry, colours, key, plain, titled
@@ -85,6 +88,52 @@ def draw_runs(canvas: Canvas, sources: Sequence[Predictor], runs: Runs) -> None:
         canvas.legend([(key(colour), name) for colour, name in zip(shades, runs.names)])
 
 
+def draw_updates(canvas: Canvas, source: Predictor, runs: Runs) -> None:
+    """What is known of each run and what is forecast, for its unmeasured states too."""
+    model = source.model
+    require(len(runs) <= SIDE_BY_SIDE, f"this plot shows up to {SIDE_BY_SIDE} runs. Choose some.")
+    names = list(dict.fromkeys([*model.observe, *model.variables.states]))
+    wide = len(runs) > 1
+    axes = canvas.grid(len(names), len(runs), share_rows=True) if wide else canvas.panels(len(names))
+    entries: dict[str, LegendEntry] = {}
+    for k, run in enumerate(runs):
+        table = source.predict(run, times=_CURVE_POINTS, update=True)
+        with quietly():
+            (experiment,) = bind(model, Runs([run]))
+        for j, name in enumerate(names):
+            ax = axes[j * len(runs) + k]
+            entries |= {
+                label: (handle, label) for handle, label in _updated(ax, model, experiment, table, name)
+            }
+            ax.set(xlabel=titled(model, "time"), ylabel=titled(model, name))
+        axes[k].set_title(plain(run.name[:30] + " (unusual)" * bool(table["unusual_run"].any())), fontsize=9)
+    canvas.legend(list(entries.values()))
+
+
+def _updated(ax: Axes, model: Model, run: Experiment, table: pd.DataFrame, name: str) -> list[LegendEntry]:
+    """From a table with the column `known`."""
+    entries: list[LegendEntry] = [(key(INK, "o", ""), "measured"), (key(TRAINING), "estimated so far")]
+    now = table["time"][table["known"]].max()
+    if name in model.observe:
+        own = run.history.where(run.history.variable == list(model.observe).index(name))
+        ax.plot(own.time, own.value, "o", ms=3 if len(own.time) <= _FEW_POINTS else 1.5, c=INK, zorder=3)
+        flagged = [name in labels.split(", ") for labels in table.get("implausible", [""] * len(table))]
+        if (aside := np.isin(own.time, table["time"][flagged])).any():
+            ax.plot(own.time[aside], own.value[aside], "x", ms=7, c=ALERT, zorder=4)
+            entries.append((key(ALERT, "x", ""), "implausible"))
+    ax.update_datalim(np.c_[table["time"], table[name]])
+    flags = _prediction(ax, table[table["known"]], name, TRAINING, flags=True)
+    if not table["known"].all():
+        flags |= _prediction(ax, table[table["time"] >= now], name, TEST, flags=True)
+        ax.axvline(now, c=INK, lw=0.6, ls=":")
+        entries.append((key(TEST), "forecast"))
+    if f"{name}_true_lower" in table:
+        entries.append((Patch(color=INK, alpha=0.3, lw=0), "95 %, true value"))
+    if f"{name}_lower" in table:
+        entries.append((Patch(color=INK, alpha=0.12, lw=0), "95 %, new measurement"))
+    return entries + [(key(ALERT, "|", ""), "extrapolates")] * flags
+
+
 def _prediction_legend(source: Predictor, banded: bool, flagged: bool) -> list[LegendEntry]:
     line = "one step ahead" if source.mode == "one-step" else "predicted"
     entries: list[LegendEntry] = [(key(INK, "o", ""), "measured ± sd"), (key(INK), line)]
@@ -100,26 +149,63 @@ def _prediction_legend(source: Predictor, banded: bool, flagged: bool) -> list[L
 def draw_plan(canvas: Canvas, plan: Plan) -> None:
     model = plan.record.source.model
     problem = plan.problem
-    grid = plan.record.grid()
     names = [*problem.controls, *(f"{feed}_bolus" for feed in problem.boluses), *model.variables.states]
     axes = dict(zip(names, canvas.panels(len(names))))
-    for name in problem.controls:
-        _signal(axes[name], grid, grid.rows, model.variables.signals.index(name), TEST, width=1.6)
-    for feed in problem.boluses:
-        volumes = grid.rows[:, grid.layout.events][:, 1 + list(model.feeds).index(feed)]
-        _stems(axes[f"{feed}_bolus"], grid.time, volumes, TEST)
-    flagged = False
-    for name in model.variables.states:
-        true_only = plan.trajectory.drop(columns=[f"{name}_lower", f"{name}_upper"], errors="ignore")
-        flagged |= _prediction(axes[name], true_only, name, TRAINING, flags=True)
+    _recipe(axes, plan.record, TEST)
     for name, ax in axes.items():
         ax.set(xlabel=titled(model, "time"), ylabel=titled(model, name))
+    noisy = [f"{name}_{side}" for name in model.observe for side in ("lower", "upper")]
+    true_only = plan.trajectory.drop(columns=noisy, errors="ignore")
+    if underway := plan.record.schedule.goals.underway:
+        run = replace(underway.update.experiment, row_times=np.array([underway.now]))
+        past = Grid.of(model, [run], [run.row_times])
+        for name in problem.controls:
+            _signal(axes[name], past, past.rows, model.variables.signals.index(name), TRAINING, width=1.6)
+        each = [_updated(axes[name], model, run, true_only, name) for name in model.variables.states]
+        return canvas.legend(list({entry[1]: entry for own in each for entry in own}.values()))
+    flagged = False
+    for name in model.variables.states:
+        flagged |= _prediction(axes[name], true_only, name, TRAINING, flags=True)
     entries: list[LegendEntry] = [(key(TEST), "recipe"), (key(TRAINING), "predicted")]
     if plan.interval is not None:
         entries.append((Patch(color=TRAINING, alpha=0.3, lw=0), "95 %, true value"))
     if flagged:
         entries.append((key(ALERT, "|", ""), "extrapolates"))
     canvas.legend(entries)
+
+
+def draw_proposal(canvas: Canvas, proposal: Proposal) -> None:
+    """The recipes over each other and, from a fit, the states that they lead to."""
+    problem = proposal.problem
+    source = proposal.records[0].source
+    model = source.model
+    states = list(model.variables.states) if source.training_runs else []
+    names = [*problem.controls, *(f"{feed}_bolus" for feed in problem.boluses), *states]
+    require(names, "these recipes differ only in single values, so there is nothing to plot. See `recipes`.")
+    axes = dict(zip(names, canvas.panels(len(names))))
+    shades = colours(len(proposal.records))
+    for run, record, colour in zip(proposal.runs["run"], proposal.records, shades):
+        _recipe(axes, record, colour)
+        if states:
+            recipe = proposal.recipes[proposal.recipes["run"] == run]
+            with quietly():
+                table = source.predict(recipe, times=_CURVE_POINTS, intervals=False)
+            for name in states:
+                axes[name].plot(table["time"], table[name], c=colour, lw=1.4)
+    for name, ax in axes.items():
+        ax.set(xlabel=titled(model, "time"), ylabel=titled(model, name))
+    canvas.legend([(key(colour), name) for colour, name in zip(shades, proposal.runs["run"])])
+
+
+def _recipe(axes: dict[str, Axes], record: PlanRecord, colour: ColorType) -> None:
+    model = record.source.model
+    problem = record.schedule.problem
+    grid = record.grid()
+    for name in problem.controls:
+        _signal(axes[name], grid, grid.rows, model.variables.signals.index(name), colour, width=1.6)
+    for feed in problem.boluses:
+        volumes = grid.rows[:, grid.layout.events][:, 1 + list(model.feeds).index(feed)]
+        _stems(axes[f"{feed}_bolus"], grid.time, volumes, colour)
 
 
 def _signal(ax: Axes, grid: Grid, rows: np.ndarray, i: int, colour: ColorType, width: float = 0.9) -> None:

@@ -57,7 +57,7 @@ class Posterior(Record):
 
     def variance(self, jacobian: Array) -> Array:
         """Of values with this Jacobian (..., theta). Unlike the sandwich, it counts what decay holds back."""
-        return np.sum((jacobian @ self._covariance_root) ** 2, axis=-1)
+        return np.sum((jacobian @ self.covariance_root) ** 2, axis=-1)
 
     def sandwich(self) -> Array:
         """The covariance of theta (Grosfils et al. 2005, Eq. 11)."""
@@ -75,7 +75,8 @@ class Posterior(Record):
         return solve_triangular(compressed(stacked), np.eye(len(self.scale)))
 
     @functools.cached_property
-    def _covariance_root(self) -> Array:
+    def covariance_root(self) -> Array:
+        """Its product with its transpose is the covariance that `variance` uses."""
         if self.scatter is None:
             return np.sqrt(self.inflation) * self.scale[:, None] * self.root
         return self._through(self.precision + RIDGE)

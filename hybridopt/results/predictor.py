@@ -21,6 +21,7 @@ from .identity import Identity, training_run
 from .interface import Result
 from .overrides import by_overrides
 from .saved import saved_text
+from .updating.update import updated_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,6 +83,7 @@ class Predictor:
         times: Sequence[float] | int | None = None,
         intervals: bool = True,
         refined: bool = False,
+        update: bool = False,
     ) -> pd.DataFrame:
         """One row per run and time, with each state, observed value and learned output.
 
@@ -90,6 +92,9 @@ class Predictor:
         intervals: add 95 % intervals for a new measurement (`X_lower`, `X_upper`) and for the true value
                    (`X_true_lower`, `X_true_upper`)
         refined:   start training runs from the start values that training refined, not from their first row
+        update:    use all of each run's measurements to estimate its states and how it differs from other runs,
+                   and forecast the rest from there. It adds the columns `known` (up to the last measurement),
+                   `implausible` (the readings of that row that were set aside) and `unusual_run`.
 
         Raises an `InputError` if the data lack something that the model reads, and a `SolveError` that
         names the variable, the run and the time if a simulation fails.
@@ -99,7 +104,11 @@ class Predictor:
         """
         parts = []
         for record, runs in by_overrides(self.record, as_runs(data, self.model)):
-            parts.append(self._predicted(record, bind(record.model, runs), times, intervals, refined))
+            experiments = bind(record.model, runs)
+            if update:
+                parts += [updated_table(record, experiment, times, intervals) for experiment in experiments]
+            else:
+                parts.append(self._predicted(record, experiments, times, intervals, refined))
         return pd.concat(parts, ignore_index=True)
 
     @staticmethod

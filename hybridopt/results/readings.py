@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..base.records import Array
 from ..dynamics.grid import Grid
@@ -77,6 +78,19 @@ class Readings:
     def slope(self) -> Array:
         """An sd in a variable's own unit, times this, is that sd on its noise model's scale."""
         return self._by_variable(lambda noise, own: noise.slope(own), self.value)
+
+    def decorrelation(self, model: Model) -> sparse.csr_array:
+        """The matrix that makes the weighted errors independent.
+
+        The values of one sample share a covariance (Grosfils et al. 2005, Eq. 8).
+        """
+        if not len(self) or not any(observation.correlation for observation in model.observe.values()):
+            return sparse.csr_array(sparse.identity(len(self)))
+        new_sample = (np.diff(self.node) != 0) | (np.diff(self.measured.replicate) != 0)
+        samples = np.split(self.variable, 1 + np.flatnonzero(new_sample))
+        correlation = model.variables.correlation
+        factors = [np.linalg.inv(np.linalg.cholesky(correlation[np.ix_(v, v)])) for v in samples]
+        return sparse.csr_array(sparse.block_diag(factors))
 
     def picked(self, observed: Array) -> Array:
         """From (nodes, observed variables), the entry for each value."""

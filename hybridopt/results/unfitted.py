@@ -59,20 +59,21 @@ def as_predictor(source: Model | Predictor) -> Predictor:
 
 
 def predict(
-    source: Model | Predictor, data: Data, *, times: Sequence[float] | int | None = None
+    source: Model | Predictor, data: Data, *, times: Sequence[float] | int | None = None, update: bool = False
 ) -> pd.DataFrame:
     """As `Fit.predict`, but a mechanistic model needs no fit.
 
     source: a fit of any kind, or a model with no learned part
     data:   the runs' start values, feeds and inputs
     times:  other times than the data's, or a number of evenly spaced ones to add
+    update: use the runs' measurements so far, which adapts the first row and whatever has `estimate = true`
 
     Raises what `Fit.predict` does, and an `InputError` for a model whose learners were not fitted.
 
     Example:
         ho.predict(model, pd.DataFrame({"time": [0, 5, 10], "F": 0.1}))
     """
-    return as_predictor(source).predict(data, times=times)
+    return as_predictor(source).predict(data, times=times, update=update)
 
 
 def simulate(source: Model | Predictor, design: Data, *, noise: float = 1.0, seed: int = 0) -> Runs:

@@ -1,0 +1,1 @@
+"""Several recipes for the next campaign, chosen together."""

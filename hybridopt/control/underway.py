@@ -1,0 +1,141 @@
+"""A run under way, as the start of a design: where each member finds it, and what its table settles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..base.errors import listed, warn
+from ..base.records import Array, require
+from ..data.read import Data, as_runs
+from ..dynamics.grid import Grid
+from ..dynamics.system import System
+from ..model.experiment import Experiment, bind
+from ..model.lookup import overrides_in
+from ..model.model import Model
+from ..results.interface import Member
+from ..results.overrides import overridden
+from ..results.predictor import Predictor
+from ..results.updating.estimate import Estimate
+from ..results.updating.outlook import Standing, standing_on
+from ..results.updating.update import Update, last_known
+from .problem import Problem, Profile, Range
+
+
+@dataclass(frozen=True, eq=False)
+class Underway:
+    """`allowances` are added to the limits that the run has already passed, by their columns among the goals."""
+
+    source: Predictor  # with this run's own values of shared parameters
+    update: Update
+    parameters: Mapping[str, float]  # those values
+    allowances: Mapping[int, str] = field(default_factory=dict)
+    _standings: dict[Estimate, Standing] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, source: Predictor, problem: Problem, data: Data, time: float, in_force: Mapping[str, float]
+    ) -> "Underway":
+        """At `time` or, if that is 0, at the last measurement. The table's parameters go before those `in_force`."""
+        model = source.model
+        runs = as_runs(data, model)
+        require(len(runs) == 1, f"so_far must be one run, but it has {listed(runs.names, 4)}. Choose one.")
+        shared = {name: value for name, value in in_force.items() if name not in model.variables.integrated}
+        shared |= overrides_in(model, runs[0])
+        source = replace(source, record=overridden(source.record, shared))
+        (experiment,) = bind(source.model, runs)
+        experiment = _with_values(model, experiment, in_force)
+        given = [name for name, own in zip(model.variables.integrated, experiment.origin) if own == "column"]
+        decided = [name for name, entry in problem.initial.items() if isinstance(entry, Range)]
+        missing = [
+            f"{name}_initial" for name in decided if name in model.parameters.keys() - {*given, *shared}
+        ]
+        require(not missing, f"so_far: add the column {listed(missing)}, or pass the previous plan.")
+        now = _now(experiment, time, problem)
+        return cls(source, Update.of(source.record, experiment, now), shared)
+
+    @property
+    def now(self) -> float:
+        return self.update.now
+
+    @property
+    def members(self) -> list[Member]:
+        """Those that could be updated."""
+        return [estimate.member for estimate in self.update.found]
+
+    def standing(self, member: Member, system: System, start: Array) -> Standing:
+        """After the table's events at this time, on the system of a design, whose run began at `start`."""
+        estimate = next(own for own in self.update.found if own.member is member)
+        if estimate not in self._standings:
+            standing = standing_on(estimate, system, self.update.experiment, start)
+            self._standings[estimate] = standing.after(self.events)
+        standing = self._standings[estimate]
+        return replace(standing, system=replace(standing.system, model=system.model))
+
+    @property
+    def events(self) -> Array:
+        """What the table withdraws and adds at this very time, after its measurements."""
+        experiment = self.update.experiment
+        return experiment.events[experiment.event_time == self.now].sum(axis=0)
+
+    def running(self, name: str) -> float:
+        """The value that a feed or an input has reached."""
+        experiment = self.update.experiment
+        past = replace(experiment, row_times=np.array([self.now]))
+        grid = Grid.of(self.source.model, [past], [past.row_times])
+        row = grid.rows[max(len(grid) - 2, 0)]
+        i = self.source.model.variables.signals.index(name)
+        return float(row[grid.layout.value][i] + row[grid.layout.width] * row[grid.layout.slope][i])
+
+    def rest_of(self, problem: Problem) -> Problem:
+        """Without the events that the table already has, and with its inputs where the problem gives none."""
+        model = self.source.model
+        sampled, *added = self.events
+        boluses = dict(problem.boluses)
+        for feed, volume in zip(model.feeds, added):
+            if volume and feed in boluses:
+                entry = boluses.pop(feed)
+                if times := [time for time in entry.time if time != self.now]:
+                    boluses[feed] = replace(entry, time=times)
+        samples = problem.samples
+        if samples and sampled:
+            samples = Profile(
+                samples.time, [v * (t != self.now) for t, v in zip(samples.time, samples.value)]
+            )
+        given = {*problem.inputs, *problem.controls}
+        held = {
+            name: self.running(name) for name, entry in model.inputs.items() if not {name, entry.of} & given
+        }
+        decides = problem.controls or any(entry.time[-1] >= self.now for entry in boluses.values())
+        earliest, latest = problem.horizon_range
+        require(decides or earliest < latest, f"nothing is left to decide at time {self.now:g}.")
+        return replace(
+            problem, boluses=boluses, samples=samples, inputs={**problem.inputs, **held}, initial={}
+        )
+
+
+def _with_values(model: Model, experiment: Experiment, values: Mapping[str, float]) -> Experiment:
+    """For the per-run parameters that its table leaves open."""
+    start = experiment.start.copy()
+    origin = experiment.origin.astype(object)
+    for i, name in enumerate(model.variables.integrated):
+        if name in values and origin[i] != "column":
+            start[i] = values[name]
+            origin[i] = "column"
+    return replace(experiment, start=start, origin=origin.astype(str))
+
+
+def _now(experiment: Experiment, time: float, problem: Problem) -> float:
+    now = time or last_known(experiment)
+    earliest, latest = problem.horizon_range
+    name = experiment.name
+    require(
+        now >= experiment.start_time, f"run '{name}' starts at {experiment.start_time:g}. Give a later time."
+    )
+    require(now < latest, f"run '{name}' has reached time {now:g}, and the horizon is {latest:g}. Extend it.")
+    if not time and now < experiment.end_time < earliest:
+        warn(
+            f"the plan begins at the last measurement, at time {now:g}, though run '{name}' has rows until "
+            f"{experiment.end_time:g}. If those have happened, give that as the time."
+        )
+    return now
