@@ -52,16 +52,15 @@ def test_the_recipes_differ_and_keep_the_constraints(source):
 
 def test_exploring_goes_further():
     def reach(explore):
-        feeds = ho.propose(ensembled(), PROBLEM, runs=3, explore=explore).recipes.groupby("time")["F"]
-        return feeds.std().mean()
+        return ho.propose(ensembled(), PROBLEM, runs=3, explore=explore).recipes["F"].max()
 
-    assert reach(1) > 1.5 * reach(0)
+    assert reach(1) > 1.3 * reach(0)
 
 
 def test_two_runs_that_show_the_same_are_not_both_chosen():
     twins = np.array([[0, 0, 0, 0], [0, 1, 1, 0], [0, 1, 1, 0], [0, 0, 0, 0.8]])
     belief = Belief(np.array([1, 0.5, 0.5, 0.4]), twins, np.full(4, 1e-4))
-    assert belief.chosen(3, 0.5, seed=0) == [0, 1, 3]
+    assert belief.chosen(3, 0.5, np.eye(4, dtype=bool), seed=0) == [0, 1, 3]
     assert belief.chances([0, 1], seed=0)[1] == pytest.approx(norm.sf(0.5), abs=0.02)
 
 

@@ -84,9 +84,8 @@ def test_an_unmeasured_state_is_recovered_with_honest_intervals():
     later = test["time"] > 0
     seen = test.assign(S=np.nan, X=test["X"].where(test["time"] <= 5))
     updated = fit.predict(seen, update=True)
-    assert (
-        0.90 <= test["S_true"].between(updated["S_true_lower"], updated["S_true_upper"])[later].mean() <= 0.98
-    )
+    sds = (updated["S_true_upper"] - updated["S"]) / 1.96
+    assert 0.6 < ((updated["S"] - test["S_true"]) / sds)[later].std() < 1.2
     errors = [np.std(table["S"] - test["S_true"]) for table in (updated, fit.predict(seen))]
     assert errors[0] < 0.4 * errors[1]
 

@@ -58,13 +58,14 @@ class Belief:
         least = _LEAST_NOISE * (np.abs(mean[0]) or np.abs(mean).max() or 1.0)
         return cls(mean, goals.calibration * covariance, goals.calibration * noise + least**2)
 
-    def chosen(self, count: int, explore: float, seed: int) -> list[int]:
-        """The first candidate, unless all is exploration, and those that add most to it."""
+    def chosen(self, count: int, explore: float, alike: Array, seed: int) -> list[int]:
+        """The first candidate, unless all is exploration, and those that add most to it and are not `alike`."""
         chosen = [0] if explore < 1 else []
         draws = np.random.default_rng(seed).normal(size=(count, _DRAWS // 2))
         draws = np.c_[draws, -draws]
         while len(chosen) < count:
             left = [k for k in range(len(self.mean)) if k not in chosen]
+            left = [k for k in left if not alike[k, chosen].any()] or left
             chosen.append(max(left, key=lambda k: self._worth([*chosen, k], explore, draws)))
         return chosen
 

@@ -22,12 +22,14 @@ from ..schedule import Schedule
 from .belief import Belief
 from .candidates import Candidate, candidates
 from .first_runs import checkable, space_filling, stand_in
+from .profiles import distance
 from .proposal import Proposal
 
 _MOST_RUNS = 100
 _SPARE_OPTIMA = 3  # beyond two for each run
 _STARTS = 2  # for the surest recipe; the candidates try further ones
 _NOTABLE = 0.1  # of a decision's range or size: a smaller change is not worth a word
+_APART = (0.01, 0.05)  # of a decision's range, with no exploration and with full
 _THIRDS = ("early", "midway", "late")
 
 
@@ -89,7 +91,8 @@ def propose(
             Status.INFEASIBLE,
         )
     belief = Belief.of([candidate.trial for candidate in found])
-    chosen = belief.chosen(runs, explore, seed)
+    apart = np.array([[distance(schedule, one.decisions, other.decisions) for one in found] for other in found])
+    chosen = belief.chosen(runs, explore, apart < np.interp(explore, (0, 1), _APART), seed)
     names = _names(runs, source.training_runs)
     table = pd.DataFrame(
         [_row(schedule, found[k], found[0], belief.mean[k] - belief.mean[0]) for k in chosen]
