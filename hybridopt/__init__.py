@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .data.runs import Runs
     from .data.starts import correct_starts
     from .discovery.autofit import autofit
+    from .discovery.distilling.distil import distil
     from .discovery.drafting.draft import draft
     from .export.casadi_function import to_casadi
     from .export.symbolic import to_sympy
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from .report.plots import plot
     from .results.autofit import AutoFit
     from .results.check import check
+    from .results.distilled import Distilled
     from .results.ensemble import Ensemble
     from .results.fit import Fit
     from .results.lagged import LaggedFit
@@ -56,6 +58,7 @@ _HOMES = {
     "data.runs": "Runs",
     "data.starts": "correct_starts",
     "discovery.autofit": "autofit",
+    "discovery.distilling.distil": "distil",
     "discovery.drafting.draft": "draft",
     "export.casadi_function": "to_casadi",
     "export.symbolic": "to_sympy",
@@ -70,6 +73,7 @@ _HOMES = {
     "report.plots": "plot",
     "results.autofit": "AutoFit",
     "results.check": "check",
+    "results.distilled": "Distilled",
     "results.ensemble": "Ensemble",
     "results.fit": "Fit",
     "results.lagged": "LaggedFit",
@@ -83,7 +87,7 @@ __all__ = [
     "MLP", "RBF", "PLS", "QPLS", "NNPLS", "NPLS", "Regression",
     "Shooting", "Collocation", "LM", "Adam", "Direct", "ModifiedDirect", "Staged",
     "fit", "Fit", "LaggedFit", "predict", "load", "ensemble", "Ensemble", "validate", "Validation", "select",
-    "draft", "autofit", "AutoFit",
+    "draft", "autofit", "AutoFit", "distil", "Distilled",
     "Problem", "optimize", "Plan", "propose", "Proposal", "export", "to_casadi", "to_sympy", "plot", "write_report",
     "HybridoptError", "InputError", "SolveError", "HybridoptWarning", "Status", "__version__",
 ]  # fmt: skip

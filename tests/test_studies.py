@@ -10,11 +10,18 @@ from support import ROOT, shared
 
 PAPERS = ["von_stosch_2011", "grosfils_2005", "pinto_2022", "modified_direct", "lee_wastewater"]
 NEEDS = {"accuracy": "astaxanthin", "cho": "cho", "pichia": "pichia", "regularisation": "lee_ramirez"}
-NEEDS |= {"unseen_runs": "measured", "drafts": "measured"}
+NEEDS |= {
+    "unseen_runs": "measured",
+    "drafts": "measured",
+    "measured_laws": "measured",
+    "sbml_suite": "sbml_suite",
+}
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("name", [*PAPERS, "intervals", "optimal_feeding", "following", "campaigns", *NEEDS])
+@pytest.mark.parametrize(
+    "name", [*PAPERS, "intervals", "optimal_feeding", "following", "campaigns", "laws", *NEEDS]
+)
 def test_quick_mode(name, tmp_path):
     if name in NEEDS:
         shared(NEEDS[name])

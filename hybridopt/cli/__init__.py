@@ -24,12 +24,14 @@ _COMMANDS = (
     fitting.fit,
     fitting.predict,
     fitting.validate,
+    fitting.distil,
     designing.optimize,
     designing.propose,
     designing.export,
 )
 for command in _COMMANDS:
     app.command()(command)
+app.command("import")(inspecting.import_)
 
 
 def _show_version(asked: bool) -> None:

@@ -4,7 +4,7 @@ import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Exit, Option
+from typer import Argument, Exit, Option
 
 import hybridopt as ho
 
@@ -265,4 +265,34 @@ def validate(
     output.show(result.score("run"))
     output.show(result.message)
     if result.failures or not all(fit.converged for fit in result.fits.values()):
+        raise Exit(output.UNTRUSTED)
+
+
+@shared.reads_data
+def distil(
+    read: Reader,
+    fit: Annotated[Path, Argument(metavar="FIT", help="A saved fit with a learner.")],
+    data: DataPaths,
+    out: Folder,
+) -> None:
+    """Find a law for each learned rate, and write model.toml, fit.json, laws.csv and report.html."""
+    from ..report.pages import report_html
+    from ..results.saved import saved_text
+
+    output.check_folder(out)
+    output.check_file(out / "fit.json", [fit])
+    source: Any = ho.load(fit)
+    runs = read(data, model=source)
+    found = ho.distil(source, runs)
+    output.save(
+        {
+            out / "model.toml": found.model_text(),
+            out / "fit.json": saved_text(found.KIND, found.record),
+            out / "laws.csv": files.csv_text(found.laws),
+            out / "report.html": report_html(found, runs, notes=output.notes),
+        }
+    )
+    output.show(found)
+    output.show(found.parameters().reset_index())
+    if not found.converged:
         raise Exit(output.UNTRUSTED)

@@ -1,14 +1,16 @@
 """The commands that look at data without fitting."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import hybridopt as ho
 
 from . import output
-from .options import DataPaths, ModelPath, Reader, Seed, TableFile, reads_data
+from .options import DataPaths, ModelPath, Reader, Seed, TableFile, names, reads_data
+
+Names = list[str] | None
 
 
 @reads_data
@@ -69,3 +71,24 @@ def rates(
     output.table(table, out)
     if plot:
         output.save({plot: image})
+
+
+def import_(
+    file: Annotated[Path, Argument(metavar="MODEL.xml", help="An SBML file of Level 2 or 3.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The model file to write.")] = Path("model.toml"),
+    learn: Annotated[
+        Names, Option(metavar="RATE,RATE", help="Replace these rates or parameters by learners.")
+    ] = None,
+    correct: Annotated[Names, Option(metavar="RATE,RATE", help="Multiply these by a learned factor.")] = None,
+    estimate: Annotated[Names, Option(metavar="NAME,NAME", help="The parameters to estimate.")] = None,
+    inputs: Annotated[
+        Names, Option(metavar="S,T", help="What the learners read, if not what each rate does.")
+    ] = None,
+) -> None:
+    """Write a model file from SBML, with learners where you doubt it."""
+    output.check_file(out, [file])
+    given = {"learn": learn, "correct": correct, "estimate": estimate, "inputs": inputs}
+    chosen: dict[str, Any] = {key: names(",".join(texts or [])) for key, texts in given.items()}
+    model = ho.Model.from_sbml(file).hybrid(**chosen)
+    output.save({out: model.to_toml()})
+    output.show(model)

@@ -24,7 +24,7 @@ from .forecast import predicted
 from .goals import Goals, Limit
 from .guesses import carried_over, fresh_guesses, running_values, slope_bounds
 from .mesh import Mesh
-from .parameters import as_start_values, in_force
+from .parameters import as_start_values, in_force, settled
 from .plan import Plan, PlanRecord, constraint_table, objective_interval
 from .problem import Problem, Range
 from .recipe import recipe_table
@@ -100,35 +100,53 @@ def optimize(
         starts = 1 if previous else _STARTS
     options = _Options(method, starts, seed, time, dict(state or {}))
     problem = as_start_values(predictor.model, problem)
+    record = previous.record if previous else None
     if so_far is None:
         state = _state(predictor.model, problem, options, previous)
-        schedule = scheduled(
-            Goals(predictor, problem, [*problem.initial, *state]), problem, options.time, state
-        )
+        goals = Goals(predictor, problem, [*problem.initial, *state])
+        schedules = [scheduled(goals, problem, options.time, state)]
     else:
         require(not state, "so_far gives the states. Leave out state, or add the values to the table.")
-        parameters = in_force(predictor.model, problem, previous.record if previous else None)
-        underway = Underway.of(predictor, problem, so_far, options.time, parameters)
+        underway = Underway.of(
+            predictor, problem, so_far, options.time, settled(predictor.model, problem, record)
+        )
         predictor = underway.source
-        schedule = _continuing(underway, underway.rest_of(problem))
+        schedules = _continuing(underway, underway.rest_of(problem))
+    for schedule in schedules:
+        try:
+            plan = _solved(predictor, schedule, options, record, jobs, scheduler)
+            break
+        except SolveError as error:
+            if schedule is schedules[-1] or error.status is not Status.INFEASIBLE:
+                raise
+    _warn_of_risks(predictor, plan)
+    return plan
+
+
+def _solved(
+    source: Predictor,
+    schedule: Schedule,
+    options: _Options,
+    previous: PlanRecord | None,
+    jobs: int,
+    scheduler: str | None,
+) -> Plan:
     guesses = fresh_guesses(schedule, options.starts, options.seed)
     openings: list[Opening] = ["rough" if k % 2 else "as is" for k in range(len(guesses))]
     if previous is not None:
-        guesses = [carried_over(schedule, previous.record, guesses[0]), *guesses[:-1]]
+        guesses = [carried_over(schedule, previous, guesses[0]), *guesses[:-1]]
         openings = ["near", *openings[:-1]]
-    running = running_values(schedule, previous.record if previous else None, guesses[0])
+    running = running_values(schedule, previous, guesses[0])
     schedule = schedule.with_bounds(slope_bounds(schedule, running, guesses[0]))
     searches = [
-        Search(schedule, method, np.clip(guess, schedule.lower, schedule.upper), opening)
+        Search(schedule, options.method, np.clip(guess, schedule.lower, schedule.upper), opening)
         for guess, opening in zip(guesses, openings)
     ]
     _check_start(schedule, searches[0].guess)
     results = run_jobs(searches, "Designing", jobs, scheduler)
     if not any(isinstance(result, Found) for result in results):
         raise gravest(result for result in results if isinstance(result, Failure)).error()
-    plan = _plan(predictor, schedule, method, results)
-    _warn_of_risks(predictor, plan)
-    return plan
+    return _plan(source, schedule, options.method, results)
 
 
 def _state(model: Model, problem: Problem, options: _Options, previous: Plan | None) -> dict[str, float]:
@@ -160,30 +178,38 @@ def scheduled(goals: Goals, problem: Problem, time: float, state: Mapping[str, f
     return Schedule.of(goals, problem, time, state, float(steps[-1])) if len(steps) else schedule
 
 
-def _continuing(underway: Underway, problem: Problem) -> Schedule:
-    """A run that is already past a limit gets some time to come back."""
+def _continuing(underway: Underway, problem: Problem) -> list[Schedule]:
+    """The schedules to try. A run that is past a limit has some time to come back or, if it cannot, goes no further."""
     goals = Goals(underway.source, problem, underway=underway)
     means = np.mean([scenario.start for scenario in goals.scenarios], axis=0)
     named = dict(zip(goals.model.variables.integrated, means))
-    state = {name: float(named[name]) for name in goals.original.variables.integrated}
     now = underway.now
-    schedule = scheduled(goals, problem, now, state)
+    schedule = scheduled(
+        goals, problem, now, {name: float(named[name]) for name in goals.original.variables.integrated}
+    )
+    excesses = {limit: own for limit, own in _excesses(schedule, schedule.lower).items() if own[0].max() > 0}
+    if not excesses:
+        return [schedule]
+    passed = listed(
+        f"'{limit.text}' by about {excess.mean():.3g}"
+        for limit, (excess, size) in excesses.items()
+        if excess.mean() > ALLOWED * size
+    )
     span = float(min(_RECOVERY * schedule.typical_end, schedule.lower[0] - now))
-    allowances = {}
-    for limit, (excess, size) in _excesses(schedule, schedule.lower).items():
-        if excess.max() > 0:
-            allowances[limit.column] = (
-                f"{-_LEEWAY * float(excess.max())!r}*min(max(2 - 2*(t - {now!r})/{span!r}, 0), 1)"
-            )
-        if excess.mean() > ALLOWED * size:
-            warn(
-                f"the run already passes '{limit.text}' by about {excess.mean():.3g}. The plan lets it until "
-                f"time {now + span:.4g}."
-            )
-    if not allowances:
-        return schedule
-    lenient = Goals(underway.source, problem, underway=replace(underway, allowances=allowances))
-    return replace(schedule, goals=lenient)
+    ways = {
+        f"min(max(2 - 2*(t - {now!r})/{span!r}, 0), 1)": f"The plan regains that by time {now + span:.4g}.",
+        "1": "That cannot be regained soon, so the plan only keeps it from growing by more than a tenth.",
+    }
+    schedules = []
+    for share, outcome in ways.items():
+        allowances = {
+            limit.column: f"{-_LEEWAY * float(own[0].max())!r}*{share}" for limit, own in excesses.items()
+        }
+        lenient = replace(
+            underway, allowances=allowances, excuse=passed and f"the run already passes {passed}. {outcome}"
+        )
+        schedules.append(replace(schedule, goals=Goals(underway.source, problem, underway=lenient)))
+    return schedules
 
 
 def _excesses(schedule: Schedule, guess: Array) -> dict[Limit, tuple[Array, float]]:
@@ -258,6 +284,8 @@ def _start_table(results: Sequence[Found | Failure], leader: Found) -> pd.DataFr
 
 def _warn_of_risks(source: Predictor, plan: Plan) -> None:
     schedule = plan.record.schedule
+    if schedule.goals.underway and schedule.goals.underway.excuse:
+        warn(schedule.goals.underway.excuse)
     if plan.record.note:
         warn(plan.record.note)
     if schedule.time and not schedule.goals.underway and (budgets := schedule.goals.integral_limits):

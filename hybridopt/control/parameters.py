@@ -38,3 +38,16 @@ def in_force(model: Model, problem: Problem, previous: PlanRecord | None) -> dic
         if not isinstance(entry, Range) and entry != earlier.get(name):
             values[name] = entry
     return {name: value for name, value in values.items() if name in model.parameters}
+
+
+def settled(model: Model, problem: Problem, previous: PlanRecord | None) -> dict[str, float]:
+    """As `in_force`, with the values that the run was to start from."""
+    values = {}
+    if previous and (underway := previous.schedule.goals.underway):
+        values = dict(underway.settled)
+    elif previous and not previous.schedule.time:
+        schedule = previous.schedule
+        start = dict(zip(schedule.model.variables.integrated, schedule.starts(previous.decisions)[0]))
+        values = {name: float(start[name]) for name in schedule.stated}
+    fixed = {name: entry for name, entry in problem.initial.items() if not isinstance(entry, Range)}
+    return values | fixed | in_force(model, problem, previous)

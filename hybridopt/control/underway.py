@@ -18,8 +18,10 @@ from ..results.overrides import overridden
 from ..results.predictor import Predictor
 from ..results.updating.estimate import Estimate
 from ..results.updating.outlook import Standing, standing_on
-from ..results.updating.update import Update, last_known
+from ..results.updating.update import Update, last_known, warn_of_open_flows
 from .problem import Problem, Profile, Range
+
+_FROM_TABLE = ("column", "first row")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,30 +31,37 @@ class Underway:
     source: Predictor  # with this run's own values of shared parameters
     update: Update
     parameters: Mapping[str, float]  # those values
+    settled: Mapping[str, float]
     allowances: Mapping[int, str] = field(default_factory=dict)
+    excuse: str = ""  # those in words
     _standings: dict[Estimate, Standing] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, source: Predictor, problem: Problem, data: Data, time: float, in_force: Mapping[str, float]
+        cls, source: Predictor, problem: Problem, data: Data, time: float, settled: Mapping[str, float]
     ) -> "Underway":
-        """At `time` or, if that is 0, at the last measurement. The table's parameters go before those `in_force`."""
+        """At `time` or, if that is 0, at the last measurement.
+
+        `settled` are the parameters and start values that a problem or a plan gave. The table's go before them.
+        """
         model = source.model
         runs = as_runs(data, model)
         require(len(runs) == 1, f"so_far must be one run, but it has {listed(runs.names, 4)}. Choose one.")
-        shared = {name: value for name, value in in_force.items() if name not in model.variables.integrated}
+        shared = {name: value for name, value in settled.items() if name in model.parameters}
+        shared = {name: value for name, value in shared.items() if name not in model.variables.integrated}
         shared |= overrides_in(model, runs[0])
         source = replace(source, record=overridden(source.record, shared))
         (experiment,) = bind(source.model, runs)
-        experiment = _with_values(model, experiment, in_force)
-        given = [name for name, own in zip(model.variables.integrated, experiment.origin) if own == "column"]
-        decided = [name for name, entry in problem.initial.items() if isinstance(entry, Range)]
-        missing = [
-            f"{name}_initial" for name in decided if name in model.parameters.keys() - {*given, *shared}
+        experiment = _with_values(model, experiment, settled)
+        given = [
+            name for name, own in zip(model.variables.integrated, experiment.origin) if own in _FROM_TABLE
         ]
+        decided = [name for name, entry in problem.initial.items() if isinstance(entry, Range)]
+        missing = [f"{name}_initial" for name in decided if name not in (*given, *shared)]
         require(not missing, f"so_far: add the column {listed(missing)}, or pass the previous plan.")
         now = _now(experiment, time, problem)
-        return cls(source, Update.of(source.record, experiment, now), shared)
+        warn_of_open_flows(model, experiment, now)
+        return cls(source, Update.of(source.record, experiment, now), shared, settled)
 
     @property
     def now(self) -> float:
@@ -87,6 +96,11 @@ class Underway:
         i = self.source.model.variables.signals.index(name)
         return float(row[grid.layout.value][i] + row[grid.layout.width] * row[grid.layout.slope][i])
 
+    def _held(self, name: str) -> float:
+        """As `running`, but after a step at this very time."""
+        signal = self.update.experiment.signals[self.source.model.variables.signals.index(name)]
+        return float(signal.at(np.array([self.now]))[0][0])
+
     def rest_of(self, problem: Problem) -> Problem:
         """Without the events that the table already has, and with its inputs where the problem gives none."""
         model = self.source.model
@@ -104,7 +118,7 @@ class Underway:
             )
         given = {*problem.inputs, *problem.controls}
         held = {
-            name: self.running(name) for name, entry in model.inputs.items() if not {name, entry.of} & given
+            name: self._held(name) for name, entry in model.inputs.items() if not {name, entry.of} & given
         }
         decides = problem.controls or any(entry.time[-1] >= self.now for entry in boluses.values())
         earliest, latest = problem.horizon_range
@@ -115,11 +129,11 @@ class Underway:
 
 
 def _with_values(model: Model, experiment: Experiment, values: Mapping[str, float]) -> Experiment:
-    """For the per-run parameters that its table leaves open."""
+    """For the start values and per-run parameters that its table leaves open."""
     start = experiment.start.copy()
     origin = experiment.origin.astype(object)
     for i, name in enumerate(model.variables.integrated):
-        if name in values and origin[i] != "column":
+        if name in values and origin[i] not in _FROM_TABLE:
             start[i] = values[name]
             origin[i] = "column"
     return replace(experiment, start=start, origin=origin.astype(str))
@@ -137,5 +151,13 @@ def _now(experiment: Experiment, time: float, problem: Problem) -> float:
         warn(
             f"the plan begins at the last measurement, at time {now:g}, though run '{name}' has rows until "
             f"{experiment.end_time:g}. If those have happened, give that as the time."
+        )
+    planned = [
+        *(problem.samples.time if problem.samples else ()),
+        *(t for b in problem.boluses.values() for t in b.time),
+    ]
+    if later := listed((f"{t:g}" for t in experiment.event_time if now < t < latest and t not in planned), 4):
+        warn(
+            f"the samples and boluses of run '{name}' at time {later} are not in the plan. Add them to the problem."
         )
     return now

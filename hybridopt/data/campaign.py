@@ -50,10 +50,11 @@ def _has_a_row_per_run(placed: Placed) -> bool:
 def _says_it_is_timeless(placed: Placed) -> bool:
     table = placed.table
     has_start = position(table.headers, TIME_ZERO) is not None
+    has_initial = any(name.endswith("initial") for name in table.names)
     if table.timeline.elapsed is None:
-        return has_start
+        return has_start or (has_initial and not table.timeline.has_clock)
     is_duration = any(folded(table.headers[i].name) in DURATION for i in table.timeline.columns)
-    return is_duration and (has_start or any(name.endswith("initial") for name in table.names))
+    return is_duration and (has_start or has_initial)
 
 
 def _has_only_days(placed: Placed) -> bool:

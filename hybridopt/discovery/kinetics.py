@@ -6,8 +6,8 @@ from dataclasses import replace
 from ..learners import MLP
 from ..model.model import Model
 from ..model.parts import Learned, Output, Parameter, Reaction
+from ..model.reach import reached
 from .process import Process, rounded
-from .vessel import reached
 
 _MOST_YIELD = 2.5  # times the overall one: room for phases that differ, with the overall one well inside
 _SLOW = 0.05  # of the largest growth: the first guess of the decay

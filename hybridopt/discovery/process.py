@@ -10,8 +10,9 @@ from ..model.experiment import Experiment
 from ..model.expressions import names_in
 from ..model.model import Model
 from ..model.parts import Reaction, Role
+from ..model.reach import reached
 from .turnover import Turnover
-from .vessel import reached, texts_of, vessel_of
+from .vessel import texts_of, vessel_of
 
 _ONE_WAY = 0.1  # a swing against the main one that is smaller than this share of it is taken for scatter
 _HALF = 0.05  # of a species' upper concentrations: where its uptake is halved

@@ -1,11 +1,11 @@
 """What every structure keeps of a model: all but the kinetics that may be replaced."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import replace
 
-from ..model.expressions import names_in
 from ..model.model import Model
 from ..model.parts import Reaction
+from ..model.reach import reached, read_by
 
 
 def vessel_of(model: Model, measured: Collection[str]) -> Model:
@@ -14,13 +14,13 @@ def vessel_of(model: Model, measured: Collection[str]) -> Model:
     Those are the ones marked `keep`, the ones on a species that is not `measured`, whose course no other
     structure could be told from the data, and the ones whose learned rate a sensor or another equation reads.
     """
-    elsewhere = _read_by(replace(model, reactions=())) & model.variables.outputs.keys()
+    elsewhere = read_by(replace(model, reactions=())) & model.variables.outputs.keys()
 
     def stays(reaction: Reaction) -> bool:
         hidden = not set(reaction.stoichiometry) <= set(measured)
         return reaction.keep or hidden or bool(elsewhere & reached(model, texts_of(reaction)))
 
-    return _pruned(replace(model, reactions=list(filter(stays, model.reactions))), _read_by(model))
+    return _pruned(replace(model, reactions=list(filter(stays, model.reactions))), read_by(model))
 
 
 def _pruned(model: Model, once_read: set[str]) -> Model:
@@ -28,7 +28,7 @@ def _pruned(model: Model, once_read: set[str]) -> Model:
 
     A formula or a fixed value that the balances never read is there for a problem file, and stays if it can.
     """
-    read = _read_by(model)
+    read = read_by(model)
     fitted = {*model.variables.outputs, *model.variables.estimated} - read
     for name in {*model.define, *model.parameters} - once_read:
         if not fitted & (needed := reached(model, [name])):
@@ -43,26 +43,6 @@ def _pruned(model: Model, once_read: set[str]) -> Model:
         define={name: text for name, text in model.define.items() if name in read},
         parameters={name: entry for name, entry in model.parameters.items() if name in read or entry.per_run},
     )
-
-
-def reached(model: Model, texts: Iterable[str]) -> set[str]:
-    """The names that these expressions read, directly or through formulas and learners."""
-    reads = {name: [text] for name, text in model.variables.formulas.items()}
-    for block in model.learn.values():
-        reads |= {output.name: list(block.inputs) for output in block.outputs}
-    found: set[str] = set()
-    waiting = list(texts)
-    while waiting:
-        for name in set(names_in(waiting.pop())) - found:
-            found.add(name)
-            waiting += reads.get(name, [])
-    return found
-
-
-def _read_by(model: Model) -> set[str]:
-    """What the balances and the observations depend on."""
-    places = model.variables.expressions()
-    return reached(model, [text for place, text in places if not place.startswith(("define:", "learn:"))])
 
 
 def texts_of(reaction: Reaction) -> list[str]:

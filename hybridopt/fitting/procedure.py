@@ -68,13 +68,18 @@ class Procedure:
             interrupt.absorb()
         return record
 
-    def rough(self) -> Rough:
-        """A few iterations of 'lm', on coarse steps and from the first rows as they are."""
+    def rough(
+        self,
+        method: LM = _ROUGH,
+        first_rows: Literal["held", "free"] = "held",
+        accuracy: float = _ROUGH_ACCURACY,
+    ) -> Rough:
+        """A few iterations of 'lm', by default on coarse steps and from the first rows as they are."""
         with one_thread(), Interrupt() as interrupt, Progress("Fitting") as progress:
             training = self._prepared(Monitor(interrupt, progress, self.time_limit, self.target))
-            training = replace(training, first_rows="held", accuracy=_ROUGH_ACCURACY)
-            if training.space().free.any():
-                training = _ROUGH.run(training).training
+            training = replace(training, first_rows=first_rows, accuracy=accuracy)
+            if training.space(method.hold).free.any():
+                training = method.run(training).training
         rule = replace(training.task.start_rule, fitted=training.task.starts(training.values))
         return Rough(training.system, rule, training.decay)
 

@@ -1,18 +1,20 @@
 """The model as plain, checked data, and its file."""
 
 import functools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..base import files
-from ..base.errors import located, unknown
-from ..base.records import plain, require
-from ..learners import Learner
-from . import expressions
+from ..base.errors import listed, located, unknown
+from ..base.records import parse, plain, require
+from ..learners import MLP, Learner
+from . import expressions, hybrids
 from .groups import parse_with_groups
+from .sbml.document import read_document
+from .sbml.translation import content_of
 from .sections import Sections
 from .variables import Variables
 
@@ -85,6 +87,22 @@ class Model(Sections):
         """
         return parse_with_groups(cls, files.versioned(files.parse_toml(text), FORMAT))
 
+    @classmethod
+    def from_sbml(cls, path: files.PathLike) -> "Model":
+        """Read an SBML file of Level 2 or 3. It needs the `sbml` extra.
+
+        path: the file. Its ids become the model's names, and each reaction's id names its rate.
+
+        Raises InputError, naming the file and the element, if it is no valid SBML or holds what a model cannot:
+        events, delays, algebraic rules, fast reactions or packages.
+
+        Example:
+            model = ho.Model.from_sbml("published.xml").hybrid(learn=["v2"], estimate=["k1"])
+        """
+        with located(str(path)):
+            document = read_document(path)
+            return parse(cls, content_of(document.getModel()))
+
     def to_toml(self) -> str:
         """The text of the model's file, which `from_toml` reads back."""
         return files.toml_text(plain(self), nested=("learn",))
@@ -115,6 +133,46 @@ class Model(Sections):
             if name in values:
                 parameters[name] = replace(parameter, value=values[name])
         return replace(self, parameters=parameters)
+
+    def hybrid(
+        self,
+        *,
+        learn: str | Sequence[str] = (),
+        correct: str | Sequence[str] = (),
+        estimate: str | Sequence[str] = (),
+        inputs: str | Sequence[str] = (),
+        learner: Learner | None = None,
+    ) -> "Model":
+        """A copy in which the data decide what you doubt.
+
+        learn:    the rates to replace by a learner each: reactions, entries of `[define]`, or parameters
+        correct:  those to multiply by a learned, positive factor that starts at 1
+        estimate: the parameters to estimate, and the states whose start values to estimate
+        inputs:   what the learners read; by default, the variables that each rate reads now
+        learner:  by default, a network of four nodes
+
+        Raises InputError for a name that the model does not have.
+
+        Example:
+            model.hybrid(correct="growth", estimate=["Y"], inputs=["S", "T"])
+        """
+        learn, correct, estimate, inputs = (
+            [names] if isinstance(names, str) else list(names) for names in (learn, correct, estimate, inputs)
+        )
+        require(
+            learn or correct or not inputs, "inputs are for a learner. Name a rate to learn or to correct."
+        )
+        model = self
+        for name in estimate:
+            model = hybrids.with_estimated(model, name)
+        for name in correct:
+            model = hybrids.with_correction(model, name, learner or MLP([4]), inputs)
+        for name in learn:
+            model = hybrids.with_learned(model, name, learner or MLP([4]), inputs)
+        left = {*model.parameters, *model.variables.states, *correct}
+        gone = [name for name in estimate if name not in left]
+        require(not gone, f"estimate: {listed(gone)} is part of what the learner replaces. Leave it out.")
+        return model
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, states={list(self.variables.states)}, learned={list(self.variables.outputs)})"

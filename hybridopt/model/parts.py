@@ -139,6 +139,7 @@ class Learned(Record):
     inputs: Sequence[Expression]
     outputs: Sequence[Output]
     input_scale: Literal["log", "linear"] | None = None  # for the inputs that are concentrations
+    from_zero: bool = False  # training starts with every output at rest, and not near it
 
     def _check(self) -> None:
         require(self.inputs and self.outputs, "a learned block needs at least one input and one output.")

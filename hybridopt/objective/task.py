@@ -138,11 +138,14 @@ class Task:
             inputs = slice(inputs.stop, inputs.stop + n_in)
             outputs = slice(outputs.stop, outputs.stop + n_out)
             matrices = block.learner.initial_weights(standardised[:, inputs], n_out, rng)
+            weights = block.learner.pack(matrices, n_in, n_out)
+            if block.from_zero:
+                weights[np.char.startswith(block.learner.groups(n_in, n_out), "output_")] = 0.0
             learned[name] = Regression(
                 learner=block.learner,
                 inputs=block.inputs,
                 outputs=[output.name for output in block.outputs],
-                weights=block.learner.pack(matrices, n_in, n_out),
+                weights=weights,
                 knee=knee[inputs],
                 centre=centre[inputs],
                 spread=spread[inputs],

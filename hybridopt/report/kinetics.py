@@ -1,6 +1,6 @@
 """Plots of what was learned: rates over time and against their inputs, and PLS scores."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,22 @@ from ..data.runs import Runs
 from ..dynamics.grid import Grid
 from ..learners import PLS, Regression
 from ..model.experiment import bind
+from ..model.expressions import names_in
 from ..model.model import Model
+from ..model.reach import reached
+from ..results.distilled import Distilled
 from ..results.ensemble import Ensemble
 from ..results.forecast import trajectories
 from ..results.interface import models_of
 from ..results.lagged import LaggedFit
+from ..results.posterior import Z95
 from ..results.predictor import Predictor
 from ..results.tables import at_times
-from .canvas import INK, Canvas, LegendEntry, colours, key, plain, titled
+from .canvas import INK, TEST, TRAINING, Canvas, LegendEntry, colours, key, plain, titled
 
 _RATE_POINTS = 40  # per run, beside its rows: enough for a smooth curve
 _KINETICS_POINTS = 30  # fewer, since they are drawn as dots
+_MOST_LAW_INPUTS = 3
 _MOST_PANELS = 48  # inputs times outputs can be more than a figure holds
 
 
@@ -128,3 +133,30 @@ def draw_scores(canvas: Canvas, source: Predictor, runs: Runs) -> None:
             ax.plot(table[f"t{a}"][run == k], table[f"u{a}"][run == k], "o", ms=3, c=colour, mew=0)
         ax.set(xlabel=f"input score t{a} (-)", ylabel=f"output score u{a} (-)")
     canvas.legend([(key(colour, "o", ""), name) for colour, name in zip(shades, runs.names)])
+
+
+def draw_laws(canvas: Canvas, found: Distilled, rates: Sequence[str] = ()) -> None:
+    """Each law beside the network along the runs: against what the law reads, and over time."""
+    model = found.model
+    panels = []
+    for rate, rows in found.curves.groupby("rate", sort=False):
+        if str(rate) in rates or not rates:
+            read = reached(model, [str(rate)])
+            inputs = [own.removeprefix("input ") for own in rows.dropna(axis=1) if own.startswith("input ")]
+            shown = [text for text in inputs if read & set(names_in(text))] or inputs
+            panels += [(str(rate), rows, f"input {text}", text) for text in shown[:_MOST_LAW_INPUTS]]
+            panels.append((str(rate), rows, "time", "time"))
+    for ax, (rate, rows, column, label) in zip(canvas.panels(len(panels)), panels):
+        for kind, colour in (("network", TRAINING), ("law", TEST)):
+            for _, run in rows.groupby("run", sort=False):
+                ax.plot(run[column], run[kind], c=colour, lw=1)
+        ax.set_ylim(ax.get_ylim())
+        for kind, colour in (("network", TRAINING), ("law", TEST)):
+            half = Z95 * rows[f"{kind}_sd"]
+            ax.vlines(
+                rows[column], rows[kind] - half, rows[kind] + half, color=colour, alpha=0.08, lw=3, zorder=0
+            )
+        ax.set(xlabel=titled(model, label), ylabel=titled(model, rate))
+    canvas.legend(
+        [(key(TRAINING), "network"), (key(TEST), "law"), (Patch(color=INK, alpha=0.15, lw=0), "95 %")]
+    )

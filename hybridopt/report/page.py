@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ..base.version import __version__
+from .typeset import mathml
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto; padding: 0 1em }
@@ -18,6 +19,8 @@ table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-
 th, td { padding: 0.15em 0.8em; text-align: right; border-bottom: 1px solid #eee }
 th:first-child, td:first-child { text-align: left }
 pre { background: #f6f6f6; padding: 0.8em; white-space: pre-wrap; overflow-wrap: anywhere }
+.wide { overflow-x: auto }
+math { font-size: 1.25em; margin: 0.6em 0 }
 summary { cursor: pointer; color: #1f6fb2 }
 .alert { background: #fdf1e6; border-left: 4px solid #d9731a; padding: 0.4em 1em; margin: 0.5em 0 }
 footer { margin-top: 3em; color: #777 }
@@ -40,9 +43,12 @@ class Page:
     def code(self, text: str, folded: str | None = None) -> None:
         self._add(f"<pre>{escape(text)}</pre>", folded)
 
+    def equation(self, name: str, text: str) -> None:
+        self._parts.append(f'<div class="wide">{mathml(name, text)}</div>')
+
     def table(self, table: pd.DataFrame, folded: str | None = None) -> None:
         markup = table.to_html(index=False, border=0, escape=True, na_rep="", float_format="{:.4g}".format)
-        self._add(markup, folded)
+        self._add(f'<div class="wide">{markup}</div>', folded)
 
     def figure(self, figure: Figure, description: str) -> None:
         image = io.BytesIO()

@@ -16,10 +16,11 @@ from ..data.read import Data, as_runs
 from ..data.runs import Runs
 from ..dynamics.equations import Equations, column
 from ..model.categories import with_categories
-from ..model.expressions import from_casadi
+from ..model.expressions import from_casadi, names_in
 from ..model.model import Model
 from ..results.autofit import AutoFit
 from ..results.check import check
+from ..results.distilled import Distilled
 from ..results.ensemble import Ensemble
 from ..results.fit import Fit
 from ..results.lagged import balances_of
@@ -27,7 +28,7 @@ from ..results.predictor import Predictor
 from ..results.validation import Validation
 from .agreement import by_role, compared_by_role, draw_parity
 from .canvas import Canvas
-from .kinetics import has_scores
+from .kinetics import draw_laws, has_scores
 from .page import Page
 from .plots import Kind, Subject, drawn
 
@@ -121,6 +122,8 @@ def _fit(source: Predictor, runs: Runs, test: Runs) -> Page:
     page.text(f"{source.message} Each value is predicted {_PREDICTED[source.mode]}.")
     if isinstance(source, AutoFit):
         _candidates(page, source)
+    if isinstance(source, Distilled):
+        _laws(page, source)
     parts = _scores(page, source, parts)
     for role in sorted(parts):
         page.heading(f"{role.capitalize()} runs")
@@ -139,6 +142,26 @@ def _candidates(page: Page, source: AutoFit) -> None:
         "their mean trajectory, so below 1 it beats using no model. The rates and equations below are the first one's."
     )
     page.table(source.candidates)
+
+
+def _laws(page: Page, found: Distilled) -> None:
+    *findings, comparison = found.findings
+    page.text(comparison)
+    parameters = found.parameters()
+    for finding, (rate, laws) in zip(findings, found.laws.groupby("rate", sort=False)):
+        page.heading(f"The law for {rate}")
+        law = laws["law"].iloc[0]
+        if law:
+            page.equation(str(rate), law)
+            page.text(f"Its form is {finding.removeprefix(f'{rate} = {law}: ')}")
+            page.table(parameters[parameters.index.isin(names_in(law))].reset_index())
+        else:
+            page.text(finding)
+        canvas = Canvas()
+        draw_laws(canvas, found, [str(rate)])
+        page.figure(canvas.figure, f"Plot: the law for {rate} beside the network")
+        page.text("The laws that were judged, by their error on left-out runs and their simplicity.")
+        page.table(laws.drop(columns="rate"))
 
 
 def _scores(page: Page, source: Predictor, parts: dict[str, Runs]) -> dict[str, Runs]:

@@ -11,6 +11,7 @@ from ..control.proposing.proposal import Proposal
 from ..data.read import Data, as_runs
 from ..methods.rates import estimate_rates
 from ..model.model import Model
+from ..results.distilled import Distilled
 from ..results.predictor import Predictor, model_for
 from ..results.unfitted import as_predictor
 from ..results.validation import Validation
@@ -29,6 +30,7 @@ Kind = Literal[
     "history",
     "validation",
     "update",
+    "laws",
 ]
 
 
@@ -49,6 +51,7 @@ def plot(
              "parity"           predicted against measured
              "rates"            the learned outputs over time
              "kinetics"         the learned outputs against their inputs (for an ensemble, its first member's)
+             "laws"             what `distil` found, beside the network; it needs no runs
              "scores"           a PLS learner's output scores against its input scores
              "estimated-rates"  rates from splines through the data, which need no fit
              "history"          the WSSE against the time spent training
@@ -102,6 +105,10 @@ def _draw_validation(canvas: Canvas, validation: Validation, data: Data | None, 
 def _draw_model(canvas: Canvas, subject: Model | Predictor, data: Data | None, kind: str) -> None:
     if kind == "history":
         return agreement.draw_history(canvas, as_predictor(subject))
+    if kind == "laws":
+        if not isinstance(subject, Distilled):
+            raise InputError("this kind of plot needs what `distil` returns.")
+        return kinetics.draw_laws(canvas, subject)
     if data is None:
         raise InputError("this plot needs runs. Pass them as the second argument.")
     runs = as_runs(data, subject)

@@ -112,13 +112,15 @@ def draw_updates(canvas: Canvas, source: Predictor, runs: Runs) -> None:
 
 def _updated(ax: Axes, model: Model, run: Experiment, table: pd.DataFrame, name: str) -> list[LegendEntry]:
     """From a table with the column `known`."""
-    entries: list[LegendEntry] = [(key(INK, "o", ""), "measured"), (key(TRAINING), "estimated so far")]
+    entries: list[LegendEntry] = [(key(INK, "o", ""), "measured"), (key(TRAINING), "so far")]
     now = table["time"][table["known"]].max()
     if name in model.observe:
         own = run.history.where(run.history.variable == list(model.observe).index(name))
         ax.plot(own.time, own.value, "o", ms=3 if len(own.time) <= _FEW_POINTS else 1.5, c=INK, zorder=3)
         flagged = [name in labels.split(", ") for labels in table.get("implausible", [""] * len(table))]
-        if (aside := np.isin(own.time, table["time"][flagged])).any():
+        off = pd.Series(np.abs(own.value - np.interp(own.time, table["time"], table[name])))
+        is_furthest = (off == off.groupby(own.time).transform("max")).to_numpy()  # of its replicates
+        if (aside := np.isin(own.time, table["time"][flagged]) & is_furthest).any():
             ax.plot(own.time[aside], own.value[aside], "x", ms=7, c=ALERT, zorder=4)
             entries.append((key(ALERT, "x", ""), "implausible"))
     ax.update_datalim(np.c_[table["time"], table[name]])
@@ -126,7 +128,7 @@ def _updated(ax: Axes, model: Model, run: Experiment, table: pd.DataFrame, name:
     if not table["known"].all():
         flags |= _prediction(ax, table[table["time"] >= now], name, TEST, flags=True)
         ax.axvline(now, c=INK, lw=0.6, ls=":")
-        entries.append((key(TEST), "forecast"))
+        entries.append((key(TEST), "to come"))
     if f"{name}_true_lower" in table:
         entries.append((Patch(color=INK, alpha=0.3, lw=0), "95 %, true value"))
     if f"{name}_lower" in table:
@@ -161,6 +163,7 @@ def draw_plan(canvas: Canvas, plan: Plan) -> None:
         past = Grid.of(model, [run], [run.row_times])
         for name in problem.controls:
             _signal(axes[name], past, past.rows, model.variables.signals.index(name), TRAINING, width=1.6)
+            axes[name].axvline(underway.now, c=INK, lw=0.6, ls=":")
         each = [_updated(axes[name], model, run, true_only, name) for name in model.variables.states]
         return canvas.legend(list({entry[1]: entry for own in each for entry in own}.values()))
     flagged = False

@@ -224,7 +224,6 @@ def campaign(name: str, method: str, seed: int, rounds: int = ROUNDS) -> list[di
         best = found["objective"][found["load"] <= SLACK].to_numpy().max(initial=best)
         row = {"simulator": name, "method": method, "seed": seed, "round": number, "failed": failed}
         row |= {"best (%)": 100 * best / case.optimum, "runs past a limit": (found["load"] > SLACK).sum()}
-        row |= {"all": [(round(100 * o / case.optimum), round(l, 2)) for o, l in found.values.tolist()]}
         rows.append(row | {"seconds": time.process_time() - began})
     return rows
 

@@ -76,8 +76,9 @@ def test_a_first_campaign_fills_the_range():
 def test_a_first_campaign_meets_an_equality():
     recipes = ho.propose(HYBRID, replace(PROBLEM, subject_to=[], at_end=["V == 1.5"]), runs=3).recipes
     np.testing.assert_allclose(ho.predict(MONOD, recipes).groupby("run")["V"].last(), 1.5, rtol=2e-4)
+    small = replace(PROBLEM, intervals=1, subject_to=[], at_end=["V >= 9"], initial={"X": 1, "S": 5})
     with pytest.raises(ho.SolveError, match="only 0 different recipes"):
-        ho.propose(HYBRID, replace(PROBLEM, subject_to=[], at_end=["V >= 9"]), runs=1)
+        ho.propose(HYBRID, small, runs=1)
 
 
 def test_the_command(cli):
@@ -89,3 +90,9 @@ def test_the_command(cli):
         assert pd.read_csv("out/recipes.csv")["run"].nunique() == 2
         assert purpose in Path("out/report.html").read_text()
     assert cli("propose", "fit.json", "problem.toml", "--explore", 2, "--out", "other")[0] == 1
+
+
+def test_the_recipes_meet_an_equality():
+    problem = replace(PROBLEM, at_end=["V == 1.2"])
+    recipes = ho.propose(ho.fit(MONOD, simulated()), problem, runs=3).recipes
+    np.testing.assert_allclose(ho.predict(MONOD, recipes).groupby("run")["V"].last(), [1.2] * 3, rtol=2e-4)

@@ -94,3 +94,29 @@ def test_the_command(cli):
     ho.simulate(SLOW, SO_FAR).to_frame().to_csv("today.csv", index=False)
     assert cli(*"optimize model.toml problem.toml --so-far today.csv --starts 1 --out out".split())[0] == 0
     assert pd.read_csv("out/recipe.csv")["time"][0] == 4
+
+
+def test_a_limit_that_cannot_be_regained_is_passed_no_further():
+    problem = replace(PROBLEM, subject_to=["V <= 1.07"])
+    with pytest.warns(ho.HybridoptWarning, match="cannot be regained"):
+        plan = ho.optimize(KNOWN, problem, so_far=ho.simulate(KNOWN, SO_FAR), starts=1)
+    assert plan.trajectory["V"].max() < 1.0812
+
+
+def test_the_start_and_the_inputs_are_those_of_the_run():
+    warm = replace(KNOWN, inputs={"T": {}}, define={"mu": "mu_max*S/(K + S)*T/30"})
+    run = ho.simulate(warm, SO_FAR.assign(T=np.where(SO_FAR["time"] < 4, 30, 15)))
+    problem = replace(PROBLEM, initial={"V": 1.2})
+    recipe = ho.optimize(warm, problem, so_far=run, starts=1).recipe
+    assert set(recipe["T"]) == {15} and recipe["V_initial"][0] == pytest.approx(1.28)
+
+
+def test_later_events_in_the_table_are_pointed_out():
+    later = pd.DataFrame({"time": [6, 8], "sample": [0.1, 0]})
+    with pytest.warns(ho.HybridoptWarning, match="at time 6 are not in the plan"):
+        run = (
+            pd.concat([ho.simulate(KNOWN, SO_FAR).to_frame(), later])
+            .ffill(limit=2)
+            .assign(X=lambda t: t.X.where(t.time <= 4), S=np.nan)
+        )
+        ho.optimize(KNOWN, PROBLEM, so_far=run, starts=1)

@@ -144,3 +144,22 @@ def test_the_command_forecasts_and_plots(cli):
     assert status == 0 and table["time"][table["known"]].max() == 4
     assert table["X"].iloc[-1] == pytest.approx(run_with(0.37)["X_true"].iloc[-1], rel=0.08)
     assert cli(*"predict fit.json today.csv --until 2".split())[0] == 1
+
+
+@pytest.mark.filterwarnings("ignore:'S' is predicted to be")
+def test_looking_further_ahead_changes_nothing_of_the_past():
+    model = replace(MONOD, reactions=[*MONOD.reactions, {"rate": "0.05*X", "stoichiometry": {"S": -1}}])
+    run = run_with(0.4).query("time <= 4").assign(F=0.0, S=np.nan)
+    near, far = (ho.predict(model, run, update=True, times=[4, 6, end])[:2] for end in (7, 30))
+    pd.testing.assert_frame_equal(near, far, rtol=1e-3)
+
+
+def test_a_total_that_ends_is_pointed_out():
+    run = (
+        run_with(0.4)
+        .query("time <= 4")
+        .assign(F=lambda table: 0.03 * table.time)
+        .rename(columns={"F": "F_total"})
+    )
+    with pytest.warns(ho.HybridoptWarning, match="'F_total' ends at time 4"):
+        ho.predict(MONOD, run, update=True, times=[8])

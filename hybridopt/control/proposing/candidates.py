@@ -25,6 +25,8 @@ _SHARES = (1.0, 0.75, 0.5, 0.3, 0.15, 0.05)  # of the way from the surest recipe
 _ELEMENTS = 60  # at least, at whose ends a candidate's constraints are checked
 _VARIED = (0.05, 0.3)  # shares of the way to a random recipe, with no exploration and with full
 _APART = 0.005  # of a decision's range; nearer recipes are the same
+_NEWTON_STEPS = 4
+_NUDGE = 1e-3  # of a decision's range, for a finite difference
 _TOLERANCE = 1e-7
 
 
@@ -100,7 +102,29 @@ def _toward(mesh: Mesh, surest: Array, aim: Array) -> Trial | None:
     """As far toward the aim as the problem's constraints hold for every member."""
     for share in _SHARES:
         with contextlib.suppress(SolveError):
-            trial = Trial.of(mesh, within_slopes(mesh.schedule, surest + share * (aim - surest)), _TOLERANCE)
+            decisions = _on_equalities(mesh, surest + share * (aim - surest))
+            trial = Trial.of(mesh, within_slopes(mesh.schedule, decisions), _TOLERANCE)
             if np.isfinite(trial.objectives).all() and trial.worst_of_problem is None:
                 return trial
     return None
+
+
+def _on_equalities(mesh: Mesh, decisions: Array) -> Array:
+    """Moved as little as it takes to meet the equalities, for the members' mean."""
+    schedule = mesh.schedule
+    limits = [limit for limit in schedule.goals.limits if limit.equal]
+    if not limits:
+        return decisions
+
+    def gaps(own: Array) -> Array:
+        ends = Trial.of(mesh, own, _TOLERANCE).observed[0, :, -1].mean(axis=0)
+        return np.array([np.diff(ends[limit.sides])[0] for limit in limits])
+
+    span = schedule.upper - schedule.lower
+    first = gaps(decisions)
+    slopes = np.array([gaps(decisions + _NUDGE * step) - first for step in np.diag(span)]).T / _NUDGE
+    for _ in range(_NEWTON_STEPS):
+        is_free = (decisions > schedule.lower) & (decisions < schedule.upper)
+        step = np.linalg.lstsq(slopes * is_free, -gaps(decisions), rcond=None)[0]
+        decisions = np.clip(decisions + span * step, schedule.lower, schedule.upper)
+    return decisions

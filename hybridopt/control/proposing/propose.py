@@ -91,7 +91,9 @@ def propose(
             Status.INFEASIBLE,
         )
     belief = Belief.of([candidate.trial for candidate in found])
-    apart = np.array([[distance(schedule, one.decisions, other.decisions) for one in found] for other in found])
+    apart = np.array(
+        [[distance(schedule, one.decisions, other.decisions) for one in found] for other in found]
+    )
     chosen = belief.chosen(runs, explore, apart < np.interp(explore, (0, 1), _APART), seed)
     names = _names(runs, source.training_runs)
     table = pd.DataFrame(
@@ -148,11 +150,11 @@ def _row(schedule: Schedule, candidate: Candidate, surest: Candidate, gain: floa
         lower, upper = objective_interval(candidate.trial) or (np.nan, np.nan)
     changes = _changes(schedule, candidate.decisions, surest.decisions) or "nearly the same"
     if candidate is surest:
-        purpose = "Exploits: the best recipe that the data support."
+        purpose = "Exploits: the best recipe that keeps near the data and clear of the limits."
     elif candidate.margin is None:
         purpose = f"Learns how the result responds to a change: {changes}."
     elif gain > 0:
-        purpose = f"Tries a recipe that promises more, and is less sure: {changes}."
+        purpose = f"Tries a recipe that promises more, with less caution: {changes}."
     else:
         purpose = (
             f"Tests a recipe that is best if the model is wrong in a way that the data allow: {changes}."

@@ -28,8 +28,10 @@ from .course import Course
 from .plausibility import Verdict, judged
 from .prior import Prior, Setting
 
-_CHECKPOINTS = 16  # times at which the states' bounds are held, beside the grid's own
+_CHECKPOINTS = 16  # times at which the states' bounds are held so far, beside the grid's own
 _BOUND_SD = 0.002  # of a state's size: passing a bound by this costs as much as an error of one sd
+_HARMLESS = 0.005  # of a state's size, past a bound
+_PROBE_TOLERANCE = 1e-5
 _ROUNDS = 4  # of solving, then judging the readings and weighing them anew
 _STEPS = 150
 _SETTLED = 0.01  # a gain in cost that moves nothing by more than a seventh of its sd
@@ -46,6 +48,7 @@ class Estimate:
     root: Array  # its product with its transpose is the covariance of z
     readings: Measurements
     verdict: Verdict
+    carried: float  # the share of this run's own kinetics that goes on; see `_carried`
 
     @property
     def setting(self) -> Setting:
@@ -75,7 +78,33 @@ def estimated(member: Member, experiment: Experiment, now: float, noise: Noise, 
             break
     else:
         point = problem.solved(point, verdict)
-    return Estimate(member, prior, point.z, problem.root(point, verdict), problem.readings.measured, verdict)
+    carried = _carried(member, experiment, now, point.states[-1], prior.at(point.z).p[-1])
+    root = problem.root(point, verdict)
+    return Estimate(member, prior, point.z, root, problem.readings.measured, verdict, carried)
+
+
+def _carried(member: Member, experiment: Experiment, now: float, state: Array, p: Array) -> float:
+    """Training taught a learner to keep the bounds, and what one phase of a run shows may undo that.
+
+    So the run's own kinetics go on only if they keep them as well as the fit's do, until the training runs end.
+    """
+    system = member.system
+    bounds = np.array([entry.bounds for entry in system.model.variables.integrated.values()]).T
+    if member.envelope is None or member.envelope.time[-1] <= now or not np.isfinite(bounds).any():
+        return 1.0
+    ahead = np.linspace(now, member.envelope.time[-1], 2 * _CHECKPOINTS)
+    grid = Grid.of(system.model, [replace(experiment, row_times=ahead)], [ahead])
+    grid = grid.between(*grid.nodes(0, ahead[[0, -1]]))
+
+    def excess(own: Array) -> Array:
+        try:
+            states = simulate(system.with_p(own), grid, np.clip(state, *bounds)[None], _PROBE_TOLERANCE)
+        except SolveError:
+            return np.full(len(state), np.inf)
+        return np.abs(states - np.clip(states, *bounds)).max(axis=0) / np.maximum(system.state_scale, 1e-300)
+
+    passed = excess(p)
+    return float(passed.max() <= _HARMLESS or (passed <= excess(system.p) + _HARMLESS).all())
 
 
 class _Point(NamedTuple):
@@ -102,14 +131,13 @@ class _Problem:
         is_spent = history.opening & np.isin(
             history.variable, np.flatnonzero(np.isin(list(model.observe), gave_start))
         )
-        end = max(now, experiment.end_time)
         known = replace(
             experiment,
             history=history.where((history.time <= now) & ~is_spent),
-            row_times=np.array([experiment.start_time, end]),
+            row_times=np.array([experiment.start_time, now]),
         )
         self._bounds = prior.start_bounds
-        checkpoints = np.linspace(experiment.start_time, end, _CHECKPOINTS * np.isfinite(self._bounds).any())[
+        checkpoints = np.linspace(experiment.start_time, now, _CHECKPOINTS * np.isfinite(self._bounds).any())[
             1:-1
         ]
         grid = Grid.of(model, [known], [np.r_[prior.edges, checkpoints]])

@@ -123,7 +123,7 @@ def _standing(estimate: Estimate, course: Course, states: Array, of_states: Arra
     setting = estimate.setting
     of_p = prior.through_p(np.diag(setting.p_is_free[-1] * 1.0), len(prior.edges) - 1)
     state = np.clip(states[-1], *prior.start_bounds)
-    system = course.system.with_p(setting.p[-1])
+    system = course.system.with_p(prior.p + estimate.carried * (setting.p[-1] - prior.p))
     return Standing(
         system,
         course.grid.points[-1],

@@ -12,6 +12,7 @@ from ...dynamics.grid import Grid
 from ...model.experiment import Experiment
 from ...model.kinship import common_names
 from ...model.measurements import Measurements
+from ...model.model import Model
 from .. import tables
 from ..forecast import Forecast
 from ..interface import Result, models_of
@@ -114,6 +115,23 @@ def last_known(experiment: Experiment) -> float:
     return float(times.max(initial=experiment.start_time))
 
 
+def warn_of_open_flows(model: Model, experiment: Experiment, until: float) -> None:
+    """Where a flow does not simply hold after the table's last word on it."""
+    for name, signal in zip(model.variables.signals, experiment.signals):
+        if name not in model.variables.flows or not len(signal.time) or until <= signal.time[-1]:
+            continue
+        last = signal.time[-1]
+        if f"{name}_total" in experiment.used.values() and last >= last_known(experiment):
+            warn(
+                f"run '{experiment.name}': '{name}_total' ends at time {last:g}, so '{name}' stops there. "
+                f"If it goes on, add the total at time {until:g}."
+            )
+        if signal.slope[-1] < 0 and signal.at(np.array([until]))[0][0] < 0:
+            warn(
+                f"run '{experiment.name}': the slope of '{name}' takes it below zero after time {last:g}. Add a row."
+            )
+
+
 def updated_table(
     result: Result, experiment: Experiment, times: Sequence[float] | int | None, intervals: bool
 ) -> pd.DataFrame:
@@ -122,6 +140,7 @@ def updated_table(
     reported = experiment if times is None else tables.at_times(experiment, times)
     whole = replace(reported, row_times=np.union1d(reported.row_times, [now]))
     update = Update.of(result, whole, now)
+    warn_of_open_flows(result.model, whole, whole.end_time)
     grid = tables.reporting_grid(result, [whole])
     uncertain = intervals and update.has_intervals
     forecast = update.pooled(lambda estimate: _whole_run(estimate, whole, grid.time, uncertain))

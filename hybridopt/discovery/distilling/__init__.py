@@ -1,0 +1,1 @@
+"""Closed-form laws from learned rates."""

@@ -1,0 +1,221 @@
+"""`distil`: closed-form laws in place of a fit's learned rates."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ...base.errors import SolveError, quietly, warn
+from ...base.progress import Progress
+from ...base.records import require
+from ...data.read import Data, as_runs
+from ...fitting.fit import fit as fit_model
+from ...model.experiment import Experiment, bind
+from ...results.autofit import AutoFit
+from ...results.distilled import LEARNED, Distilled
+from ...results.ensemble import Ensemble
+from ...results.fit import Fit, FitRecord
+from .judging import Attempt, Choice, Judge, Scale, root_mean_square
+from .laws import Law
+from .samples import Samples
+from .screening import Screen
+
+_SHORTLIST = 8  # laws for each rate that are fitted through the balances
+_NEIGHBOURS = 6  # of the best of those, likewise
+_FINALISTS = 4  # that are then judged on left-out runs
+_CHANCE = 4.0  # in deviance: a smaller difference is no evidence
+_STANDARD_ERRORS = 2.0  # of the difference between two laws, from its spread over the runs
+_NEAR = 0.25  # of the first law's deviance: a law that loses more in a single run is still no rival
+_NOTABLY = 1.2  # times the hybrid's error: laws that are worse than that do not fit
+
+
+def distil(fit: Fit | Ensemble, data: Data) -> Distilled:
+    """Find a closed-form law for each learned rate, among products and sums of the field's own.
+
+    fit:  a fit with a learner. Of an ensemble or an autofit, the best member is taken.
+    data: its training runs; at least two
+
+    The laws are screened on the learned rates where the runs have been. The best are fitted through the balances,
+    and ranked on left-out runs. A rate that no law fits stays learned.
+
+    Returns a `Distilled`, which is the `Fit` of the new model. Raises an `InputError` for bad input, and a
+    `SolveError` if the runs cannot be predicted.
+
+    Example:
+        found = ho.distil(fit, "runs.csv")
+        found.model.save("mechanistic.toml")
+    """
+    record = _source(fit)
+    runs = as_runs(data, record.model)
+    experiments = [run for run in bind(record.model, runs) if (run.measurements.time > run.start_time).any()]
+    require(
+        len(experiments) > 1,
+        "distil ranks laws on left-out runs, so it needs two with measurements. Add runs.",
+    )
+    if not record.status.succeeded:
+        warn(f"these laws come from a fit that did not converge. {record.message}")
+    with quietly():
+        samples = Samples.of(record, experiments)
+    search = _Search(samples, experiments)
+    best, laws = search.run()
+    result = fit_model(best.model, runs) if any(best.choice.values()) else Fit(record)
+    assert isinstance(result, Fit)
+    final = _at_fitted_values(result.record)
+    errors = [root_mean_square(own.left_out) for own in (best, search.hybrid)]
+    return Distilled(final, laws, errors[0], errors[1], samples.curves(final))
+
+
+def _source(fit: Fit | Ensemble) -> FitRecord:
+    require(
+        isinstance(fit, Fit | Ensemble),
+        "distil needs a fit whose balances have a learner. Fit the model first.",
+    )
+    if isinstance(fit, Fit):
+        record = fit.record
+    else:
+        members = [member for member in fit.record.members if member.model.learn] or fit.record.members
+        record = (
+            members[0]
+            if isinstance(fit, AutoFit)
+            else max(members, key=lambda own: (len(own.runs), -own.wsse))
+        )
+    require(
+        record.model.learn,
+        f"the model '{record.model.name}' has no learned rate, so there is nothing to distil.",
+    )
+    return record
+
+
+def _at_fitted_values(record: FitRecord) -> FitRecord:
+    """An estimate's stated value is only a guess, so the fit predicts as before."""
+    model = record.model
+    model = model.with_parameters(
+        **dict(zip(model.variables.estimated, map(float, record.system.parameters)))
+    )
+    return replace(record, system=replace(record.system, model=model))
+
+
+class _Search:
+    """One rate at a time, with the others at their best laws so far."""
+
+    def __init__(self, samples: Samples, experiments: Sequence[Experiment]) -> None:
+        self._judge = Judge(samples.record, experiments)
+        rates = sorted(samples.values, key=lambda rate: rate != samples.growth)
+        self._screens = {
+            rate: Screen(samples.variables(rate), samples.values[rate], samples.sds[rate]) for rate in rates
+        }
+        self._shortlists = {rate: screen.shortlist(_SHORTLIST) for rate, screen in self._screens.items()}
+        self._progress = Progress("Distilling")
+        self._attempts: dict[tuple[str, ...], Attempt | None] = {}
+        hybrid = self._judge.tried(dict.fromkeys(rates))
+        self._attempts[(LEARNED,) * len(rates)] = hybrid
+        if hybrid is None or hybrid.left_out is None:
+            raise SolveError(
+                "the hybrid cannot predict left-out runs, so no law can be set beside it. Validate it."
+            )
+        self.hybrid = hybrid
+        self._scale = Scale.of(hybrid.errors, [run.measurements.variable for run in experiments])
+
+    def run(self) -> tuple[Attempt, pd.DataFrame]:
+        with self._progress:
+            best = self._first()
+            best = self._improved(self._improved(best)) if len(best.choice) > 1 else self._improved(best)
+            while any(best.choice.values()) and self._falls_short(best):
+                best = self._with_a_learner(best)
+            tables = []
+            for rate in self._screens:
+                ranked = self._ranked(best, rate)
+                best = ranked[0]
+                tables.append(self._table(rate, ranked))
+        _, texts = self._judge.written(best.choice)
+        laws = pd.concat(tables, ignore_index=True)
+        first = ~laws["rate"].duplicated()
+        laws.loc[first, "law"] = [texts.get(rate, "") for rate in laws["rate"][first]]
+        return best, laws
+
+    def _first(self) -> Attempt:
+        """The screening's favourites or, if those cannot be fitted, the next."""
+        for k in range(_SHORTLIST):
+            choice = {
+                rate: laws[min(k, len(laws) - 1)] if laws else None for rate, laws in self._shortlists.items()
+            }
+            if attempt := self._tried(choice):
+                return attempt
+        return self.hybrid
+
+    def _improved(self, best: Attempt) -> Attempt:
+        for rate in self._screens:
+            if best.choice[rate]:
+                best = self._rivals(best, rate)[0]
+        return best
+
+    def _rivals(self, best: Attempt, rate: str) -> list[Attempt]:
+        """By their fit to all runs, best first."""
+        found = self._varied(best, rate, [best.choice[rate], *self._shortlists[rate]])
+        leader = found[0].choice[rate]
+        assert leader is not None
+        screen = self._screens[rate]
+        near = [
+            law for law in map(screen.fitted, leader.neighbours(screen.factors)) if np.isfinite(law.misfit)
+        ]
+        near.sort(key=lambda law: (law.size >= leader.size, law.misfit))
+        return self._varied(best, rate, [*(own.choice[rate] for own in found), *near[:_NEIGHBOURS]])
+
+    def _varied(self, best: Attempt, rate: str, laws: Iterable[Law | None]) -> list[Attempt]:
+        attempts = filter(None, (self._tried({**best.choice, rate: law}) for law in laws))
+        return sorted(dict.fromkeys(attempts), key=lambda own: self._cost(own, own.errors))
+
+    def _ranked(self, best: Attempt, rate: str) -> list[Attempt]:
+        """By their errors on left-out runs. A rate that stays learned comes before its best laws."""
+        if best.choice[rate] is None:
+            rivals = self._varied(best, rate, self._shortlists[rate][:2])
+            return [best, *(own for own in rivals if own.left_out)]
+        finalists = self._rivals(best, rate)[: 2 if best.fit.system.learned else _FINALISTS]
+        judged = [own for own in dict.fromkeys([best, *finalists]) if own.left_out]
+        return sorted(judged, key=lambda own: self._cost(own, own.left_out or [])) or [best]
+
+    def _falls_short(self, laws: Attempt) -> bool:
+        if laws.left_out is None:
+            return True
+        own, hybrid = (self._scale.deviances(attempt.left_out or []) for attempt in (laws, self.hybrid))
+        return bool(own.sum() > _NOTABLY**2 * hybrid.sum() and own.sum() - hybrid.sum() > 2 * _CHANCE)
+
+    def _with_a_learner(self, best: Attempt) -> Attempt:
+        """In place of the law that fits worst."""
+        attempts = filter(
+            None, (self._tried({**best.choice, rate: None}) for rate, law in best.choice.items() if law)
+        )
+        return min(attempts, key=lambda own: self._scale.deviances(own.errors).sum(), default=self.hybrid)
+
+    def _table(self, rate: str, ranked: Sequence[Attempt]) -> pd.DataFrame:
+        rows = []
+        for attempt in ranked:
+            law = attempt.choice[rate]
+            _, texts = self._judge.written({rate: law})
+            error = root_mean_square(attempt.left_out)
+            is_tied = attempt is ranked[0] or self._is_tied(attempt, ranked[0])
+            rows.append((rate, law.form if law else LEARNED, texts.get(rate, ""), error, is_tied))
+        return pd.DataFrame(rows, columns=["rate", "form", "law", "error", "tied"])
+
+    def _is_tied(self, other: Attempt, first: Attempt) -> bool:
+        if (
+            other.left_out is None
+            or first.left_out is None
+            or first.fit.system.learned.keys() != other.fit.system.learned.keys()
+        ):
+            return False
+        differences = self._scale.deviances(other.left_out) - self._scale.deviances(first.left_out)
+        spread = _STANDARD_ERRORS * differences.std(ddof=1) * np.sqrt(len(differences))
+        doubt = max(_CHANCE, min(spread, _NEAR * self._scale.deviances(first.left_out).sum()))
+        return bool(differences.sum() + self._scale.penalty * (other.complexity - first.complexity) < doubt)
+
+    def _cost(self, attempt: Attempt, errors: Sequence[np.ndarray]) -> float:
+        return float(self._scale.deviances(errors).sum() + self._scale.penalty * attempt.complexity)
+
+    def _tried(self, choice: Choice) -> Attempt | None:
+        key = tuple(law.form if law else LEARNED for law in choice.values())
+        if key not in self._attempts:
+            self._attempts[key] = self._judge.tried(choice)
+            self._progress.advance()
+        return self._attempts[key]

@@ -1,0 +1,188 @@
+"""Fits a set of laws through the balances, and scores it on runs that the fit did not see.
+
+A left-out run starts from the values that suit it, so that its first row's noise does not hide what the laws do.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...base.errors import HybridoptError, quietly
+from ...base.records import Array
+from ...dynamics.grid import Grid
+from ...dynamics.simulation import simulate
+from ...dynamics.system import System
+from ...fitting.procedure import Procedure, Rough
+from ...methods.lm import LM
+from ...model.experiment import Experiment
+from ...model.model import Model
+from ...model.parts import Parameter
+from ...results.fit import FitRecord
+from ...results.readings import Readings, default_sd
+from .laws import Law
+
+Choice = Mapping[str, Law | None]  # None stands for the learner
+
+_FOLDS = 3
+_CAP = 3.0  # times the hybrid's error, or the noise: beyond that a miss counts linearly
+_STEPS = 30
+_ACCURACY = 1e-3
+_TOLERANCE = 1e-6
+_DIGITS = 5
+_ROOM = 10.0  # by which a positive constant may pass what the screening allowed
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    hybrid: FitRecord
+    experiments: Sequence[Experiment]
+
+    def written(self, choice: Choice) -> tuple[Model, dict[str, str]]:
+        """The model with these laws, and their expressions."""
+        model = self.hybrid.model
+        taken = {*model.variables.declared, *model.observe}
+
+        def fresh(name: str, suffix: str) -> str:
+            name += suffix * (name in taken)
+            while name in taken:
+                name += "_"
+            taken.add(name)
+            return name
+
+        fitted = dict(zip(model.variables.estimated, self.hybrid.system.parameters))
+        parameters = {
+            k: replace(entry, value=fitted.get(k, entry.value)) for k, entry in model.parameters.items()
+        }
+        texts = {}
+        for rate, law in choice.items():
+            if law is not None:
+                texts[rate], constants = law.written(rate, fresh)
+                for name, constant in constants.items():
+                    low = float(f"{constant.low / _ROOM:.1g}") if constant.low > 0 else None
+                    parameters[name] = Parameter(value=constant.guesses[0], estimate=True, min=low)
+        learn = {}
+        for name, block in model.learn.items():
+            if outputs := [output for output in block.outputs if output.name not in texts]:
+                learn[name] = replace(block, outputs=outputs)
+        return replace(model, parameters=parameters, define={**model.define, **texts}, learn=learn), texts
+
+    def tried(self, choice: Choice) -> "Attempt | None":
+        """None if it cannot be fitted."""
+        try:
+            with quietly():
+                model, _ = self.written(choice)
+                is_hybrid = not any(choice.values())
+                warm = (
+                    Rough(self.hybrid.system, self.hybrid.start_rule, self.hybrid.decay or 1.0)
+                    if is_hybrid
+                    else None
+                )
+                fit = self.fitted(self.hybrid.model if is_hybrid else model, self.experiments, warm)
+                return Attempt(self, choice, fit, self.errors(fit, self.experiments))
+        except HybridoptError:
+            return None
+
+    def fitted(
+        self, model: Model, runs: Sequence[Experiment], warm: Rough | None, hold: Sequence[str] = ()
+    ) -> Rough:
+        method = LM(iterations=_STEPS, tolerance=1e-3 if model.learn else 1e-4, hold=hold)
+        return Procedure(model=model, experiments=runs, seed=0, warm=warm).rough(method, "free", _ACCURACY)
+
+    def errors(self, fit: Rough, runs: Sequence[Experiment]) -> list[Array]:
+        """Of each run's readings, in sds."""
+        system: System = fit.system
+        grid = Grid.of(system.model, runs)
+        readings = Readings.of(system.model, runs, grid, self._yardstick)
+        states = simulate(system, grid, fit.start_rule.values(runs, refined=True), _TOLERANCE)
+        observed = system.graph.evaluate("observed", states, grid.points, system.p)
+        errors = np.nan_to_num(readings.errors(readings.picked(observed)), nan=1e6, posinf=1e6, neginf=1e6)
+        return [errors[readings.run == k] for k in range(len(runs))]
+
+    @cached_property
+    def _yardstick(self) -> Array:
+        return default_sd(self.hybrid.model, self.experiments)
+
+    @cached_property
+    def folds(self) -> list[list[int]]:
+        count = min(_FOLDS, len(self.experiments))
+        return [list(range(k, len(self.experiments), count)) for k in range(count)]
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A choice, fitted to all runs."""
+
+    judge: Judge
+    choice: Choice
+    fit: Rough
+    errors: list[Array]
+
+    @property
+    def complexity(self) -> float:
+        return sum(law.complexity for law in self.choice.values() if law)
+
+    @cached_property
+    def left_out(self) -> list[Array] | None:
+        """Each run's errors when it is left out, or None if one cannot be predicted."""
+        judge = self.judge
+        runs = judge.experiments
+        model = self.fit.system.model
+        hold = [*model.variables.estimated, *model.learn]
+        found: dict[int, Array] = {}
+        try:
+            with quietly():
+                for fold in judge.folds:
+                    test = [runs[k] for k in fold]
+                    fit = judge.fitted(model, [run for k, run in enumerate(runs) if k not in fold], self.fit)
+                    found |= dict(zip(fold, judge.errors(judge.fitted(model, test, fit, hold), test)))
+        except HybridoptError:
+            return None
+        return [found[k] for k in range(len(runs))]
+
+    @property
+    def model(self) -> Model:
+        """With its parameters at their fitted values."""
+        model = self.fit.system.model
+        values = zip(model.variables.estimated.items(), self.fit.system.parameters)
+        return model.with_parameters(
+            **{
+                name: float(np.clip(float(f"{value:.{_DIGITS}g}"), *entry.bounds))
+                for (name, entry), value in values
+            }
+        )
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Turns errors into a deviance, in which one more parameter gains about 1 by chance."""
+
+    variance: float  # of an error
+    redundancy: float  # how many successive errors are worth one
+    count: int
+
+    @classmethod
+    def of(cls, errors: Sequence[Array], variables: Sequence[Array]) -> "Scale":
+        """From the errors of a model that fits well, and each one's variable."""
+        courses = [own[which == j] for own, which in zip(errors, variables) for j in np.unique(which)]
+        joined = np.concatenate(courses)
+        correlation = np.clip(sum(own[1:] @ own[:-1] for own in courses) / (joined @ joined + 1e-300), 0, 0.9)
+        return cls(max(float(np.mean(joined**2)), 1e-6), (1 + correlation) / (1 - correlation), len(joined))
+
+    def deviances(self, errors: Sequence[Array]) -> Array:
+        """For each run."""
+        sizes = [np.abs(own) / np.sqrt(self.variance) for own in errors]
+        return (
+            np.array([np.where(own < _CAP, own**2, _CAP * (2 * own - _CAP)).sum() for own in sizes])
+            / self.redundancy
+        )
+
+    @property
+    def penalty(self) -> float:
+        """For a parameter, as in Schwarz's criterion."""
+        return float(np.log(max(self.count / self.redundancy, np.e**2)))
+
+
+def root_mean_square(errors: Sequence[Array] | None) -> float:
+    return np.nan if errors is None else float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))

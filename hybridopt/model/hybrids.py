@@ -1,0 +1,137 @@
+"""From a mechanistic model to a hybrid: a learner in place of a rate, or as a factor on it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from ..base.errors import located, unknown
+from ..base.records import require
+from ..learners import Learner
+from .expressions import names_in
+from .parts import Learned, Output, Parameter
+from .reach import reached, read_by
+from .sections import Sections
+from .variables import Variables
+
+Kind = TypeVar("Kind", bound=Sections)
+
+
+def with_learned(model: Kind, name: str, learner: Learner, inputs: Sequence[str]) -> Kind:
+    """With a learner in place of a parameter, a formula or a reaction's rate. What only that had read is gone."""
+    with located(f"learn: {name}"):
+        model, name = _as_named(model, name)
+        output = Output(name=name)
+        if parameter := model.parameters.get(name):
+            low = 0.0 if parameter.min is None and parameter.value > 0 else parameter.min
+            scale = abs(parameter.value) if None in (low, parameter.max) and parameter.value else None
+            output = Output(name=name, unit=parameter.unit, min=low, max=parameter.max, scale=scale)
+        block = Learned(learner=learner, inputs=inputs or _natural_inputs(model, name), outputs=[output])
+        before = read_by(model)
+        model = replace(
+            model,
+            parameters={key: entry for key, entry in model.parameters.items() if key != name},
+            define={key: text for key, text in model.define.items() if key != name},
+            learn={**model.learn, _fresh(model, f"{name}_learner"): block},
+        )
+    still_read = read_by(model)
+    gone = (
+        before
+        - still_read
+        - reached(model, [text for key, text in model.define.items() if key not in before])
+    )
+    return replace(
+        model,
+        parameters={key: entry for key, entry in model.parameters.items() if key not in gone},
+        define={key: text for key, text in model.define.items() if key not in gone},
+    )
+
+
+def with_correction(model: Kind, name: str, learner: Learner, inputs: Sequence[str]) -> Kind:
+    """With a factor on it that is positive and starts at 1. What it was becomes `NAME_base`."""
+    with located(f"correct: {name}"):
+        model, name = _as_named(model, name)
+        base = _fresh(model, f"{name}_base")
+        output = Output(name=_fresh(model, f"{name}_log_factor"), scale=1)
+        block = Learned(
+            learner=learner, inputs=inputs or _natural_inputs(model, name), outputs=[output], from_zero=True
+        )
+        define = {base if key == name else key: text for key, text in model.define.items()}
+        return replace(
+            model,
+            parameters={base if key == name else key: entry for key, entry in model.parameters.items()},
+            define=define | {name: f"{base}*exp({output.name})"},
+            learn={**model.learn, _fresh(model, f"{name}_correction"): block},
+        )
+
+
+def with_estimated(model: Kind, name: str) -> Kind:
+    """A positive parameter stays so. An input's default becomes a parameter, and a state stands for its start."""
+    with located("estimate"):
+        if name in model.species:
+            return replace(
+                model, species={**model.species, name: replace(model.species[name], estimate_initial=True)}
+            )
+        if name in model.states:
+            return replace(
+                model, states={**model.states, name: replace(model.states[name], estimate_initial=True)}
+            )
+        constant = _constants(model)
+        if name not in constant:
+            raise unknown("parameter", name, constant)
+    parameter = constant[name]
+    low = 0.0 if parameter.min is None and parameter.value > 0 else parameter.min
+    return replace(
+        model,
+        inputs={key: entry for key, entry in model.inputs.items() if key != name},
+        parameters={**model.parameters, name: replace(parameter, estimate=True, min=low)},
+    )
+
+
+def _constants(model: Sections) -> dict[str, Parameter]:
+    defaults = {
+        name: Parameter(value=entry.default, unit=entry.unit)
+        for name, entry in model.inputs.items()
+        if entry.default is not None
+    }
+    return {**model.parameters, **defaults}
+
+
+def _as_named(model: Kind, name: str) -> tuple[Kind, str]:
+    """The model with this under [parameters] or [define], and its name there."""
+    constants = _constants(model)
+    if name in constants:
+        inputs = {key: entry for key, entry in model.inputs.items() if key != name}
+        require(not constants[name].per_run, "it differs by run. Name the rate that reads it.")
+        return replace(model, inputs=inputs, parameters={**model.parameters, name: constants[name]}), name
+    if name in model.define:
+        return model, name
+    numbers = [k for k, reaction in enumerate(model.reactions) if reaction.name == name]
+    if len(numbers) != 1:
+        reactions = [reaction.name for reaction in model.reactions if reaction.name]
+        raise unknown("rate or parameter", name, dict.fromkeys([*reactions, *model.define, *constants]))
+    rate = _fresh(model, "_".join(["rate", *re.findall(r"\w+", name)]))
+    reactions_ = [replace(own, rate=rate) if own.name == name else own for own in model.reactions]
+    return replace(
+        model, define={**model.define, rate: model.reactions[numbers[0]].rate}, reactions=reactions_
+    ), rate
+
+
+def _natural_inputs(model: Sections, name: str) -> list[str]:
+    """The variables that it reads or, if there are none, those of the formulas that read it, or else all species."""
+    variables = Variables(model)
+    changed = {species for reaction in model.reactions for species in reaction.stoichiometry}
+    varying = [own for own in model.species if own in changed or model.volume]
+    varying += [*model.states, *model.inputs]
+    readers = [text for _, text in variables.expressions() if name in names_in(text)]
+    for texts in ([name], readers, model.species):
+        read = reached(model, texts)
+        if found := [own for own in varying if own in read]:
+            return found
+    return varying or ["t"]
+
+
+def _fresh(model: Sections, name: str) -> str:
+    while name in {*Variables(model).declared, *model.observe, *model.learn}:
+        name += "_"
+    return name

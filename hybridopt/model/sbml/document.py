@@ -1,0 +1,97 @@
+"""Opens an SBML file, and refuses by name what a model cannot express."""
+
+import re
+from typing import Any
+from xml.parsers import expat
+
+from ...base import files, limits
+from ...base.errors import InputError, import_extra, listed, warn
+from ...base.records import require
+
+_DEEPEST = (
+    4 * limits.EXPRESSION_DEPTH
+)  # levels of XML; libSBML's parser would overflow its stack on many more
+_MOST_CHILDREN = limits.EXPRESSION_LENGTH // 2  # of an operator, which libSBML nests two by two
+_PACKAGE = re.compile(r"https?://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
+_DRAWINGS = {"layout", "render"}
+_DECLARATION = re.compile(r"\s*<\?xml[^>]*\?>")
+
+
+def read_document(path: files.PathLike) -> Any:
+    """libSBML's document. Raises an `InputError` if it is no SBML, or holds what cannot be expressed."""
+    libsbml = import_extra("libsbml", "sbml")
+    text = files.decode(files.read_bytes(path, limits.MODEL_BYTES))
+    text = _DECLARATION.sub("", text, count=1) if _DECLARATION.match(text) else text
+    packages = _inspected(text)
+    require(
+        not packages - _DRAWINGS, f"it uses the SBML package {listed(sorted(packages - _DRAWINGS))}. {_CORE}"
+    )
+    document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
+    for error in map(document.getError, range(document.getNumErrors())):
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+            raise InputError(
+                f"line {error.getLine()}: {error.getShortMessage()}. Correct it, as an SBML validator says."
+            )
+    require(document.getModel() is not None, "it holds no SBML model. Check the file.")
+    require(document.getLevel() > 1, "it is SBML Level 1. Convert it to Level 2 or 3.")
+    _require_expressible(document.getModel())
+    if packages:
+        warn(f"{path}: its {listed(sorted(packages))} only draws the model, and is not kept.")
+    if document.getModel().getNumConstraints():
+        warn(f"{path}: its constraints change no equation, and are not checked.")
+    return document
+
+
+_CORE = "Only core SBML is read, so flatten or convert it."
+
+
+def _inspected(text: str) -> set[str]:
+    """The packages that the text declares. Nothing that it refers to is ever loaded."""
+    parser = expat.ParserCreate()
+    packages: set[str] = set()
+    children = [0]
+
+    def refuse(*_: object) -> None:
+        raise InputError("it has a document type or entities, which are not read. Remove the <!DOCTYPE>.")
+
+    def enter(name: str, attributes: dict[str, str]) -> None:
+        limits.check(len(children), _DEEPEST, "the depth of its XML", "Split the formula into rules.")
+        children[-1] += 1
+        children.append(0)
+        packages.update(found[1] for value in attributes.values() if (found := _PACKAGE.fullmatch(value)))
+
+    def leave(name: str) -> None:
+        count = children.pop()
+        if name.rpartition(":")[2] == "apply":
+            limits.check(count, _MOST_CHILDREN, "the number of terms in a formula", "Split it into rules.")
+
+    parser.StartDoctypeDeclHandler = refuse
+    parser.StartElementHandler = enter
+    parser.EndElementHandler = leave
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise InputError(f"it is no well-formed XML: {error}. Check the file.") from None
+    return packages
+
+
+def _require_expressible(model: Any) -> None:
+    events = [event.getId() or f"number {k}" for k, event in enumerate(model.getListOfEvents(), 1)]
+    require(
+        not events,
+        f"it has events ({listed(events, 4)}), which a model cannot hold. Remove them, and give feeds and boluses in "
+        "the data, or write a switch with piecewise.",
+    )
+    require(
+        not any(rule.isAlgebraic() for rule in model.getListOfRules()),
+        "it has an algebraic rule, which a model cannot hold. Solve it for a variable, as an assignment rule.",
+    )
+    fast = [
+        reaction.getId()
+        for reaction in model.getListOfReactions()
+        if reaction.isSetFast() and reaction.getFast()
+    ]
+    require(
+        not fast,
+        f"it has fast reactions ({listed(fast, 4)}), which a model cannot hold. Give them a large rate.",
+    )

@@ -1,0 +1,328 @@
+"""An SBML model's quantities, sorted into the sections of a model file.
+
+A species means here what it means in SBML's formulas: a concentration, or an amount if it has only substance
+units or its compartment has no size. Each reaction's id names its rate in amount per time, and the compartments'
+sizes stand in the coefficients.
+"""
+
+import functools
+import graphlib
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from ...base.errors import InputError, listed, located, warn
+from ...base.records import require
+from .. import expressions
+from .formulas import Formulas
+
+_RESERVED = {"t", "time", "run", "sample"}
+_LONGEST_NAME = 80
+_TIME_UNITS = {1: "s", 60: "min", 3600: "h", 86400: "d"}
+_OWN_NOTE = re.compile(
+    r"<notes>\s*<p [^>]*>(?:time )?in ([^<&]{1,40})</p>\s*</notes>"
+)  # as `export` writes a unit
+
+
+def content_of(sbml: Any) -> dict[str, Any]:
+    """What the model's file would hold. Raises an `InputError` that names the element if it cannot be had."""
+    return _Translation(sbml).content()
+
+
+class _Translation:
+    """All tables are keyed by the names in the model."""
+
+    def __init__(self, sbml: Any) -> None:
+        self._sbml = sbml
+        references = [own for reaction in sbml.getListOfReactions() for own, _ in _participants(reaction)]
+        elements = [*sbml.getListOfCompartments(), *sbml.getListOfSpecies(), *sbml.getListOfParameters()]
+        elements += [own for own in references if own.isSetId() and sbml.getLevel() > 2]
+        ids = [element.getId() for element in [*elements, *sbml.getListOfReactions()]]
+        twice = [name for name, count in Counter(ids).items() if count > 1]
+        require(not twice, f"the id {listed(twice)} is used twice. Rename one.")
+        self._taken = {*ids, *_RESERVED}
+        self._names = {
+            own: own if own not in _RESERVED and len(own) <= _LONGEST_NAME else self._fresh(own)
+            for own in ids
+        }
+        self._elements = {self._names[element.getId()]: element for element in elements}
+        self._species = {self._names[own.getId()]: own for own in sbml.getListOfSpecies()}
+        self._formulas = Formulas(sbml, self._name, self._rate_name)
+        self._rates: dict[str, str] = {}  # the variables whose rate of change a formula reads
+        self._local: dict[str, float] = {}
+        self._assigned = self._rules(rule for rule in sbml.getListOfRules() if rule.isAssignment())
+        self._driven = self._rules(rule for rule in sbml.getListOfRules() if rule.isRate())
+        self._initial = self._rules(sbml.getListOfInitialAssignments())
+        both = self._assigned.keys() & {*self._driven, *self._initial}
+        require(not both, f"{listed(sorted(both))} has an assignment rule and another. Keep one.")
+        self._laws = {self._names[own.getId()]: self._law(own) for own in sbml.getListOfReactions()}
+        self._define = self._assigned | self._laws
+        self._amounts: dict[str, str] = {}  # the species that follow from their amount, and its name
+        self._reactions = self._balances()
+
+    def content(self) -> dict[str, Any]:
+        self._define_rates()
+        values = self._start_values()
+        sections: dict[str, dict[str, Any]] = {
+            key: {} for key in ("species", "states", "inputs", "parameters")
+        }
+        for name, element in self._elements.items():
+            entry: dict[str, Any] = {"unit": _noted_unit(element)}
+            start = values.get(self._amounts.get(name, name), math.nan)
+            initial = {"initial": start if math.isfinite(start) else None}
+            if name in self._assigned:
+                continue
+            if name in self._driven:
+                sections["states"][name] = entry | initial | {"ode": self._driven[name]}
+            elif name in self._species:
+                sections["species"][self._amounts.get(name, name)] = entry | initial
+            elif name in self._initial and self._is_fixed(self._initial[name]):
+                self._define[name] = self._initial[name]  # so that it follows what is estimated
+            elif not math.isfinite(start):
+                require(name not in self._read(), f"'{name}' has no finite value. Give it one.")
+                warn(f"'{name}' has no finite value and nothing reads it, so it is left out.")
+            elif self._is_input(name):
+                sections["inputs"][name] = entry | {"default": start}
+            else:
+                sections["parameters"][name] = entry | {"value": start}
+        sections["parameters"] |= self._local
+        if not sections["species"] and not sections["states"]:
+            sections["states"][self._fresh("clock")] = {"initial": 0, "ode": "1"}
+        read = self._read()
+        results = [name for name in self._assigned if name not in read]
+        observe: dict[str, Any] = {name: {} for name in [*self._species, *self._driven, *results]}
+        head = {"name": self._sbml.getId() or "sbml", "time_unit": _time_unit(self._sbml)}
+        return head | sections | {"define": self._define, "reactions": self._reactions, "observe": observe}
+
+    # Names.
+
+    def _name(self, sbml_id: str) -> str:
+        require(sbml_id in self._names, f"'{sbml_id}' is not declared. Correct the formula.")
+        return self._names[sbml_id]
+
+    def _fresh(self, name: str) -> str:
+        name = name[:_LONGEST_NAME]
+        stem, number = name, 1
+        while name in self._taken:
+            name = f"{stem}_{number}" if number > 1 else f"{stem}_"
+            number += 1
+        self._taken.add(name)
+        return name
+
+    def _rate_name(self, name: str) -> str:
+        if name not in self._rates:
+            self._rates[name] = self._fresh(f"{name}_rate")
+        return self._rates[name]
+
+    # Formulas.
+
+    def _rules(self, rules: Any) -> dict[str, str]:
+        """In Level 3 Version 2, one without a formula has no effect."""
+        found: dict[str, str] = {}
+        for rule in (rule for rule in rules if rule.isSetMath()):
+            target = rule.getSymbol() if rule.getElementName() == "initialAssignment" else rule.getVariable()
+            with located(f"the {rule.getElementName()} for '{target}'"):
+                name = self._name(target)
+                require(
+                    name in self._elements and name not in found, "it sets a reaction, or is not the first."
+                )
+                found[name] = self._formulas.text(rule.getMath())
+        return found
+
+    def _law(self, reaction: Any) -> str:
+        law = reaction.getKineticLaw()
+        with located(f"reaction '{reaction.getId()}'"):
+            require(
+                law is not None and law.isSetMath(), "it has no kinetic law. Give it one, even if that is 0."
+            )
+            local = {}
+            for parameter in (
+                law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
+            ):
+                own = parameter.getId()
+                is_free = own not in self._taken and self._local_counts[own] == 1
+                local[own] = self._fresh(own if is_free else f"{reaction.getId()}_{own}")
+                value = parameter.getValue() if parameter.isSetValue() else math.nan
+                require(math.isfinite(value), f"'{own}' has no finite value. Give it one.")
+                self._local[local[own]] = value
+            return self._formulas.text(law.getMath(), local)
+
+    @functools.cached_property
+    def _local_counts(self) -> Counter[str]:
+        laws = filter(None, (reaction.getKineticLaw() for reaction in self._sbml.getListOfReactions()))
+        lists = (
+            law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
+            for law in laws
+        )
+        return Counter(parameter.getId() for own in lists for parameter in own)
+
+    def _read(self) -> set[str]:
+        texts = [*self._define.values(), *self._driven.values()]
+        texts += [text for reaction in self._reactions for text in reaction["stoichiometry"].values()]
+        return {name for text in texts for name in expressions.names_in(text)}
+
+    def _is_input(self, name: str) -> bool:
+        """A parameter that may vary and has no rule is set from outside."""
+        element = self._elements[name]
+        return (
+            element.getElementName() == "parameter"
+            and not element.getConstant()
+            and name not in self._initial
+        )
+
+    def _is_fixed(self, text: str) -> bool:
+        """Whether it keeps its value throughout."""
+        waiting = expressions.names_in(text)
+        seen = set(waiting)
+        while waiting:
+            name = waiting.pop()
+            if name in self._assigned:
+                more = set(expressions.names_in(self._assigned[name])) - seen
+                seen |= more
+                waiting += more
+            elif (
+                name not in self._elements
+                or name in self._driven
+                or name in self._species
+                or self._is_input(name)
+            ):
+                return False
+        return True
+
+    # Balances.
+
+    def _size(self, species: str) -> str | None:
+        """The compartment by which its amount is divided, if it is."""
+        element = self._species[species]
+        with located(f"species '{element.getId()}'"):
+            name = self._name(element.getCompartment())
+        is_point = self._elements[name].getSpatialDimensionsAsDouble() == 0
+        return None if element.getHasOnlySubstanceUnits() or is_point else name
+
+    def _balances(self) -> list[dict[str, Any]]:
+        free = [name for name in self._species if name not in self._assigned and name not in self._driven]
+        diluted: dict[str, dict[str, str]] = {}
+        for name in free:
+            size = self._size(name)
+            if size in self._driven:
+                diluted.setdefault(size, {})[name] = f"-{name}"
+            elif size and not self._is_fixed(size):
+                self._amounts[name] = self._fresh(f"{name}_amount")
+                self._define[name] = f"{self._amounts[name]}/{size}"
+        reactions = []
+        for reaction in self._sbml.getListOfReactions():
+            name = self._names[reaction.getId()]
+            with located(f"reaction '{reaction.getId()}'"):
+                if stoichiometry := self._stoichiometry(reaction):
+                    reactions.append({"name": name, "rate": name, "stoichiometry": stoichiometry})
+        for size, stoichiometry in diluted.items():
+            rate = f"{self._rate_name(size)}/{size}"
+            reactions.append(
+                {"name": self._fresh(f"dilution_in_{size}"), "rate": rate, "stoichiometry": stoichiometry}
+            )
+        return reactions
+
+    def _stoichiometry(self, reaction: Any) -> dict[str, str]:
+        sums: dict[str, list[str]] = {}
+        for reference, sign in _participants(reaction):
+            name = self._name(reference.getSpecies())
+            require(name in self._species, f"'{name}' is no species. Correct it.")
+            if not self._species[name].getBoundaryCondition():
+                is_set = name in self._assigned or name in self._driven or self._species[name].getConstant()
+                require(not is_set, f"'{name}' is constant or has a rule. Make it a boundary species.")
+                sums.setdefault(name, []).append(f"{sign}({self._coefficient(reference)})")
+        found = {}
+        for name, terms in sums.items():
+            text = f"({' '.join(terms)})"
+            if factor := self._species[name].getConversionFactor() or self._sbml.getConversionFactor():
+                text += f"*{self._name(factor)}"
+            if (size := self._size(name)) and name not in self._amounts:
+                text += f"/{size}"
+            found[self._amounts.get(name, name)] = expressions.write(expressions.parse(text))
+        return found
+
+    def _coefficient(self, reference: Any) -> str:
+        if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
+            return self._formulas.text(reference.getStoichiometryMath().getMath())
+        if reference.getLevel() > 2 and reference.isSetId():
+            return self._names[reference.getId()]
+        value = reference.getStoichiometry() / reference.getDenominator()
+        require(math.isfinite(value), f"'{reference.getSpecies()}' has no stoichiometry. Give it one.")
+        return repr(value)
+
+    def _define_rates(self) -> None:
+        for name, rate in self._rates.items():
+            require(
+                name not in self._define and name != "t",
+                f"it takes rateOf '{name}', which follows from a formula. Write out that derivative.",
+            )
+            terms = [
+                f"({reaction['stoichiometry'][name]})*({reaction['rate']})"
+                for reaction in self._reactions
+                if name in reaction["stoichiometry"]
+            ]
+            self._define[rate] = self._driven.get(name) or " + ".join(terms) or "0"
+
+    # Start values.
+
+    def _start_values(self) -> dict[str, float]:
+        """Of every name at time zero. What the file leaves open is NaN."""
+        texts = {name: self._stated(name) for name in self._elements} | self._define | self._initial
+        for name, amount in self._amounts.items():
+            texts[name] = self._initial.get(name, self._stated(name))
+            texts[amount] = f"{name}*{self._size(name)}"
+        values = {"t": 0.0} | self._local
+        reads = {name: expressions.names_in(text) for name, text in texts.items()}
+        try:
+            for name in graphlib.TopologicalSorter(reads).static_order():
+                if name in texts:
+                    values[name] = float(expressions.evaluate(texts[name], values))
+        except graphlib.CycleError as error:
+            raise InputError(
+                f"these are defined in a circle: {' -> '.join(error.args[1])}. Break it."
+            ) from None
+        if broken := listed(name for name in self._initial if not math.isfinite(values[name])):
+            raise InputError(f"the initial assignment for {broken} has no finite value. Check what it reads.")
+        return values
+
+    def _stated(self, name: str) -> str:
+        element = self._elements[name]
+        kind = element.getElementName()
+        value, unit = math.nan, ""
+        if kind == "species" and element.isSetInitialAmount():
+            size = self._size(name)
+            value, unit = element.getInitialAmount(), f"/{size}" if size else ""
+        elif kind == "species" and element.isSetInitialConcentration():
+            value = element.getInitialConcentration()
+            unit = "" if self._size(name) else f"*{self._name(element.getCompartment())}"
+        elif kind == "compartment" and element.isSetSize():
+            value = element.getSize()
+        elif kind == "parameter" and element.isSetValue():
+            value = element.getValue()
+        elif kind == "speciesReference":
+            value = element.getStoichiometry()
+        return f"{value!r}{unit}" if math.isfinite(value) else "0/0"
+
+
+def _participants(reaction: Any) -> Iterator[tuple[Any, str]]:
+    yield from ((reference, "-") for reference in reaction.getListOfReactants())
+    yield from ((reference, "+") for reference in reaction.getListOfProducts())
+
+
+def _noted_unit(element: Any) -> str | None:
+    found = _OWN_NOTE.fullmatch(element.getNotesString().strip())
+    return found[1] if found else None
+
+
+def _time_unit(sbml: Any) -> str | None:
+    """Only one that the file states. Level 2's default is the second, whatever its author had in mind."""
+    name = sbml.getTimeUnits() if sbml.getLevel() > 2 else "time"
+    if name == "second":
+        return "s"
+    definition = sbml.getUnitDefinition(name)
+    if definition is None or definition.getNumUnits() != 1 or not definition.getUnit(0).isSecond():
+        return _noted_unit(sbml)
+    unit = definition.getUnit(0)
+    return _TIME_UNITS.get(unit.getMultiplier() * 10.0 ** min(unit.getScale(), 300))

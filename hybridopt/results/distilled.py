@@ -1,0 +1,66 @@
+"""A fit whose learned rates became laws, with how they were chosen."""
+
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ..base.errors import listed
+from .fit import Fit
+
+LEARNED = "learned"  # the form of a rate that stays so
+_LINE = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Distilled(Fit):
+    """A `Fit` of the model with laws in place of its learned rates. `hybridopt.distil` makes one.
+
+    Its `model` has the parameters at their fitted values. It is saved as a plain fit.
+
+    laws:         for each `rate`, the laws that were judged, best first: the `form` in words, the `law`, its `error`
+                  on left-out runs, and whether it is `tied` with the first, since the data cannot tell them apart
+    error:        the root of the mean (error/sd)² on left-out runs, each from the start values that suit it
+    hybrid_error: the same for the hybrid that it came from
+    curves:       along the runs, each rate as the `network` and as the `law` give it, with their sds and inputs
+
+    Example:
+        found = ho.distil(fit, runs)
+        print(found.laws)
+        found.model.save("mechanistic.toml")
+    """
+
+    laws: pd.DataFrame
+    error: float
+    hybrid_error: float
+    curves: pd.DataFrame
+
+    @property
+    def findings(self) -> list[str]:
+        """Each rate's law in words, and how the laws compare with the hybrid."""
+        lines = []
+        for rate, laws in self.laws.groupby("rate", sort=False):
+            best = laws.iloc[0]
+            if best["form"] == LEARNED:
+                lines.append(f"{rate} stays learned: no law predicts as well.")
+                continue
+            tied = listed(laws["form"][laws["tied"]].iloc[1:], 3)
+            lines.append(
+                f"{rate} = {best['law']}: {best['form']}."
+                + f" The data cannot tell it from: {tied}." * bool(tied)
+            )
+        errors = (
+            f"On left-out runs the error is {self.error:.3g} sds, and the hybrid's {self.hybrid_error:.3g}."
+        )
+        return [*lines, f"{errors} These runs made the choice, so expect somewhat more on new ones."]
+
+    def model_text(self) -> str:
+        """Its model file, with the findings as a comment."""
+        printable = ("".join(filter(str.isprintable, text)) for text in self.findings)
+        return (
+            "".join(f"# {line}\n" for text in printable for line in textwrap.wrap(text, _LINE))
+            + self.model.to_toml()
+        )
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self.findings])

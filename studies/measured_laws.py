@@ -1,0 +1,4 @@
+from measured.measured_laws import main
+
+if __name__ == "__main__":
+    main()

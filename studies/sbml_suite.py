@@ -1,0 +1,4 @@
+from simulated.sbml_suite import main
+
+if __name__ == "__main__":
+    main()

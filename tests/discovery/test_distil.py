@@ -1,0 +1,122 @@
+"""`distil` on processes whose laws are known."""
+
+import functools
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import MONOD, design, fitted, monod, simulated
+
+import hybridopt as ho
+from hybridopt.discovery.distilling.laws import SHAPES, Law, Variable, factors_of
+from hybridopt.discovery.distilling.screening import Screen
+from hybridopt.model.expressions import evaluate
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*leaves the region")
+
+
+@functools.cache
+def found():
+    return ho.distil(fitted(), simulated())
+
+
+def variables(seed=0):
+    rng = np.random.default_rng(seed)
+    cells = Variable("X", "concentration", rng.uniform(0.5, 9, 60))
+    return [
+        Variable("S", "concentration", rng.uniform(0, 20, 60), biomass=cells),
+        Variable("T", "temperature", rng.uniform(25, 40, 60), kelvin=273.15),
+        Variable("a - b", "other", rng.uniform(-1, 1, 60)),
+        Variable("on", "switch", rng.integers(0, 2, 60) * 1.0),
+        cells,
+    ]
+
+
+@settings(max_examples=3)
+@given(st.integers(0, 100))
+def test_each_factor_is_written_as_it_is_screened(seed):
+    own = variables(seed)
+    at = {variable.text: variable.values[0] for variable in own} | {"a": own[2].values[0], "b": 0.0}
+    factors = factors_of(own)
+    assert {factor.shape for factor in factors} == set(SHAPES)
+    for factor in factors:
+        values = [constant.guesses[-1] for constant in factor.constants]
+        text, constants = Law([(factor,)], np.array([2.0, *values])).written("r", lambda name, _: name)
+        written = evaluate(text, at | {name: constant.guesses[0] for name, constant in constants.items()})
+        assert float(written) == pytest.approx(2 * factor.shape.function(factor.variable, *values)[0])
+
+
+def test_the_screening_recovers_an_activation_energy():
+    own = variables()
+    values = (
+        0.3
+        * own[0].values
+        / (2 + own[0].values)
+        * np.exp(-60e3 / 8.314 * (1 / (own[1].values + 273.15) - 1 / 305))
+    )
+    best = Screen(own, values, 0.002 + 0 * values).shortlist(1)[0]
+    assert best.form == "Arrhenius in T × Monod in S" and sorted(best.values[1:]) == pytest.approx(
+        [2, 60], rel=1e-3
+    )
+
+
+def test_monods_law_is_found_and_holds_beyond_the_data():
+    result = found()
+    assert result.laws["form"][0] == "Monod in S" and not result.model.learn
+    for name, true in (("mu_max", 0.4), ("K_S", 5.0)):
+        row = result.parameters().loc[name]
+        assert row["lower"] < true < row["upper"] and result.model.parameters[name].value == row["value"]
+    np.testing.assert_allclose(result.curves["law"], monod(result.curves["input S"]), atol=0.01)
+    far = design(1).assign(S_initial=40.0)
+    np.testing.assert_allclose(result.predict(far)["X"], ho.predict(MONOD, far)["X"], rtol=0.06)
+
+
+def test_the_result_goes_everywhere(tmp_path):
+    found().save(tmp_path / "fit.json")
+    expected = found().predict(design())
+    pd.testing.assert_frame_equal(ho.load(tmp_path / "fit.json").predict(design()), expected)
+    np.testing.assert_allclose(
+        ho.predict(ho.Model.from_toml(found().model_text()), design())["X"], expected["X"], rtol=1e-5
+    )
+    assert ho.plot(found(), kind="laws").axes
+    with pytest.raises(ho.InputError, match="nothing to distil"):
+        ho.distil(found(), simulated())
+
+
+def test_a_yield_is_found_and_a_wave_stays_learned():
+    plant = ho.Model.from_toml("""
+    species = { X = {}, P = 0, W = 0 }
+    define = { mu = "0.4*(1 - X/9)", q = "0.5*mu + 0.05", w = "sin(1.2*t)" }
+    reactions = [{ rate = "X", stoichiometry = { X = "mu", P = "q" } }, { rate = "w", stoichiometry = { W = 1 } }]
+    observe = { X = { sd = 0.05 }, P = { sd = 0.05 }, W = { sd = 0.05 } }
+    """)
+    starts = pd.concat(
+        pd.DataFrame({"run": str(x), "time": np.arange(13.0), "X_initial": x}) for x in (0.3, 1, 3)
+    )
+    runs = ho.simulate(plant, starts)
+    model = plant.hybrid(learn=["mu", "q"], inputs="X").hybrid(learn="w", inputs="t", learner=ho.MLP([6]))
+    result = ho.distil(ho.fit(model, runs, decay=0.01, method="lm"), runs)
+    assert list(result.model.variables.outputs) == ["w"] and "w stays learned" in repr(result)
+    forms = result.laws.query("tied").groupby("rate")["form"].agg(list)
+    assert forms["mu"][0] == "logistic in X"
+    assert {"Luedeking-Piret or maintenance on mu", "logistic in X"} & set(forms["q"])
+
+
+def test_laws_that_the_runs_cannot_tell_apart_are_tied():
+    plan = design(3).assign(S_initial=40.0, F=0.0).query("time <= 3")
+    runs = ho.simulate(MONOD, plan)
+    laws = ho.distil(ho.fit(replace(fitted().model, name="short"), runs), runs).laws
+    assert laws["tied"].sum() > 1 and found().laws["tied"].sum() < len(found().laws)
+
+
+def test_the_command(cli):
+    fitted().save("fit.json")
+    simulated().to_frame().to_csv("runs.csv", index=False)
+    status, out, _ = cli("distil", "fit.json", "runs.csv", "--out", "out")
+    assert status == 0 and "Monod in S" in out and "<mfrac>" in Path("out/report.html").read_text()
+    assert not ho.Model.load("out/model.toml").learn
+    assert cli("distil", "fit.json", "runs.csv", "--out", ".")[0] == 1
