@@ -22,7 +22,7 @@ from hybridopt.control.recipe import recipe_table
 FIRST = 4
 ROUNDS = 3
 PER_ROUND = 3
-MEMBERS = 5
+MEMBERS = 4
 SAMPLES = 20
 SLACK = 1.02
 OBJECTIVE_NOISE = 0.03
@@ -95,7 +95,7 @@ class Hybrid:
 
     def fitted(self, last: pd.DataFrame) -> ho.Ensemble:
         self.runs += self.case.measured(last, 1000 * self.seed + len(self.runs))
-        return ho.ensemble(self.case.hybrid, self.runs, members=MEMBERS, seed=self.seed)
+        return ho.ensemble(self.case.hybrid, self.runs, members=MEMBERS, method="lm", seed=self.seed)
 
 
 class Propose(Hybrid):
