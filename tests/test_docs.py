@@ -54,8 +54,11 @@ def test_every_snippet_runs(cli, monkeypatch):
 @pytest.mark.long
 def test_the_demo_goes_from_data_to_a_recipe(cli):
     status, out, _ = cli("demo")
-    delivered = float(re.search(r"the recipe gives P\*V = (\d\.\d+)", out)[1])
-    assert status == 0 and 5.5 < delivered <= 6.149  # the true optimum
+    delivered, best = map(
+        float, re.search(r"gives P\*V = (\S+)\. The best training run gave (\S+),", out).groups()
+    )
+    assert status == 0 and delivered > 1.15 * best
+    assert "beats the baseline on every variable" in out and "Monod in S" in out and "Haldane in S" in out
     assert cli("check", "hybridopt-demo/model.toml", "hybridopt-demo/runs.csv")[0] == 0
 
 

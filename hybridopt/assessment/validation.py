@@ -5,25 +5,21 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..base.errors import warn
-from ..base.records import Array, FrozenMap, require
+from ..base.records import FrozenMap, require
 from ..data.read import Data, as_runs
 from ..data.runs import Runs
-from ..dynamics.grid import Grid
 from ..fitting.ensembles import ensemble
 from ..fitting.fit import fit
 from ..model.categories import run_labels
-from ..model.experiment import Experiment
-from ..model.measurements import Measurements
 from ..model.model import Model
 from ..numerics.parallel import Failure, run_jobs, successes
+from ..results.doubts import Doubt
 from ..results.predictor import Predictor, experiments_of
-from ..results.readings import Readings
-from ..results.tables import compared
 from ..results.validation import Validation
+from ..results.verdict import assessed
 
 Trainer = Callable[[Runs], Predictor]
 
@@ -95,35 +91,14 @@ def gathered(runs: Runs, groups: Sequence[Sequence[str]], results: Sequence[Any]
     outcome = {name: result for names, result in zip(groups, results) for name in names}
     failures = {name: outcome[name].reason for name in runs.names if isinstance(outcome[name], Failure)}
     done = {name: outcome[name] for name in runs.names if name not in failures}
-    tables = [table[table["run"] == name] for name, (_, table) in done.items()]
-    fits = FrozenMap[Predictor]((name, result) for name, (result, _) in done.items())
-    return Validation(runs, fits, FrozenMap(failures), pd.concat(tables, ignore_index=True))
+    tables = [table[table["run"] == name] for name, (_, table, _) in done.items()]
+    doubts = [doubt for name, (_, _, own) in done.items() for doubt in own if doubt.run == name]
+    fits = FrozenMap[Predictor]((name, result) for name, (result, _, _) in done.items())
+    return Validation(runs, fits, FrozenMap(failures), pd.concat(tables, ignore_index=True), doubts)
 
 
-def _fold(train: Trainer, training: Runs, test: Runs) -> tuple[Predictor, pd.DataFrame]:
+def _fold(train: Trainer, training: Runs, test: Runs) -> tuple[Predictor, pd.DataFrame, list[Doubt]]:
     result = train(training)
     require(isinstance(result, Predictor), "the function must return a fit or an ensemble.")
     model = result.model
-    experiments = experiments_of(model, test)
-    grid = Grid.of(model, experiments)
-    readings = Readings.of(model, experiments, grid, result.record.noise_for(experiments).default)
-    baseline = mean_trajectory(experiments_of(model, training), readings.measured)
-    table = compared(result.record, experiments, refined=False, intervals=True)
-    table = table.assign(baseline=baseline, baseline_sd=readings.sd_in_own_unit(baseline))
-    return result, table[~readings.measured.opening]
-
-
-def mean_trajectory(training: Sequence[Experiment], at: Measurements) -> Array:
-    """The mean of the training runs, each joined by straight lines, at the times and variables of `at`."""
-    found = np.full(len(at.time), np.nan)
-    for variable in np.unique(at.variable):
-        rows = at.variable == variable
-        curves = []
-        for experiment in training:
-            own = experiment.measurements.where(experiment.measurements.variable == variable)
-            if len(own.time):
-                means = pd.Series(own.value).groupby(own.time).mean()
-                curves.append(np.interp(at.time[rows], means.index, means.to_numpy()))
-        if curves:
-            found[rows] = np.mean(curves, axis=0)
-    return found
+    return result, *assessed(result.record, experiments_of(model, test), experiments_of(model, training))

@@ -1,4 +1,4 @@
-"""From simulated runs to a fit and a recipe, leaving every file for the user to start from."""
+"""From simulated runs to a fit, a recipe and a law, leaving every file for the user to start from."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,21 +10,56 @@ import hybridopt as ho
 from ..base import files
 from . import output
 from .designing import write_plan
-from .fitting import write_fit
+from .fitting import write_fit, write_laws
 from .options import Jobs, Seed
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_RUNS = 12
-_PROBLEM = """# The most product after 10 h, with both feeds held for an hour at a time.
+_RUNS = 8
+_MEMBERS = 4
+_MODEL = """# The draft, with what an engineer knows: the feed, the assays, and that the rates depend on the substrate.
+name = "demo"
+time_unit = "h"
+
+[volume]
+initial = 1.0
+unit = "L"
+
+[species]
+X = { unit = "g/L" }
+S = { unit = "g/L", min = 0 }
+P = { initial = 0, unit = "g/L" }
+
+[feeds]
+F = { composition = { S = 100 } }
+
+[parameters]
+Y = { value = 0.4, estimate = true, min = 0, unit = "g/g" }
+
+[learn.kinetics]
+learner = { type = "mlp", hidden = [4] }
+inputs = ["S"]
+outputs = [{ name = "mu", unit = "1/h" }, { name = "q", unit = "1/h" }]
+
+[[reactions]]
+rate = "X"
+stoichiometry = { X = "mu", S = "-mu/Y", P = "q" }
+
+[observe]
+X = { sd = 0.03, relative_sd = 0.04 }
+S = { sd = 0.05, relative_sd = 0.04 }
+P = { sd = 0.02, relative_sd = 0.04 }
+"""
+_PROBLEM = """# The most product after 24 h, in a vessel of 2 L, with the feed held for two hours at a time.
 maximize = "P*V"
-horizon = 10
-intervals = 10
+horizon = 24
+intervals = 12
+at_end = ["V <= 2"]
+margin = 0.2
 
 [controls]
-F_S = [0, 1]
-F_I = [0, 1]
+F = [0, 0.15]
 """
 
 
@@ -34,25 +69,27 @@ def _library(name: str) -> Path:
     return next(path for folder in (package, package.parent) if (path := folder / "models" / name).exists())
 
 
-def _design(seed: int) -> "pd.DataFrame":
-    """Feeds as an engineer might vary them: rising substrate, and inducer from some hour on."""
+def _campaign(plant: "ho.Model", seed: int) -> "pd.DataFrame":
+    """A first campaign as labs run it: a steady feed, of another rate and from another hour in each run."""
     import numpy as np
     import pandas as pd
 
     rng = np.random.default_rng(seed)
-    time = np.arange(11.0)
-    runs = []
-    for k in range(_RUNS + 1):
-        substrate = rng.uniform(0.1, 0.9) * np.exp(0.5 * (time - 9)) * rng.uniform(0.6, 1.4, len(time))
-        inducer = (time >= rng.integers(3, 9)) * 10 ** rng.uniform(-1.7, -0.3)
-        name = f"run{k + 1}" if k < _RUNS else "unseen"
-        columns = {"run": name, "time": time, "F_S": np.minimum(substrate, 1), "F_I": inducer}
-        runs.append(pd.DataFrame(columns))
-    return pd.concat(runs).round(4)
+    time = np.arange(0.0, 25, 2)
+    rates = [*rng.permutation(np.linspace(0.01, 0.05, _RUNS)), rng.uniform(0.015, 0.045)]
+    names = [*(f"run{k + 1}" for k in range(_RUNS)), "unseen"]
+    design = pd.concat(
+        pd.DataFrame({"run": name, "time": time, "F": round(rate, 3) * (time >= rng.choice([2, 4, 6, 8]))})
+        for name, rate in zip(names, rates)
+    )
+    table = ho.simulate(plant, design, seed=seed).to_frame()
+    readings = table[list(plant.observe)].clip(lower=0).round(2)  # as an assay reports them
+    headings = {"time": "time (h)", "F": "F (L/h)"} | {name: f"{name} (g/L)" for name in plant.observe}
+    return table[["run", "time", "F"]].join(readings).rename(columns=headings)
 
 
-def _most_product(truth: "ho.Model", feeds: "ho.Runs | pd.DataFrame") -> float:
-    return ho.predict(truth, feeds).groupby("run").last().eval("P * V").max()
+def _most_product(plant: "ho.Model", feeds: "ho.Runs | pd.DataFrame") -> float:
+    return ho.predict(plant, feeds).groupby("run").last().eval("P * V").max()
 
 
 def demo(
@@ -60,29 +97,40 @@ def demo(
     seed: Seed = 0,
     jobs: Jobs = 1,
 ) -> None:
-    """Simulate noisy runs, fit them, predict an unseen run, design a recipe and try it on the true process."""
+    """Simulate a campaign, draft and fit a model, predict an unseen run, design a recipe and find the laws."""
     output.check_folder(out)
-    truth = ho.Model.load(_library("lee_ramirez.toml"))
-    design = _design(seed)
-    table = ho.simulate(truth, design, seed=seed).to_frame().filter(regex="^(?!.*_true)").round(4)
-    model = _library("lee_ramirez_hybrid.toml").read_text().split("\n[columns]")[0]
-    inputs = {"model.toml": model, "runs.csv": files.csv_text(table), "problem.toml": _PROBLEM}
+    plant = ho.Model.load(_library("demo_plant.toml"))
+    table = _campaign(plant, seed)
+    train, test = (runs := ho.read_runs(table)).split(["unseen"])
+
+    output.show(f"1. A draft from {_RUNS} simulated fed-batches with 4 % noise")
+    draft = ho.draft(train)
+    output.show(draft)
+    inputs = {"runs.csv": files.csv_text(table), "draft.toml": draft.to_toml()}
+    inputs |= {"model.toml": _MODEL, "problem.toml": _PROBLEM}
     output.save({out / name: text for name, text in inputs.items()})
 
-    output.say(f"Fitting an ensemble to {_RUNS} simulated runs of the Lee-Ramirez process.")
-    runs = ho.read_runs(out / "runs.csv")
-    train, test = runs.split(["unseen"])
-    fit = ho.ensemble(ho.Model.load(out / "model.toml"), train, members=10, seed=seed, jobs=jobs)
+    output.show("\n2. A fit, once the feed and the assays are filled in, and a run that it has not seen")
+    fit = ho.ensemble(ho.Model.load(out / "model.toml"), train, members=_MEMBERS, seed=seed, jobs=jobs)
     write_fit(fit, train, test, runs, out)
 
-    output.say("Designing a recipe on that ensemble.")
+    output.show("\n3. A recipe")
+    output.notes.clear()
     plan = ho.optimize(fit, out / "problem.toml", starts=2, seed=seed, jobs=jobs)
     write_plan(plan, out / "recipe")
-    delivered = _most_product(truth, plan.recipe)
-    best = _most_product(truth, train)
+    delivered = _most_product(plant, plan.recipe[["time", "F"]])
+    best = _most_product(plant, table[table["run"] != "unseen"].iloc[:, :3])
     output.show(
-        f"On the true simulator, the recipe gives P*V = {delivered:.3f}. The best training run gave {best:.3f}."
+        f"On the true simulator, the recipe gives P*V = {delivered:.3f}. The best training run gave {best:.3f}, "
+        f"so that is a gain of {100 * (delivered / best - 1):.0f} %."
+    )
+
+    output.show("\n4. The laws")
+    output.notes.clear()
+    write_laws(ho.distil(fit, train), train, out / "laws")
+    output.show(
+        f"The simulator's own are {' and '.join(f'{name} = {law}' for name, law in plant.define.items())}."
     )
     output.say(
-        f"Open {out / 'report.html'} and {out / 'recipe' / 'report.html'}. To start your own, edit model.toml there."
+        f"Open report.html in {out}, {out / 'recipe'} and {out / 'laws'}. To start your own, edit model.toml."
     )

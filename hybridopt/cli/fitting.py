@@ -1,5 +1,6 @@
 """The commands that train and use a fit."""
 
+import contextlib
 import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,7 +10,7 @@ from typer import Argument, Exit, Option
 import hybridopt as ho
 
 from ..base import files
-from ..base.errors import InputError, listed
+from ..base.errors import InputError, listed, quietly
 from . import options as shared
 from . import output
 from .options import (
@@ -129,7 +130,11 @@ def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.
         shown.append(balances.parameters().reset_index())
     try:
         if test and not failures and len(result.compare(test)):
-            shown += ["Test runs:", result.score(test, by="variable", intervals=True)]
+            shown += [
+                "Test runs:",
+                result.score(test, by="variable", intervals=True),
+                *_verdict(result, train, test),
+            ]
         results[out / "report.html"] = report_html(result, train, test or None, [*output.notes, *failures])
     except ho.HybridoptError as error:
         failures.append(f"No report: {error}")
@@ -157,6 +162,16 @@ def _predictions(result: "Predictor", runs: "ho.Runs") -> tuple[list["pd.DataFra
             except ho.HybridoptError as error:
                 failures.append(f"No prediction: {error}")
     return tables, failures
+
+
+def _verdict(result: "Predictor", train: "ho.Runs", test: "ho.Runs") -> list[str]:
+    from ..model.experiment import bind
+    from ..results.verdict import verdict_on
+
+    with quietly(), contextlib.suppress(InputError):  # no reading follows the start
+        verdict = verdict_on(result, test, bind(result.model, train), unseen=True)
+        return [verdict.headline, *verdict.findings]
+    return []
 
 
 def _candidate_lines(result: "ho.AutoFit") -> str:
@@ -206,10 +221,10 @@ def predict(
         runs = shared.extended(runs, until, source)
     table = ho.predict(source, runs, update=update)
     if plot:
-        from ..report.canvas import Canvas, png
-        from ..report.plots import drawn
+        from ..report.figure import png
+        from ..report.plots import chart_of
 
-        image = png(drawn(Canvas(), source, runs, "update" if update else "runs"))
+        image = png(chart_of(source, runs, "update" if update else "runs"))
     output.table(table, out)
     if plot:
         output.save({plot: image})
@@ -235,6 +250,7 @@ def validate(
     scheduler: Scheduler = None,
 ) -> None:
     """Predict each run from the others, and write scores.csv, predictions.csv and report.html."""
+    from ..report.headings import readable
     from ..report.pages import report_html
     from ..results.predictor import model_of
 
@@ -262,8 +278,16 @@ def validate(
             out / "report.html": report_html(result, notes=output.notes),
         }
     )
+    verdict = result.verdict
     output.show(result.score("run"))
-    output.show(result.message)
+    output.show(readable(verdict.variables, result.model))
+    for line in (
+        verdict.headline,
+        *verdict.findings,
+        result.summary,
+        *(f"Next: {text}" for text in verdict.advice),
+    ):
+        output.show(line)
     if result.failures or not all(fit.converged for fit in result.fits.values()):
         raise Exit(output.UNTRUSTED)
 
@@ -276,14 +300,17 @@ def distil(
     out: Folder,
 ) -> None:
     """Find a law for each learned rate, and write model.toml, fit.json, laws.csv and report.html."""
-    from ..report.pages import report_html
-    from ..results.saved import saved_text
-
     output.check_folder(out)
     output.check_file(out / "fit.json", [fit])
     source: Any = ho.load(fit)
     runs = read(data, model=source)
-    found = ho.distil(source, runs)
+    write_laws(ho.distil(source, runs), runs, out)
+
+
+def write_laws(found: "ho.Distilled", runs: "ho.Runs", out: Path) -> None:
+    from ..report.pages import report_html
+    from ..results.saved import saved_text
+
     output.save(
         {
             out / "model.toml": found.model_text(),

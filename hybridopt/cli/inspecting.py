@@ -58,8 +58,8 @@ def rates(
     seed: Seed = 0,
 ) -> None:
     """Print the rates that splines through the data imply, as CSV. No kinetics are fitted."""
-    from ..report.canvas import Canvas, png
-    from ..report.plots import drawn
+    from ..report.figure import png
+    from ..report.plots import chart_of
     from ..results.predictor import model_of
 
     for path in filter(None, (out, plot)):
@@ -67,7 +67,7 @@ def rates(
     source = model_of(ho.load(model))
     runs = read(data, model=source)
     table = ho.estimate_rates(source, runs, seed=seed)
-    image = png(drawn(Canvas(), source, runs, "estimated-rates")) if plot else b""
+    image = png(chart_of(source, runs, "estimated-rates")) if plot else b""
     output.table(table, out)
     if plot:
         output.save({plot: image})

@@ -122,6 +122,11 @@ class Goals:
         return [np.flatnonzero([model == own for model in models]) for own in dict.fromkeys(models)]
 
     @property
+    def integrals(self) -> list[str]:
+        """The states that it adds."""
+        return list(self._integrals.values())
+
+    @property
     def integral_limits(self) -> list[str]:
         """The constraints that hold an integral."""
         found = []

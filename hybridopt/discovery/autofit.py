@@ -21,7 +21,7 @@ from ..model.model import Model
 from ..numerics.interrupts import Interrupt
 from ..numerics.parallel import Failure, run_jobs, successes
 from ..results.autofit import AutoFit, AutoRecord, Fate, Tried
-from ..results.ensemble import attempted
+from ..results.ensemble import attempted, sharing_courses
 from ..results.fit import FitRecord
 from .candidates import Form, first_round, second_round, with_all_conditions
 from .process import Process
@@ -188,7 +188,7 @@ def _recorded(
     others = [_tried(screening, entry, False) for entry in screening.entries if entry not in members]
     others.sort(key=lambda candidate: (list(Fate).index(candidate.fate), candidate.error or 0))
     draft = AutoRecord(
-        members=records,
+        members=sharing_courses(records),
         status=records[0].status,
         message="",
         wsse=0.0,

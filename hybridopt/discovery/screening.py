@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..assessment.validation import mean_trajectory
 from ..base.errors import quietly
 from ..base.records import Array
 from ..dynamics.grid import Grid
@@ -19,6 +18,7 @@ from ..model.model import Model
 from ..numerics.calibration import calibration
 from ..numerics.parallel import Failure, run_jobs
 from ..results.autofit import Fate
+from ..results.baseline import mean_trajectory
 from ..results.interface import Result
 from ..results.readings import Readings, default_sd
 from .candidates import Candidate

@@ -17,7 +17,7 @@ from ..model.experiment import Experiment
 from ..model.model import Model
 from ..numerics.interrupts import Interrupt
 from ..numerics.parallel import Failure, run_jobs, seeds, successes
-from ..results.ensemble import Ensemble, EnsembleRecord, attempted
+from ..results.ensemble import Ensemble, EnsembleRecord, attempted, sharing_courses
 from ..results.fit import FitRecord
 from ..results.forecast import Forecast
 from ..results.identity import Identity
@@ -81,7 +81,7 @@ def ensemble(
     wsse = pooled_wsse(draft, [forecasts[member] for member in draft.members], experiments)
     if draft.left_out or not draft.status.succeeded:
         warn(" ".join([draft.message, *draft.left_out[:3]]))
-    return Ensemble(replace(draft, wsse=wsse))
+    return Ensemble(replace(draft, wsse=wsse, members=sharing_courses(draft.members)))
 
 
 def pooled_wsse(

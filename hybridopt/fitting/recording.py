@@ -10,6 +10,7 @@ from ..base.records import Array
 from ..base.status import Status
 from ..methods.method import Method
 from ..methods.training import Outcome, Training
+from ..results.courses import Courses
 from ..results.envelope import Envelope
 from ..results.fit import FitRecord, Start
 from ..results.region import Region
@@ -59,6 +60,7 @@ def recorded(
         posterior=uncertainty.posterior,
         region=region,
         envelope=envelope,
+        courses=_courses(training, states),
         starts=[Start(seed, outcome.status.succeeded, outcome.message, objective, wsse)],
         history=np.nan_to_num(np.array(training.monitor.history), nan=-1, posinf=-1),
     )
@@ -74,6 +76,11 @@ def _comparable_cost(training: Training, states: Array) -> float:
     predicted = training.objective.predicted(training.values, states)
     residuals = task.observations.whiten @ task.readings.errors(predicted)
     return training.space().cost(residuals, training.values)
+
+
+def _courses(training: Training, states: Array) -> Courses:
+    stepper = training.objective.stepper
+    return Courses.of(stepper.split[0], stepper.fine_states(states, training.system.p))
 
 
 def _visited(training: Training, states: Array) -> tuple[Region | None, Envelope | None]:

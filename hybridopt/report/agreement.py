@@ -1,5 +1,7 @@
 """Plots of how well a model agrees with the data."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -10,22 +12,24 @@ from ..model.model import Model
 from ..results.fit import Fit
 from ..results.predictor import Predictor, was_trained_on
 from ..results.validation import Validation
-from .canvas import INK, TEST, TRAINING, Canvas, key, plain, titled
+from .chart import TEST, TRAINING, Chart, Panel, titled
 
 
-def draw_parity(canvas: Canvas, model: Model, tables: dict[str, pd.DataFrame]) -> None:
+def parity_chart(model: Model, tables: Mapping[str, pd.DataFrame]) -> Chart:
     """`tables` holds what `compare` gives, for "training" runs and for "test" runs."""
     require(model.observe, "the model observes nothing.")
-    shades = {role: TRAINING if role == "training" else TEST for role in tables}
-    for ax, name in zip(canvas.panels(len(model.observe)), model.observe):
+    panels = []
+    for name in model.observe:
+        panel = Panel(f"measured {titled(model, name)}", f"predicted {titled(model, name)}")
         for role, table in tables.items():
             rows = table[table["variable"] == name]
-            ax.plot(rows["measured"], rows["predicted"], "o", ms=3, mew=0, alpha=0.8, c=shades[role])
-        ends = np.array([ax.get_xlim(), ax.get_ylim()])
-        diagonal = [ends.min(), ends.max()]
-        ax.plot(diagonal, diagonal, c=INK, lw=0.6, zorder=0)
-        ax.set(xlabel=f"measured {titled(model, name)}", ylabel=f"predicted {titled(model, name)}")
-    canvas.legend([(key(colour, "o", ""), role) for role, colour in shades.items()])
+            colour = TRAINING if role == "training" else TEST
+            panel.add("dots", rows["measured"], rows["predicted"], colour=colour, opacity=0.8, label=role)
+        values = np.concatenate([np.zeros(0), *(np.r_[mark.x, mark.y] for mark in panel.marks)])
+        if values.size:
+            panel.add("line", *[[values.min(), values.max()]] * 2, size=0.6)
+        panels.append(panel)
+    return Chart(panels)
 
 
 def by_role(source: Predictor, runs: Runs) -> dict[str, Runs]:
@@ -33,32 +37,22 @@ def by_role(source: Predictor, runs: Runs) -> dict[str, Runs]:
     return {role: part for role, part in (("training", training), ("test", test)) if part}
 
 
-def compared_by_role(source: Predictor, parts: dict[str, Runs]) -> dict[str, pd.DataFrame]:
-    return {role: source.compare(runs, refined=role == "training") for role, runs in parts.items()}
-
-
-def draw_validation(canvas: Canvas, validation: Validation) -> None:
+def validation_chart(validation: Validation) -> Chart:
     table = validation.score("run")
-    (ax,) = canvas.grid(1, 1)
+    panel = Panel("left-out run", "WSSE (-)", logarithmic=True, names=[name[:20] for name in table["run"]])
     places = np.arange(len(table))
-    ax.plot(places, table["wsse"], "o", c=TEST)
-    ax.plot(places, table["baseline_wsse"], "x", c=INK)
-    ax.axhline(1, c=INK, lw=0.6, ls=":")
-    labels = [plain(name[:20]) for name in table["run"]]
-    ax.set_xticks(places, labels, rotation=90 if len(table) > 4 else 0, fontsize=8)
-    ax.set(yscale="log", xlabel="left-out run", ylabel="WSSE (-)")
-    markers = [(key(TEST, "o", ""), "model"), (key(INK, "x", ""), "baseline")]
-    canvas.legend([*markers, (key(INK, "", ":"), "noise level")])
+    panel.add("dots", places, table["wsse"], colour=TEST, size=6, label="model")
+    panel.add("crosses", places, table["baseline_wsse"], label="baseline")
+    panel.add("dotted", [-0.5, len(table) - 0.5], [1, 1], label="noise level")
+    return Chart([panel])
 
 
-def draw_history(canvas: Canvas, source: Predictor) -> None:
+def history_chart(source: Predictor) -> Chart:
     if not isinstance(source, Fit):
         raise InputError("only a single fit of the balances has a history.")
     history = source.history
-    (ax,) = canvas.grid(1, 1)
-    curves = [("wsse", TRAINING, "training"), ("validation_wsse", TEST, "validation")]
-    shown = [(column, colour, label) for column, colour, label in curves if history[column].notna().any()]
-    for column, colour, _ in shown:
-        ax.semilogy(history["seconds"], history[column], c=colour)
-    ax.set(xlabel="time (s)", ylabel="WSSE (-)")
-    canvas.legend([(key(colour), label) for _, colour, label in shown])
+    panel = Panel("time (s)", "WSSE (-)", logarithmic=True)
+    for column, colour, label in (("wsse", TRAINING, "training"), ("validation_wsse", TEST, "validation")):
+        if history[column].notna().any():
+            panel.add("line", history["seconds"], history[column], colour=colour, label=label)
+    return Chart([panel])

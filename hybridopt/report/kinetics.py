@@ -1,10 +1,10 @@
 """Plots of what was learned: rates over time and against their inputs, and PLS scores."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib.patches import Patch
 
 from ..base.records import Array, require
 from ..data.runs import Runs
@@ -22,7 +22,7 @@ from ..results.lagged import LaggedFit
 from ..results.posterior import Z95
 from ..results.predictor import Predictor
 from ..results.tables import at_times
-from .canvas import INK, TEST, TRAINING, Canvas, LegendEntry, colours, key, plain, titled
+from .chart import TEST, TRAINING, Chart, Panel, colours, titled
 
 _RATE_POINTS = 40  # per run, beside its rows: enough for a smooth curve
 _KINETICS_POINTS = 30  # fewer, since they are drawn as dots
@@ -30,36 +30,30 @@ _MOST_LAW_INPUTS = 3
 _MOST_PANELS = 48  # inputs times outputs can be more than a figure holds
 
 
-def draw_rates(canvas: Canvas, source: Predictor, runs: Runs) -> None:
+def rates_chart(source: Predictor, runs: Runs) -> Chart:
     model = source.model
     require(model.learn, "this model has no learned rates.")
     if isinstance(source, Ensemble) and len(models_of(source.record)) > 1:
         source = source.members[0]  # the others have other rates
     table = source.predict(runs, times=_RATE_POINTS, intervals=False)
-    _over_time(canvas, model, table, list(model.variables.outputs))
+    return _over_time(model, table, list(model.variables.outputs))
 
 
-def draw_estimated_rates(canvas: Canvas, model: Model, table: pd.DataFrame) -> None:
+def estimated_rates_chart(model: Model, table: pd.DataFrame) -> Chart:
     names = [f"{name}_rate" for name in model.variables.states if f"{name}_rate" in table]
-    _over_time(canvas, model, table, [*names, *model.variables.outputs])
+    return _over_time(model, table, [*names, *model.variables.outputs])
 
 
-def _over_time(canvas: Canvas, model: Model, table: pd.DataFrame, names: list[str]) -> None:
-    runs = dict(list(table.groupby("run", sort=False)))
-    shades = colours(len(runs))
-    spread = f"{names[0]}_sd" in table
-    for ax, name in zip(canvas.panels(len(names)), names):
-        for rows, colour in zip(runs.values(), shades):
-            ax.plot(rows["time"], rows[name], c=colour, lw=1)
-            if spread:
-                low = rows[name] - rows[f"{name}_sd"]
-                high = rows[name] + rows[f"{name}_sd"]
-                ax.fill_between(rows["time"], low, high, color=colour, alpha=0.15, lw=0)
-        ax.set(xlabel=titled(model, "time"), ylabel=_rate_title(model, name))
-    entries: list[LegendEntry] = [(key(colour), name) for colour, name in zip(shades, runs)]
-    if spread:
-        entries.append((Patch(color=INK, alpha=0.15, lw=0), "± sd"))
-    canvas.legend(entries)
+def _over_time(model: Model, table: pd.DataFrame, names: list[str]) -> Chart:
+    runs = list(table.groupby("run", sort=False))
+    panels = [Panel(titled(model, "time"), _rate_title(model, name)) for name in names]
+    for panel, name in zip(panels, names):
+        for (run, rows), colour in zip(runs, colours(len(runs))):
+            panel.add("line", rows["time"], rows[name], colour=colour, size=1, label=str(run))
+            if f"{name}_sd" in rows:
+                limits = rows[name] - rows[f"{name}_sd"], rows[name] + rows[f"{name}_sd"]
+                panel.add("band", rows["time"], *limits, colour=colour, opacity=0.15, label="± sd")
+    return Chart(panels)
 
 
 def _rate_title(model: Model, name: str) -> str:
@@ -67,7 +61,7 @@ def _rate_title(model: Model, name: str) -> str:
     if name not in model.variables.outputs and model.time_unit:
         unit = model.variables.unit(name.removesuffix("_rate"))
         if unit:
-            return plain(f"{name} ({unit}/{model.time_unit})")
+            return f"{name} ({unit}/{model.time_unit})"
     return titled(model, name)
 
 
@@ -86,28 +80,25 @@ def _visited(source: Predictor, runs: Runs, points: int) -> Iterator[tuple[Regre
         yield block, x, grid.run
 
 
-def draw_kinetics(canvas: Canvas, source: Predictor, runs: Runs) -> None:
+def kinetics_chart(source: Predictor, runs: Runs) -> Chart:
     """Each output against each of its inputs, along the runs."""
     model = source.model
     require(model.learn, "this model has no learned rates.")
     blocks = list(_visited(source, runs, _KINETICS_POINTS))
-    shades = np.array(colours(len(runs)))
-    pairs = [
-        (block, x, run, i, o)
-        for block, x, run in blocks
-        for o in range(len(block.outputs))
-        for i in range(len(block.inputs))
-    ]
-    pairs = pairs[:_MOST_PANELS]
+    panels: list[Panel] = []
+    for block, x, run in blocks:
+        pairs = itertools.product(zip(block.outputs, block.at(x).T), zip(block.inputs, x.T))
+        for (output, values), (name, inputs) in itertools.islice(pairs, _MOST_PANELS - len(panels)):
+            panels.append(Panel(titled(model, name), titled(model, output)))
+            _add_by_run(panels[-1], inputs, values, run, runs, 2)
     columns = len(blocks[0][0].inputs)
-    row_per_output = len(blocks) == 1 and columns > 1 and len(pairs) % columns == 0
-    rows = len(pairs) // columns
-    axes = canvas.grid(rows, columns, share_rows=True) if row_per_output else canvas.panels(len(pairs))
-    for ax, (block, x, run, i, o) in zip(axes, pairs):
-        ax.scatter(x[:, i], block.at(x)[:, o], s=4, c=shades[run], lw=0)
-        ylabel = titled(model, block.outputs[o]) if i == 0 or not row_per_output else ""
-        ax.set(xlabel=titled(model, block.inputs[i]), ylabel=ylabel)
-    canvas.legend([(key(colour, "o", ""), name) for colour, name in zip(shades, runs.names)])
+    is_table = len(blocks) == 1 and columns > 1 and len(panels) % columns == 0
+    return Chart(panels, columns if is_table else 0)
+
+
+def _add_by_run(panel: Panel, x: Array, y: Array, run: Array, runs: Runs, size: float) -> None:
+    for k, (name, colour) in enumerate(zip(runs.names, colours(len(runs)))):
+        panel.add("dots", x[run == k], y[run == k], colour=colour, size=size, label=name)
 
 
 def has_scores(source: Predictor) -> bool:
@@ -116,7 +107,7 @@ def has_scores(source: Predictor) -> bool:
     return any(isinstance(block.learner, PLS) for block in source.model.learn.values())
 
 
-def draw_scores(canvas: Canvas, source: Predictor, runs: Runs) -> None:
+def scores_chart(source: Predictor, runs: Runs) -> Chart:
     """Output scores u against input scores t. A run that leaves the others' path is abnormal."""
     require(has_scores(source), "score plots need a PLS learner.")
     if isinstance(source, LaggedFit):
@@ -125,38 +116,35 @@ def draw_scores(canvas: Canvas, source: Predictor, runs: Runs) -> None:
         blocks = [(source.regression, np.vstack(tables), run_of_row)]
     else:
         blocks = [entry for entry in _visited(source, runs, 0) if isinstance(entry[0].learner, PLS)]
-    scored = [(block.scores(x), run) for block, x, run in blocks]
-    panels = [(table, run, a + 1) for table, run in scored for a in range(table.shape[1] // 2)]
-    shades = colours(len(runs))
-    for ax, (table, run, a) in zip(canvas.panels(len(panels)), panels):
-        for k, colour in enumerate(shades):
-            ax.plot(table[f"t{a}"][run == k], table[f"u{a}"][run == k], "o", ms=3, c=colour, mew=0)
-        ax.set(xlabel=f"input score t{a} (-)", ylabel=f"output score u{a} (-)")
-    canvas.legend([(key(colour, "o", ""), name) for colour, name in zip(shades, runs.names)])
+    panels = []
+    for block, x, run in blocks:
+        table = block.scores(x)
+        for a in range(1, table.shape[1] // 2 + 1):
+            panels.append(Panel(f"input score t{a} (-)", f"output score u{a} (-)"))
+            _add_by_run(panels[-1], table[f"t{a}"].to_numpy(), table[f"u{a}"].to_numpy(), run, runs, 3)
+    return Chart(panels)
 
 
-def draw_laws(canvas: Canvas, found: Distilled, rates: Sequence[str] = ()) -> None:
+def laws_chart(found: Distilled, rates: Sequence[str] = ()) -> Chart:
     """Each law beside the network along the runs: against what the law reads, and over time."""
     model = found.model
     panels = []
-    for rate, rows in found.curves.groupby("rate", sort=False):
-        if str(rate) in rates or not rates:
-            read = reached(model, [str(rate)])
-            inputs = [own.removeprefix("input ") for own in rows.dropna(axis=1) if own.startswith("input ")]
-            shown = [text for text in inputs if read & set(names_in(text))] or inputs
-            panels += [(str(rate), rows, f"input {text}", text) for text in shown[:_MOST_LAW_INPUTS]]
-            panels.append((str(rate), rows, "time", "time"))
-    for ax, (rate, rows, column, label) in zip(canvas.panels(len(panels)), panels):
-        for kind, colour in (("network", TRAINING), ("law", TEST)):
-            for _, run in rows.groupby("run", sort=False):
-                ax.plot(run[column], run[kind], c=colour, lw=1)
-        ax.set_ylim(ax.get_ylim())
-        for kind, colour in (("network", TRAINING), ("law", TEST)):
-            half = Z95 * rows[f"{kind}_sd"]
-            ax.vlines(
-                rows[column], rows[kind] - half, rows[kind] + half, color=colour, alpha=0.08, lw=3, zorder=0
-            )
-        ax.set(xlabel=titled(model, label), ylabel=titled(model, rate))
-    canvas.legend(
-        [(key(TRAINING), "network"), (key(TEST), "law"), (Patch(color=INK, alpha=0.15, lw=0), "95 %")]
-    )
+    for rate in rates or found.curves["rate"].unique():
+        rows = found.curves[found.curves["rate"] == rate]
+        read = reached(model, [rate])
+        inputs = [own.removeprefix("input ") for own in rows.dropna(axis=1) if own.startswith("input ")]
+        shown = [text for text in inputs if read & set(names_in(text))] or inputs
+        for label, column in [
+            *((text, f"input {text}") for text in shown[:_MOST_LAW_INPUTS]),
+            ("time", "time"),
+        ]:
+            panels.append(Panel(titled(model, label), titled(model, rate)))
+            for kind, colour in (("network", TRAINING), ("law", TEST)):
+                half = Z95 * rows[f"{kind}_sd"]
+                limits = rows[kind] - half, rows[kind] + half
+                panels[-1].add(
+                    "bars", rows[column], *limits, colour=colour, size=3, opacity=0.12, label=f"{kind}, 95 %"
+                )
+                for _, run in rows.groupby("run", sort=False):
+                    panels[-1].add("line", run[column], run[kind], colour=colour, size=1, label=kind)
+    return Chart(panels)

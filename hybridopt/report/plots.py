@@ -1,22 +1,26 @@
 """`plot`: one verb for every kind of plot."""
 
-from typing import Literal, get_args
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Literal, get_args
 
 from ..base.errors import InputError, unknown
 from ..base.records import require
 from ..control.plan import Plan
 from ..control.proposing.proposal import Proposal
 from ..data.read import Data, as_runs
+from ..data.runs import Runs
 from ..methods.rates import estimate_rates
 from ..model.model import Model
 from ..results.distilled import Distilled
 from ..results.predictor import Predictor, model_for
 from ..results.unfitted import as_predictor
 from ..results.validation import Validation
-from . import agreement, kinetics, trajectories
-from .canvas import Canvas, GivenAxes
+from . import agreement, kinetics, recipes, trajectories
+from .chart import Chart
+
+if TYPE_CHECKING:  # a report needs no matplotlib, which takes half a second to import
+    from matplotlib.figure import Figure
+
+    from .figure import GivenAxes
 
 Subject = Model | Predictor | Plan | Proposal | Validation
 Kind = Literal[
@@ -39,8 +43,8 @@ def plot(
     data: Data | None = None,
     *,
     kind: Kind = "runs",
-    ax: GivenAxes | None = None,
-) -> Figure:
+    ax: "GivenAxes | None" = None,
+) -> "Figure":
     """Plot a fit or a model on some runs, a plan, or a validation.
 
     subject: a model, a fit of any kind, a plan, a proposal or a validation
@@ -66,69 +70,73 @@ def plot(
     """
     from matplotlib import pyplot
 
-    return drawn(Canvas(pyplot.figure, ax), subject, data, kind)
+    from .figure import figure_of
+
+    return figure_of(chart_of(subject, data, kind), pyplot.figure, ax)
 
 
-def drawn(canvas: Canvas, subject: Subject, data: Data | None, kind: str) -> Figure:
+def chart_of(subject: Subject, data: Data | None, kind: str) -> Chart:
     if kind not in get_args(Kind):
         raise unknown("kind of plot", kind, get_args(Kind))
-    if isinstance(subject, Plan):
-        require(kind == "runs", "a plan has one kind of plot. Leave out kind.")
-        trajectories.draw_plan(canvas, subject)
-    elif isinstance(subject, Proposal):
-        require(kind == "runs", "a proposal has one kind of plot. Leave out kind.")
-        trajectories.draw_proposal(canvas, subject)
-    elif isinstance(subject, Validation):
-        _draw_validation(canvas, subject, data, kind)
-    else:
-        require(isinstance(subject, Model | Predictor), "plot a model, a fit, a plan or a validation.")
-        require(kind != "validation", "this kind of plot needs what `validate` returns.")
-        _draw_model(canvas, subject, data, kind)
-    return canvas.figure
+    if isinstance(subject, Plan | Proposal):
+        require(kind == "runs", "a plan or a proposal has one kind of plot. Leave out kind.")
+        return recipes.plan_chart(subject) if isinstance(subject, Plan) else recipes.proposal_chart(subject)
+    if isinstance(subject, Validation):
+        return _of_validation(subject, data, kind)
+    require(isinstance(subject, Model | Predictor), "plot a model, a fit, a plan or a validation.")
+    require(kind != "validation", "this kind of plot needs what `validate` returns.")
+    if kind == "history":
+        return agreement.history_chart(as_predictor(subject))
+    if kind == "laws":
+        if not isinstance(subject, Distilled):
+            raise InputError("this kind of plot needs what `distil` returns.")
+        return kinetics.laws_chart(subject)
+    if data is None:
+        raise InputError("this plot needs runs. Pass them as the second argument.")
+    return _on_runs(subject, as_runs(data, subject), kind)
 
 
-def _draw_validation(canvas: Canvas, validation: Validation, data: Data | None, kind: str) -> None:
-    is_known = kind in ("runs", "parity", "validation")
-    require(is_known, "a validation has the plots runs, parity and validation.")
+def _of_validation(validation: Validation, data: Data | None, kind: str) -> Chart:
+    require(
+        kind in ("runs", "parity", "validation"), "a validation has the plots runs, parity and validation."
+    )
     runs = validation.runs[list(validation.fits)] if data is None else as_runs(data, validation.model)
     for name in runs.names:
         if name not in validation.fits:
             raise unknown("validated run", name, validation.fits)
     if kind == "runs":
-        trajectories.draw_runs(canvas, [validation.fits[name] for name in runs.names], runs)
-    elif kind == "parity":
-        agreement.draw_parity(canvas, validation.model, {"left out": validation.compare()})
-    else:
-        agreement.draw_validation(canvas, validation)
+        return _predictions([(validation.fits[name], runs[[name]]) for name in runs.names])
+    if kind == "parity":
+        return agreement.parity_chart(validation.model, {"left out": validation.compare()})
+    return agreement.validation_chart(validation)
 
 
-def _draw_model(canvas: Canvas, subject: Model | Predictor, data: Data | None, kind: str) -> None:
-    if kind == "history":
-        return agreement.draw_history(canvas, as_predictor(subject))
-    if kind == "laws":
-        if not isinstance(subject, Distilled):
-            raise InputError("this kind of plot needs what `distil` returns.")
-        return kinetics.draw_laws(canvas, subject)
-    if data is None:
-        raise InputError("this plot needs runs. Pass them as the second argument.")
-    runs = as_runs(data, subject)
+def _on_runs(subject: Model | Predictor, runs: Runs, kind: str) -> Chart:
     model = model_for(subject, runs)
     needs_fit = isinstance(subject, Model) and (model.learn or model.variables.lagged)
     if kind == "data" or (kind == "runs" and needs_fit):
-        return trajectories.draw_data(canvas, model, runs)
+        return trajectories.data_chart(model, runs)
     if kind == "estimated-rates":
-        return kinetics.draw_estimated_rates(canvas, model, estimate_rates(model, runs))
+        return kinetics.estimated_rates_chart(model, estimate_rates(model, runs))
     source = as_predictor(subject)
     if kind == "runs":
-        trajectories.draw_runs(canvas, [source] * len(runs), runs)
-    elif kind == "update":
-        trajectories.draw_updates(canvas, source, runs)
-    elif kind == "parity":
+        return _predictions([(source, runs)])
+    if kind == "parity":
         parts = agreement.by_role(source, runs)
-        agreement.draw_parity(canvas, model, agreement.compared_by_role(source, parts))
-    elif kind == "rates":
-        kinetics.draw_rates(canvas, source, runs)
-    elif kind == "kinetics":
-        kinetics.draw_kinetics(canvas, source, runs)
-    else:
-        kinetics.draw_scores(canvas, source, runs)
+        tables = {role: source.compare(own, refined=role == "training") for role, own in parts.items()}
+        return agreement.parity_chart(model, tables)
+    charts = {
+        "update": trajectories.updates_chart,
+        "rates": kinetics.rates_chart,
+        "kinetics": kinetics.kinetics_chart,
+        "scores": kinetics.scores_chart,
+    }
+    return charts[kind](source, runs)
+
+
+def _predictions(parts: list[tuple[Predictor, Runs]]) -> Chart:
+    """Each part's runs against its own source."""
+    apart = sum(len(runs) for _, runs in parts) <= trajectories.SIDE_BY_SIDE
+    shown = [run for source, runs in parts for run in trajectories.shown_runs(source, runs, intervals=apart)]
+    source = parts[0][0]
+    return trajectories.side_by_side(source, shown) if apart else trajectories.overlaid(source.model, shown)

@@ -95,6 +95,16 @@ class EnsembleRecord(Record):
         return replace(joined, variance=self.pooled_calibration * joined.variance)
 
 
+def sharing_courses(members: Sequence[FitRecord]) -> list[FitRecord]:
+    """Each run's course is kept by the first member that has it."""
+    seen: set[str] = set()
+    kept = []
+    for member in members:
+        kept.append(replace(member, courses=member.courses.without(seen) if member.courses else None))
+        seen |= set(member.runs)
+    return kept
+
+
 def attempted(
     member: FitRecord, experiments: Sequence[Experiment], grid: Grid, refined: bool, uncertain: bool
 ) -> Forecast | SolveError:

@@ -16,6 +16,7 @@ from ..dynamics.system import System
 from ..learners import Regression
 from ..model.experiment import Experiment
 from ..model.model import Model
+from .courses import Courses
 from .envelope import Envelope
 from .first_rows import FirstRows
 from .forecast import Forecast, trajectories
@@ -71,12 +72,14 @@ class FitRecord(Record):
     posterior: Posterior | None = None
     region: Region | None = None
     envelope: Envelope | None = None
+    courses: Courses | None = None
     starts: Sequence[Start] = ()
     history: Array  # (iterations, 3): seconds, training and validation WSSE; -1 stands for none
 
     def _check(self) -> None:
         model = self.model
         inputs = sum(len(block.inputs) for block in model.learn.values())
+        states = len(model.variables.integrated)
         matches = {
             "run_starts": self.run_starts.shape == (len(self.runs), len(model.variables.integrated)),
             "identities": len(self.identities) in (0, len(self.runs)),
@@ -86,6 +89,9 @@ class FitRecord(Record):
             or self.start_posterior.suits(self.run_starts, self.system.theta),
             "variation": not self.variation or max(self.variation.entries) < self.system.theta.size,
             "first_rows": not self.first_rows or self.first_rows.mean.shape == self.system.state_scale.shape,
+            "courses": not self.courses
+            or (self.courses.states, self.courses.table.shape[1])
+            == (states, 2 + states + len(model.variables.signals)),
             "calibration": self.calibration > 0,
             "noise": self.noise.default.shape == (len(model.observe),),
             "posterior": not self.posterior or self.posterior.scale.shape == self.system.theta.shape,

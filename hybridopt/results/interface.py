@@ -8,6 +8,7 @@ from ..dynamics.grid import Grid
 from ..dynamics.system import System
 from ..model.experiment import Experiment
 from ..model.model import Model
+from .courses import Courses
 from .envelope import Envelope
 from .forecast import Forecast
 from .identity import Identity
@@ -33,6 +34,8 @@ class Member(Protocol):
     def envelope(self) -> Envelope | None: ...
     @property
     def variation(self) -> Variation | None: ...
+    @property
+    def courses(self) -> Courses | None: ...
     @property
     def calibration(self) -> float: ...
 

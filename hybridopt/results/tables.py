@@ -13,13 +13,13 @@ from ..dynamics.grid import Grid
 from ..model.experiment import Experiment
 from ..model.noise import Normal
 from ..model.parts import Bounded
+from .doubts import BOUND_TOLERANCE, at_home
 from .forecast import Forecast
 from .interface import Result, has_learner
 from .posterior import Z95
 from .readings import Readings
 
 _SAME_TIME = 1e-9  # of a run's length, as when tables are read
-_BOUND_TOLERANCE = 0.01  # of a state's largest value; a smaller violation does not show in a plot
 
 
 def at_times(experiment: Experiment, times: Sequence[float] | int) -> Experiment:
@@ -51,6 +51,7 @@ def prediction_table(
 ) -> pd.DataFrame:
     """One row per run and reported time. It warns of whatever makes them doubtful."""
     variables = result.model.variables
+    forecast = at_home(result, experiments, grid, forecast)
     nodes = np.concatenate([grid.nodes(run, e.row_times) for run, e in enumerate(experiments)])
     table = {"run": np.array(grid.names, object)[grid.run[nodes]], "time": grid.time[nodes]}
     table |= dict(zip(forecast.names, forecast.values[nodes].T))
@@ -140,7 +141,7 @@ def _warn_of_doubts(result: Result, forecast: Forecast, grid: Grid, nodes: Array
     for name, state in result.model.variables.states.items():
         values = forecast.values[:, forecast.names.index(name)]
         excess = np.abs(values - np.clip(values, *state.bounds))
-        if excess.max() > _BOUND_TOLERANCE * np.abs(values).max():
+        if excess.max() > BOUND_TOLERANCE * np.abs(values).max():
             node = int(excess.argmax())
             warn(
                 f"'{name}' is predicted to be {values[node]:.4g}, outside its bounds, in {grid.place(node)}."

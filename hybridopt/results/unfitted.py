@@ -33,7 +33,7 @@ class Unfitted:
     unknowns = 0
     bootstrap = False
     calibration = pooled_calibration = 1.0
-    posterior = region = envelope = variation = None
+    posterior = region = envelope = variation = courses = None
 
     def __init__(self, model: Model) -> None:
         self.model = model

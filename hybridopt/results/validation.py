@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,10 @@ import pandas as pd
 from ..base.errors import listed
 from ..data.runs import Runs
 from ..model.model import Model
+from .doubts import Doubt
 from .predictor import Predictor
 from .scores import score_table
+from .verdict import Verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,6 +24,7 @@ class Validation:
     fits: Mapping[str, Predictor]
     failures: Mapping[str, str]
     _compared: pd.DataFrame
+    _doubts: Sequence[Doubt] = ()
 
     @property
     def model(self) -> Model:
@@ -46,9 +50,19 @@ class Validation:
         )
         return score_table(self._compared, by).join(baseline[["wsse", "rmse"]].add_prefix("baseline_"))
 
+    @cached_property
+    def verdict(self) -> Verdict:
+        """What is right and wrong, as reports and the command line say it. It is not public API."""
+        return Verdict(self._compared, self._doubts, next(iter(self.fits.values())), unseen=True)
+
     @property
     def message(self) -> str:
-        """The outcome in plain words."""
+        """The outcome in plain words: on which variables it beats the baseline, and what else is wrong."""
+        return " ".join([self.verdict.headline, *self.verdict.findings, self.summary])
+
+    @property
+    def summary(self) -> str:
+        """The last part of the `message`: the mean scores, and the folds that failed."""
         own, baseline = self.score("run")[["wsse", "baseline_wsse"]].mean()
         runs = self._compared["run"].nunique()
         text = (

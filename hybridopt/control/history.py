@@ -1,0 +1,36 @@
+"""The training runs as a problem sees them."""
+
+import numpy as np
+
+from ..dynamics.graph import Row
+from ..results.courses import Course
+from .goals import Goals
+
+
+def training_courses(goals: Goals) -> dict[str, Course]:
+    """There are none in a fit of format version 1."""
+    return {name: course for scenario in goals.scenarios for name, course in scenario.member.courses or ()}
+
+
+def best_run(goals: Goals, maximize: bool) -> tuple[str, float] | None:
+    """The training run with the best objective at its own end, as it was fitted. Constraints are not asked for."""
+    system = goals.scenarios[0].system
+    layout = Row(system.model)
+    names = list(system.model.variables.integrated)
+    own = [names.index(name) for name in goals.original.variables.integrated]
+    integrals = [names.index(name) for name in goals.integrals]
+    found = {}
+    for name, course in training_courses(goals).items():
+        states = np.tile(goals.scenarios[0].start, (len(course.time), 1))
+        shared = min(len(own), course.states.shape[1])
+        states[:, own[:shared]] = course.states[:, :shared]
+        rows = np.zeros((len(states), layout.size))
+        rows[:, Row.time] = course.time
+        rows[:, layout.value] = course.signals
+        middles = (states[:-1] + states[1:]) / 2
+        slopes = system.graph.evaluate("derivative", middles, rows[:-1], system.p)
+        states[-1, integrals] = np.diff(course.time) @ slopes[:, integrals]
+        value = system.graph.evaluate("observed", states[-1:], rows[-1], system.p)[0, 0]
+        if np.isfinite(value):
+            found[name] = float(value)
+    return (max if maximize else min)(found.items(), key=lambda item: item[1], default=None)

@@ -1,0 +1,48 @@
+"""The reports of a plan and of a proposal."""
+
+from ..control.history import best_run
+from ..control.plan import Plan
+from ..control.proposing.proposal import Proposal
+from .page import Page
+from .recipes import plan_chart, proposal_chart
+from .sections import add_equations
+
+
+def plan_page(plan: Plan) -> Page:
+    model = plan.record.source.model
+    page = Page(f"Recipe for {model.name}", model)
+    page.verdict(plan.message, not len(plan.extrapolations) and not plan.record.note)
+    if best := best_run(plan.record.schedule.goals, bool(plan.problem.maximize)):
+        page.text(
+            f"The best training run, {best[0]}, reached {best[1]:.3g} at its own end, as it was fitted."
+        )
+    page.chart(plan_chart(plan))
+    if len(plan.constraints):
+        page.heading("Constraints")
+        page.text("Each at its worst, by adaptive simulation. A negative violation is room to spare.")
+        page.table(plan.constraints)
+    if len(plan.extrapolations):
+        page.heading("Outside the training region")
+        page.table(plan.extrapolations)
+    page.heading("Recipe")
+    page.text("Each value holds from its time until the next row. The CSV file has all digits.")
+    page.table(plan.recipe, of_variables=True)
+    page.table(plan.starts, "Starts")
+    page.heading("Problem")
+    page.code(plan.problem.to_toml())
+    add_equations(page, model)
+    return page
+
+
+def proposal_page(proposal: Proposal) -> Page:
+    page = Page(f"Next runs for {proposal.model.name}", proposal.model)
+    page.text(proposal.message)
+    page.heading("What each run is for")
+    page.table(proposal.runs)
+    page.heading("Recipes")
+    if proposal.problem.controls or proposal.problem.boluses:
+        page.chart(proposal_chart(proposal))
+    page.table(proposal.recipes, "The table, in which each value holds until the next row", of_variables=True)
+    page.heading("Problem")
+    page.code(proposal.problem.to_toml())
+    return page

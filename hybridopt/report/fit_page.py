@@ -1,0 +1,186 @@
+"""The reports of a fit and of a validation."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from ..base.errors import SolveError, quietly, warn
+from ..data.runs import Runs
+from ..model.experiment import bind
+from ..model.expressions import names_in
+from ..results.autofit import AutoFit
+from ..results.distilled import Distilled
+from ..results.ensemble import Ensemble
+from ..results.fit import Fit
+from ..results.lagged import balances_of
+from ..results.predictor import Predictor
+from ..results.scores import score_table
+from ..results.validation import Validation
+from ..results.verdict import Verdict, verdict_on
+from .agreement import by_role, parity_chart, validation_chart
+from .kinetics import has_scores, kinetics_chart, laws_chart, rates_chart, scores_chart
+from .page import Page
+from .sections import WSSE, add_equations, add_runs, add_verdict, add_worst
+from .trajectories import Shown, shown_runs
+
+_MOST_RUNS = 60  # that are drawn
+_MOST_RATE_RUNS = 16
+_FOLDED_FROM = 12  # panels
+_PREDICTED = {
+    "one-step": "one step ahead, from the measurements before it",
+    "free": "from its run's first row",
+}
+
+
+def fit_page(source: Predictor, runs: Runs, test: Runs) -> Page:
+    model = source.model
+    page = Page(f"{'Laws for' if isinstance(source, Distilled) else 'Fit of'} {model.name}", model)
+    parts = by_role(source, runs)
+    if test:
+        parts["test"] = parts.get("test", Runs()) + test
+    if not source.converged:
+        page.alerts([f"This fit did not converge. {source.message}"])
+    verdicts = _verdicts(source, parts)
+    main = "test" if "test" in verdicts else "training"
+    if isinstance(source, Distilled):
+        _laws(page, source)
+        page.heading("Its fit")
+    if main in verdicts:
+        add_verdict(page, verdicts[main])
+    if isinstance(source, Distilled):
+        page.verdict(" ".join(source.findings), source.converged)
+    page.text(f"{source.message} Each value is predicted {_PREDICTED[source.mode]}.")
+    for role in sorted(verdicts):
+        with quietly():
+            shown = shown_runs(source, _worst_first(parts[role], verdicts[role]))
+        others = add_worst(page, verdicts[role], source, shown) if role == main else shown
+        if others:
+            page.heading(f"{role.capitalize()} runs")
+            add_runs(page, source, shown, others)
+    if isinstance(source, AutoFit):
+        _candidates(page, source)
+    if verdicts:
+        _scores(page, source, {role: verdict.compared for role, verdict in verdicts.items()})
+        _learned(page, source, Runs({run.name: run for role in verdicts for run in parts[role]}.values()))
+    _parameters(page, source)
+    add_equations(page, model)
+    return page
+
+
+def validation_page(validation: Validation) -> Page:
+    model = validation.model
+    verdict = validation.verdict
+    page = Page(f"Validation of {model.name}", model)
+    page.alerts(f"Run '{name}' could not be predicted: {why}" for name, why in validation.failures.items())
+    add_verdict(page, verdict)
+    page.verdict(verdict.headline, verdict.is_sound and not validation.failures)
+    runs = _worst_first(validation.runs[list(validation.fits)], verdict)
+    found: dict[str, Shown] = {}
+    with quietly():
+        for fit in dict.fromkeys(validation.fits[name] for name in runs.names):
+            own = runs[[name for name in runs.names if validation.fits[name] is fit]]
+            found |= {run.name: run for run in shown_runs(fit, own)}
+    shown = [found[name] for name in runs.names]
+    source = validation.fits[runs.names[0]]
+    others = add_worst(page, verdict, source, shown)
+    page.heading("Against the baseline")
+    page.text(f"{validation.summary} {WSSE}")
+    page.chart(validation_chart(validation))
+    page.table(validation.score("variable"), "By variable")
+    page.table(validation.score("run"), "By run")
+    page.heading("Left-out runs")
+    add_runs(page, source, shown, others)
+    page.heading("Parity")
+    page.chart(parity_chart(model, {"left out": validation.compare()}))
+    add_equations(page, model)
+    return page
+
+
+def _verdicts(source: Predictor, parts: Mapping[str, Runs]) -> dict[str, Verdict]:
+    """On the parts that can be scored."""
+    with quietly():
+        training = bind(source.model, parts.get("training", Runs()))
+    found = {}
+    for role, part in parts.items():
+        try:
+            found[role] = verdict_on(source, part, training, unseen=role == "test")
+        except (SolveError, ValueError) as error:
+            warn(f"The {role} runs could not be scored: {error}")
+    return found
+
+
+def _worst_first(runs: Runs, verdict: Verdict) -> Runs:
+    return runs[list(dict.fromkeys([*verdict.runs["run"], *runs.names]))[:_MOST_RUNS]]
+
+
+def _candidates(page: Page, source: AutoFit) -> None:
+    page.heading("Structures")
+    page.text(
+        "Each was fitted roughly to some of the training runs, and judged on the others. Its error is over that of "
+        "their mean trajectory, so below 1 it beats using no model. The rates and equations below are the first one's."
+    )
+    page.table(source.candidates)
+
+
+def _laws(page: Page, found: Distilled) -> None:
+    parameters = found.parameters()
+    for rate, laws in found.laws.groupby("rate", sort=False):
+        page.heading(f"The law for {rate}")
+        if law := laws["law"].iloc[0]:
+            page.equation(str(rate), law)
+            page.table(parameters[parameters.index.isin(names_in(law))].reset_index())
+        page.chart(laws_chart(found, [str(rate)]))
+        page.text("The laws that were judged, by their error on left-out runs and their simplicity.")
+        page.table(laws.drop(columns="rate"))
+
+
+def _scores(page: Page, source: Predictor, compared: Mapping[str, pd.DataFrame]) -> None:
+    page.heading("Scores")
+    page.text(f"Of the readings after each run's start. {WSSE}")
+    for keys, folded in (("variable", None), ("run", "By run")):
+        scores = {role: score_table(table, keys) for role, table in compared.items()}
+        table = pd.concat(scores, names=["runs"]).reset_index(0)
+        page.table(table.drop(columns="rmse") if keys == "run" else table, folded)
+    page.heading("Parity")
+    with page.folded("Each variable's plot" if len(source.model.observe) > _FOLDED_FROM else None):
+        page.chart(parity_chart(source.model, compared))
+
+
+def _learned(page: Page, source: Predictor, runs: Runs) -> None:
+    runs = runs[:_MOST_RATE_RUNS]
+    with quietly():
+        if source.model.learn:
+            page.heading("Learned rates")
+            is_long = len(source.model.variables.outputs) > _FOLDED_FROM
+            with page.folded("Over time" if is_long else None):
+                page.chart(rates_chart(source, runs))
+            chart = kinetics_chart(source, runs)
+            title = f"Against their inputs{', for the first member' * isinstance(source, Ensemble)}"
+            if len(chart.panels) <= _FOLDED_FROM:
+                page.text(f"{title}:")
+            with page.folded(title if len(chart.panels) > _FOLDED_FROM else None):
+                page.chart(chart, with_legend=False)
+        if has_scores(source):
+            page.heading("PLS scores")
+            page.text("A run whose points leave the others' is abnormal.")
+            page.chart(scores_chart(source, runs))
+
+
+def _parameters(page: Page, source: Predictor) -> None:
+    balances = balances_of(source)
+    page.heading("Parameters")
+    if isinstance(balances, Fit | Ensemble) and len(balances.parameters()):
+        page.text("A parameter that is not determined could be far from its value here.")
+        page.table(balances.parameters().reset_index())
+    page.table(source.noise.reset_index(), "The noise that the intervals assume")
+    if isinstance(balances, Fit | Ensemble) and balances.variation.to_numpy().any():
+        page.table(balances.variation.reset_index(), "How runs differ for no recorded reason (sds)")
+    if isinstance(balances, Fit):
+        if len(balances.model.variables.estimated) > 1:
+            page.table(balances.correlation().reset_index(names=" "), "Correlations", of_variables=True)
+        if len(balances.starts) > 1:
+            page.table(balances.starts, "Starts")
+        page.table(balances.start_values.reset_index(), "Start values", of_variables=True)
+    if isinstance(balances, Ensemble):
+        for reason in balances.left_out:
+            page.text(reason)

@@ -1,0 +1,94 @@
+"""Plots of recipes, over the runs that the model was trained on."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.errors import quietly
+from ..base.records import require
+from ..control.history import best_run, training_courses
+from ..control.plan import Plan, PlanRecord
+from ..control.proposing.proposal import Proposal
+from ..dynamics.grid import Grid
+from .chart import BEST, FAINT, INK, TEST, TRAINING, Chart, Panel, colours, panel_of
+from .trajectories import add_prediction, add_stems, add_update, signal_line
+
+_CURVE_POINTS = 60
+
+
+def plan_chart(plan: Plan) -> Chart:
+    record = plan.record
+    model = record.source.model
+    underway = record.schedule.goals.underway
+    panels = _panels(record, with_states=True)
+    _add_recipe(panels, record, TEST, "to come" if underway else "recipe")
+    noisy = [f"{name}_{side}" for name in model.observe for side in ("lower", "upper")]
+    trajectory = plan.trajectory.drop(columns=noisy, errors="ignore")
+    if underway is None:
+        for name in model.variables.states:
+            add_prediction(panels[name], trajectory, name, TEST, "recipe")
+        return Chart(list(panels.values()))
+    run = replace(underway.update.experiment, row_times=np.array([underway.now]))
+    past = Grid.of(model, [run], [run.row_times])
+    for name in plan.problem.controls:
+        panels[name].add("line", *signal_line(past, model.variables.signals.index(name)), colour=TRAINING)
+        panels[name].add("rule", underway.now)
+    for name in model.variables.states:
+        add_update(panels[name], model, run, trajectory, name)
+    return Chart(list(panels.values()))
+
+
+def proposal_chart(proposal: Proposal) -> Chart:
+    """The recipes over each other and, from a fit, the states that they lead to."""
+    source = proposal.records[0].source
+    panels = _panels(proposal.records[0], with_states=bool(source.training_runs), best=INK)
+    require(panels, "these recipes differ only in single values, so there is nothing to plot. See `recipes`.")
+    for run, record, colour in zip(proposal.runs["run"], proposal.records, colours(len(proposal.records))):
+        _add_recipe(panels, record, colour, run)
+        if source.training_runs:
+            with quietly():
+                recipe = proposal.recipes[proposal.recipes["run"] == run]
+                table = source.predict(recipe, times=_CURVE_POINTS, intervals=False)
+            for name in source.model.variables.states:
+                panels[name].add("line", table["time"], table[name], colour=colour, label=run)
+    return Chart(list(panels.values()))
+
+
+def _panels(record: PlanRecord, with_states: bool, best: str = BEST) -> dict[str, Panel]:
+    """With the training runs in them, as they were fitted."""
+    model = record.source.model
+    problem = record.schedule.problem
+    goals = record.schedule.goals
+    states = list(model.variables.states) if with_states else []
+    names = [*problem.controls, *(f"{feed}_bolus" for feed in problem.boluses), *states]
+    panels = {name: panel_of(model, name) for name in names}
+    leader, _ = best_run(goals, bool(problem.maximize)) or ("", 0)
+    for run, course in sorted(training_courses(goals).items(), key=lambda item: item[0] == leader):
+        colour, size, label = (
+            (best, 1.4, f"{run}, the best of them") if run == leader else (FAINT, 0.8, "training runs")
+        )
+        for name in problem.controls:
+            steps = np.repeat(course.signals[:, model.variables.signals.index(name)], 2)[:-1]
+            panels[name].add(
+                "line", np.repeat(course.time, 2)[1:], steps, colour=colour, size=size, label=label
+            )
+        for name, values in zip(states, course.states.T):
+            panels[name].add("line", course.time, values, colour=colour, size=size, label=label)
+    return panels
+
+
+def _add_recipe(panels: dict[str, Panel], record: PlanRecord, colour: str, label: str) -> None:
+    model = record.source.model
+    problem = record.schedule.problem
+    grid = record.grid()
+    for name in problem.controls:
+        panels[name].add(
+            "line",
+            *signal_line(grid, model.variables.signals.index(name)),
+            colour=colour,
+            size=1.8,
+            label=label,
+        )
+    for feed in problem.boluses:
+        volumes = grid.rows[:, grid.layout.events][:, 1 + list(model.feeds).index(feed)]
+        add_stems(panels[f"{feed}_bolus"], grid.time, volumes, colour)
