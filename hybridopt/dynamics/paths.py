@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..base.records import Array
+from ..numerics.chaining import chain
 from ..numerics.compiler import LANES
 from ..numerics.kernel import Kernel, rowwise
 from .graph import Graph, Row
@@ -29,6 +30,7 @@ class _Batch(NamedTuple):
     paths: Array
     rows: Array  # (steps, paths, row), filled up with steps of no width
     ends: Array  # (steps, paths): the node that a step reaches, or -1 between nodes
+    real: tuple[Array, ...]  # the step and the path of those that are no filling
 
 
 class Paths:
@@ -47,6 +49,7 @@ class Paths:
         order = np.argsort(-length, kind="stable")[: np.count_nonzero(length)]
         longest = max(length.max(initial=1), 1)
         lanes = LANES * max(1, min(_MOST_WIDENING, _STEPS_PER_CALL // longest))
+        self._last: tuple[bytes, list[Array]] | None = None
         self._batches = []
         for paths in (order[i : i + lanes] for i in range(0, len(order), lanes)):
             step = np.arange(length[paths[0]])[:, None]
@@ -55,16 +58,21 @@ class Paths:
             rows = fine.rows[index]
             rows[~real, Row.width] = 0
             rows[~real, fine.layout.events] = 0
-            self._batches.append(_Batch(paths, rows, np.where(real, node_of[index + 1], -1)))
+            self._batches.append(
+                _Batch(paths, rows, np.where(real, node_of[index + 1], -1), np.nonzero(real))
+            )
 
     def states(self, start: Array, p: Array) -> Array:
         """(nodes, states), from each path's start (paths, states). A node that no path reaches keeps it."""
         return self.gathered(start, self.trace(start, p))
 
     def trace(self, start: Array, p: Array) -> list[Array]:
-        """The states at every step, for `gradient`."""
-        kernel = self._kernel("step")
-        return [kernel.scan(start[batch.paths], batch.rows, p)[0] for batch in self._batches]
+        """The states at every step, for `gradient`. Derivatives are mostly asked for where the values just were."""
+        key = start.tobytes() + p.tobytes()
+        if self._last is None or self._last[0] != key:
+            kernel = self._kernel("step")
+            self._last = key, [kernel.scan(start[batch.paths], batch.rows, p)[0] for batch in self._batches]
+        return self._last[1]
 
     def sensitivities(
         self,
@@ -85,23 +93,17 @@ class Paths:
         left = through(at_nodes) if through else None
         result = np.empty((self.size, nx if left is None else left.shape[1], width))
         result[self.begin] = np.eye(nx, width) if left is None else left[self.begin] @ np.eye(nx, width)
-        for (paths, rows, ends), states in zip(self._batches, trace):
-            total = None
-            chunk = max(1, _CHUNK // (len(paths) * nx * width))
-            for first in range(0, len(rows), chunk):
-                steps = slice(first, min(first + chunk, len(rows)))
-                blocks = kernel(states[steps].reshape(-1, nx), rows[steps].reshape(-1, rows.shape[2]), p)[0]
-                for block, nodes in zip(blocks.reshape(-1, len(paths), nx, width), ends[steps]):
-                    if total is None:
-                        total = block
-                    else:
-                        total = block[:, :, :nx] @ total
-                        total[:, :, nx:] += block[:, :, nx:]
-                    reached = nodes >= 0
-                    if reached.any():
-                        found = total if reached.all() else total[reached]  # a mask would copy
-                        nodes = nodes[reached]
-                        result[nodes] = found if left is None else left[nodes] @ found
+        chunk = LANES * max(1, _CHUNK // (LANES * nx * width))
+        for (paths, rows, ends, (steps, lanes)), states in zip(self._batches, trace):
+            totals = np.tile(np.eye(nx, width), (len(paths), 1, 1))
+            for first in range(0, len(steps), chunk):
+                at = steps[first : first + chunk], lanes[first : first + chunk]
+                blocks = kernel(states[at], rows[at], p)[0].reshape(-1, nx, width)
+                chain(blocks, at[1], totals)
+                reached = ends[at] >= 0
+                nodes = ends[at][reached]
+                found = blocks if reached.all() else blocks[reached]  # a mask would copy
+                result[nodes] = found if left is None else left[nodes] @ found
         return at_nodes, result
 
     def gradient(self, trace: list[Array], p: Array, seeds: Array) -> tuple[Array, Array]:
@@ -110,11 +112,11 @@ class Paths:
         start = seeds[self.begin]
         theta = np.zeros(self.graph.theta.numel())
         padded = np.vstack([seeds, np.zeros(seeds.shape[1])])  # -1 picks the row of zeros
-        for (paths, rows, ends), states in zip(self._batches, trace):
+        for (paths, rows, ends, _), states in zip(self._batches, trace):
             at_end = np.zeros(states.shape[1:])
-            adjoint, parts = kernel.scan(at_end, padded[ends][::-1], states[-2::-1], rows[::-1], p)
+            adjoint, own = kernel.scan(at_end, padded[ends][::-1], states[-2::-1], rows[::-1], p)
             start[paths] += adjoint[-1]
-            theta += parts.sum(axis=(0, 1))
+            theta += own
         return start, theta
 
     def gathered(self, start: Array, trace: list[Array]) -> Array:

@@ -21,10 +21,12 @@ LANES = 32  # argument sets per instruction: several vector registers, to spread
 _SOURCE = Path(__file__).with_name("lanes.c")
 _NAMES = sorted(set(re.findall(r"\bOP_[A-Z0-9_]+", _SOURCE.read_text())))
 _CODES: dict[str, int] = {name: getattr(ca, name) for name in _NAMES}  # CasADi's number for each
-OPERATIONS = frozenset(_CODES.values())
+SUM, SCALED, PRODUCT = range(-3, 0)  # our own, which stand for these
+OPERATIONS = frozenset([*_CODES.values(), ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_NEG, ca.OP_SQ, ca.OP_TWICE])
 _FLAGS = [
     *("-O1", "-ftree-vectorize", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-fpeel-loops"),
-    *("-shared", "-fPIC", f"-DLANES={LANES}"),
+    "-ffp-contract=off",  # so that a difference of two equal products is zero, as it is in CasADi
+    *("-shared", "-fPIC", f"-DLANES={LANES}", f"-DSUM={SUM}", f"-DSCALED={SCALED}", f"-DPRODUCT={PRODUCT}"),
     *(f"-D{name}={code}" for name, code in _CODES.items()),
 ]
 _TUNINGS: tuple[list[str], ...] = (["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], [])
@@ -32,7 +34,7 @@ _TUNINGS: tuple[list[str], ...] = (["-march=native", "-mprefer-vector-width=512"
 
 @functools.cache
 def interpreter() -> "Future[Any]":
-    """The compiled `run`, or None. It is built on the side while the caller prepares its graphs."""
+    """The compiled library, or None. It is built on the side while the caller prepares its graphs."""
     pool = ThreadPoolExecutor(1)
     future = pool.submit(_load)
     pool.shutdown(wait=False)
@@ -63,18 +65,19 @@ def _cache_folder() -> Path | None:
     return folder if folder.is_absolute() else None
 
 
-def _cached(library: Path) -> Any:
+def _cached(path: Path) -> Any:
     try:
-        run = ctypes.CDLL(str(library)).run
+        library = ctypes.CDLL(str(path))
     except OSError:
-        if not _compile(library):
+        if not _compile(path):
             return None
-        run = ctypes.CDLL(str(library)).run
+        library = ctypes.CDLL(str(path))
     pointer = ctypes.c_void_p
     count = ctypes.c_int64
-    run.argtypes = [pointer, count, pointer, pointer, pointer, pointer, count, count]
-    run.restype = None
-    return run
+    library.run.argtypes = [pointer, count, count, pointer, pointer, pointer, pointer, count, count]
+    library.chain.argtypes = [pointer, pointer, pointer, count, count, count]
+    library.run.restype = library.chain.restype = None
+    return library
 
 
 def _compile(library: Path) -> bool:

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ..base.records import Array
-from .compiler import LANES, OPERATIONS, interpreter
+from .bytecode import Bytecode, translated
+from .compiler import LANES, interpreter
 
 _DOUBLE = 8  # bytes
 _ALIGNMENT = 64  # bytes, the width of the widest vector registers
@@ -24,6 +24,7 @@ class Kernel:
         self.function = ca.Function("kernel", list(inputs), list(outputs))
         self._sizes_in = [symbol.nnz() for symbol in inputs]
         self._sizes = [output.nnz() for output in outputs]
+        self._programs: dict[tuple[bool, ...], Bytecode | None] = {}
         self._mapped = functools.lru_cache(8)(self.function.map)
 
     def __call__(self, *arguments: Array) -> list[Array]:
@@ -37,11 +38,12 @@ class Kernel:
         """Apply the function step after step, each first result being the next first argument.
 
         `start` is (lanes, size), `sequence` is (steps, lanes, size) and other arguments broadcast to
-        that. Results are (steps, lanes, size); the first has one more step, `start`, in front.
+        that. The first result is (steps + 1, lanes, size), with `start` in front. The others are summed over
+        the steps and the lanes.
         """
         carried = np.empty((len(sequence) + 1, *start.shape))
         carried[0] = start
-        others = [np.empty((len(sequence), len(start), size)) for size in self._sizes[1:]]
+        others = [np.zeros(size) for size in self._sizes[1:]]
         self._run((carried[:-1], sequence, *arguments), [carried[1:], *others])
         return [carried, *others]
 
@@ -50,15 +52,18 @@ class Kernel:
         if not steps * lanes:
             return
         arguments = [_rows(a, steps, lanes, size) for a, size in zip(arguments, self._sizes_in, strict=True)]
-        if self._program is None:
+        program = self._program(tuple(array.ndim == 1 for array in arguments))
+        library = interpreter().result()
+        if program is None or library is None:
             return self._run_in_casadi(arguments, results)
-        run, code, constants, slots = self._program
-        work = np.zeros((slots + 1) * LANES)
+        scalars = program.scalars([array for array in arguments if array.ndim == 1])
+        work = np.zeros((program.slots + 1) * LANES)
         aligned = work.ctypes.data + -work.ctypes.data % _ALIGNMENT
         table = np.array([_layout(array) for array in (*arguments, *results)], dtype=np.int64)
         ins = table.ctypes.data
-        outs = table.ctypes.data + table.strides[0] * len(arguments)
-        run(code.ctypes.data, len(code), constants.ctypes.data, aligned, ins, outs, steps, lanes)
+        outs = ins + table.strides[0] * len(arguments)
+        code = program.code.ctypes.data, program.prologue, len(program.code)
+        library.run(*code, scalars.ctypes.data, aligned, ins, outs, steps, lanes)
 
     def _run_in_casadi(self, arguments: Sequence[Array], results: list[Array]) -> None:
         steps, lanes = results[0].shape[:2]
@@ -67,36 +72,25 @@ class Kernel:
         for i, array in enumerate(inputs):
             if array.size:
                 buffer.set_arg(i, array.data)
+        outputs = [np.empty((lanes, size)) for size in self._sizes]
+        for i, array in enumerate(outputs):
+            if array.size:
+                buffer.set_res(i, array.data)
         for step in range(steps):
             for array, argument in zip(inputs, arguments):
                 array[:] = argument[step] if argument.ndim == 3 else argument
-            for i, result in enumerate(results):
-                if result.size:
-                    buffer.set_res(i, result[step].data)
             evaluate()
+            for array, result in zip(outputs, results):
+                if result.ndim == 1:
+                    result += array.sum(axis=0)
+                else:
+                    result[step] = array
 
-    @functools.cached_property
-    def _program(self) -> tuple[Any, Array, Array, int] | None:
-        if interpreter().done() and interpreter().result() is None:
-            return None
-        f = self.function
-        code = []
-        constants = list[float]()
-        for k in range(f.n_instructions()):
-            operation = f.instruction_id(k)
-            sources = f.instruction_input(k)
-            target = f.instruction_output(k)
-            if operation == ca.OP_CONST:
-                code.append((operation, target[0], len(constants), 0))
-                constants.append(f.instruction_constant(k))
-            elif operation == ca.OP_OUTPUT:
-                code.append((operation, target[0], sources[0], target[1]))
-            elif operation in OPERATIONS:
-                code.append((operation, target[0], sources[0], sources[-1]))
-            else:
-                return None
-        run = interpreter().result()
-        return run and (run, np.array(code, dtype=np.int32), np.array(constants), f.sz_w())
+    def _program(self, is_shared: tuple[bool, ...]) -> Bytecode | None:
+        if is_shared not in self._programs:
+            has_failed = interpreter().done() and interpreter().result() is None
+            self._programs[is_shared] = None if has_failed else translated(self.function, is_shared)
+        return self._programs[is_shared]
 
 
 def _rows(array: Array, steps: int, lanes: int, size: int) -> Array:
