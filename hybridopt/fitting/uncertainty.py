@@ -13,18 +13,16 @@ from ..objective.task import Task
 from ..objective.weighting import Scatter, estimated_sd, scatter_of
 from ..results.fit import FitRecord
 from ..results.noise import Noise
-from ..results.posterior import Posterior, compressed, widening
+from ..results.posterior import Posterior, widening
 from ..results.starts import StartPosterior
 from ..results.variation import Variation
 from .variation import Differences, differences
 
 _MOST_WEIGHTS = 3000  # past this, the dense factorisations take longer than training
-_ALL_DIRECTIONS = 200  # weights; a larger model saves only the directions that the data say something about
 _ENOUGH_TO_CALIBRATE = 3  # runs; with one of two left out, the linearisation says nothing
 _NO_CHANGE = 0.05  # of an sd: the agreement to which trajectories are verified
 _SLOPES = np.r_[0, np.geomspace(0.1, 1e7, 81)]  # the largest value's relative sd, over the absolute one
 _EVEN = 0.01  # inflations that differ by less count as one, which changes an sd by half of that
-_TELLING = 1e-3  # of the decay's precision: a direction with less information changes no variance by more
 
 
 class Uncertainty(NamedTuple):
@@ -65,7 +63,7 @@ def assess(training: Training, states: Array, free: Array, previous: FitRecord |
     freedom = _freedom(stated, unstated)
     posterior = None
     if task.n_theta:
-        posterior = _posterior(training, information, inflation, float(misfit.mean()), found, freedom)
+        posterior = _posterior(information, inflation, float(misfit.mean()), found, freedom)
     factor = _calibration(task, information, posterior, found, inflation) if found and posterior else 1.0
     if not task.local.size:
         return Uncertainty(noise, posterior, variation=variation, calibration=factor)
@@ -164,7 +162,6 @@ def _freedom(stated: Scatter, unstated: Scatter) -> float | None:
 
 
 def _posterior(
-    training: Training,
     information: Information,
     inflation: Array,
     misfit: float,
@@ -172,19 +169,8 @@ def _posterior(
     freedom: float | None,
 ) -> Posterior:
     """`inflation` is that of each value's noise, and `misfit` the mean one with what differs between runs."""
-    decay = training.space().precision[training.task.decayed].min(initial=np.inf)
     scatter = None
     if found or np.ptp(inflation) > _EVEN * misfit:
         rows = information.rows * np.sqrt(inflation)[:, None]
-        scatter = _small(np.vstack([rows, found.rows]) if found else rows, decay)
-    factor = _small(information.rows, decay)
-    return Posterior(factor, information.precision, information.scale, misfit, scatter, freedom)
-
-
-def _small(rows: Array, decay: float) -> Array:
-    """Few rows with about the same information, to keep the saved file small."""
-    factor = compressed(rows)
-    if factor.shape[1] <= _ALL_DIRECTIONS:
-        return factor
-    strength, directions = np.linalg.eigh(factor @ factor.T)
-    return directions[:, strength >= min(_TELLING * min(decay, 1), strength.max())].T @ factor
+        scatter = information.condensed(np.vstack([rows, found.rows]) if found else rows)
+    return Posterior(information.factor, information.precision, information.scale, misfit, scatter, freedom)

@@ -109,7 +109,8 @@ class Training:
         if not all(np.isfinite(part).all() for part in (linear.residual, linear.shared, linear.local)):
             return None
         size = max(float(np.linalg.norm(self.objective.observations.target)), 1.0)
-        return Information(linear, replace(self.space(), free=free), size)
+        space = replace(self.space(), free=free)
+        return Information(linear, space, size, space.precision[self.task.decayed].min(initial=np.inf))
 
     def simulated(self, system: System | None = None) -> Array:
         """The training runs by the adaptive integrator."""

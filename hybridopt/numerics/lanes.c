@@ -17,6 +17,11 @@ typedef double Four __attribute__((vector_size(32)));
 #define EACH for (int g = 0; g < used; g += GROUP) _Pragma("omp simd") for (int l = g; l < g + GROUP; l++)
 #define VECTOR(OP, VALUE) case OP: EACH r[l] = VALUE; break;
 #define UNROLLED(COUNT) _Pragma("GCC unroll 8") for (int v = 0; v < COUNT; v++)
+#ifdef FP_FAST_FMA
+#define FUSED fma
+#else
+#define FUSED(A, B, C) ((A) * (B) + (C))
+#endif
 
 /* exp(x) = power * (1 + fraction), for |x| <= 708. libm's exp cannot be vectorised portably. */
 static inline double exp_fraction(double x, double *power) {
@@ -27,9 +32,12 @@ static inline double exp_fraction(double x, double *power) {
     memcpy(&bits, &shifted, 8);
     bits = (bits + 1023) << 52;
     memcpy(power, &bits, 8);
-    return r + r * r * (1. / 2 + r * (1. / 6 + r * (1. / 24 + r * (1. / 120 + r * (1. / 720 + r * (1. / 5040
-        + r * (1. / 40320 + r * (1. / 362880 + r * (1. / 3628800 + r * (1. / 39916800
-        + r * (1. / 479001600 + r * (1. / 6227020800))))))))))));
+    /* The series up to r^13, by Estrin's scheme, whose short chains overlap in the processor. */
+    double r2 = r * r, r4 = r2 * r2;
+    double low = FUSED(FUSED(r, 1. / 120, 1. / 24), r2, FUSED(r, 1. / 6, 1. / 2));
+    double middle = FUSED(FUSED(r, 1. / 362880, 1. / 40320), r2, FUSED(r, 1. / 5040, 1. / 720));
+    double high = FUSED(FUSED(r, 1. / 6227020800, 1. / 479001600), r2, FUSED(r, 1. / 39916800, 1. / 3628800));
+    return FUSED(FUSED(FUSED(high, r4, middle), r4, low), r2, r);
 }
 
 static inline double lane_exp(double x) {

@@ -11,9 +11,11 @@ import numpy as np
 
 from ..base.records import Array
 from ..numerics.least_squares import Linearisation, Space
-from ..results.posterior import RIDGE, Posterior, compressed
+from ..numerics.subspaces import leading
+from ..results.posterior import RIDGE, Posterior
 
 _LEAST_LEFT = 0.1  # of a disturbance's variance; what a fit absorbs beyond that cannot be told from its trace
+_TELLING = 1e-3  # of the decay's precision: a direction with less information changes no variance by more
 
 
 class Information:
@@ -21,10 +23,11 @@ class Information:
 
     The ridge that keeps the matrices regular is relative to each unknown's scale. An unknown without a prior
     is therefore scaled by its effect, and not by its first guess: to the change that moves the residuals by
-    `size`, the size of the whole data in sds.
+    `size`, the size of the whole data in sds. `decay` is the least precision of a decayed weight.
     """
 
-    def __init__(self, linear: Linearisation, space: Space, size: float) -> None:
+    def __init__(self, linear: Linearisation, space: Space, size: float, decay: float) -> None:
+        self._least = _TELLING * min(decay, 1)
         self._linear = linear
         n = linear.shared.shape[1]
         l = linear.local.shape[1]
@@ -45,6 +48,15 @@ class Information:
         for k in range(l):
             reduced += linear.local[:, k, None] * self.start_slopes[linear.group, k]
         self.rows = reduced * self.scale  # K, in units of the scale
+
+    @cached_property
+    def factor(self) -> Array:
+        """The `rows`, made few."""
+        return self.condensed(self.rows)
+
+    def condensed(self, rows: Array) -> Array:
+        """Few rows with about the same information, which keeps the work and the saved file small."""
+        return leading(rows, self._least)
 
     def start_sandwich(self, inflation: Array) -> Array:
         """The starts' covariance for a given theta, if each residual's variance is `inflation` and not 1."""
@@ -81,9 +93,7 @@ class Information:
         """Their product with their transpose is the hat matrix of theta."""
         if not self.scale.size:
             return self.rows
-        return (
-            self.rows @ Posterior(compressed(self.rows), self.precision, np.ones(len(self.scale)), 1.0).root
-        )
+        return self.rows @ Posterior(self.factor, self.precision, np.ones(len(self.scale)), 1.0).root
 
     @cached_property
     def leverage(self) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ from scipy.special import stdtrit
 
 from ..base.records import Array, Record, require
 from ..model.model import Model
+from ..numerics.subspaces import MANY, basis, compressed
 
 Z95 = 1.959964
 RIDGE = 1e-8  # gives a direction that nothing determines a huge variance instead of none
+_FIRM = 1e-4  # a prior's precision, far above the ridge
 _NEAR_ZERO = 0.2  # in sds; any closer to zero, a log-normal interval spans more than eight decades
 
 
@@ -22,9 +24,15 @@ def widening(freedom: Any) -> Any:
     return stdtrit(np.minimum(freedom, 1e9), 0.975) / Z95
 
 
-def compressed(rows: Array) -> Array:
-    """No more rows than columns, with the same product rowsᵀ·rows. What is compressed is triangular."""
-    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
+class _Informed(NamedTuple):
+    """The directions that the data tell of, in which theta is spread·directions·z. Across them the prior holds."""
+
+    spread: Array
+    directions: Array
+    of_z: "Posterior"
+
+    def lifted(self, root: Array) -> Array:
+        return self.spread[:, None] * (self.directions @ root)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +69,9 @@ class Posterior(Record):
 
     def sandwich(self) -> Array:
         """The covariance of theta (Grosfils et al. 2005, Eq. 11)."""
+        if informed := self._informed:
+            through = self.scale[:, None] * informed.lifted(np.eye(len(informed.of_z.scale)))
+            return through @ informed.of_z.sandwich() @ through.T
         root = self._through(np.full(len(self.scale), RIDGE))
         return root @ root.T
 
@@ -70,16 +81,43 @@ class Posterior(Record):
 
     @functools.cached_property
     def root(self) -> Array:
-        """Its product with its transpose is the inverse of the information."""
+        """Its product with its transpose is the inverse of the information, in all directions that the data tell of."""
+        if informed := self._informed:
+            return informed.lifted(informed.of_z.root)
         stacked = np.vstack([self.factor, np.diag(np.sqrt(self.precision + RIDGE))])
         return solve_triangular(compressed(stacked), np.eye(len(self.scale)))
 
     @functools.cached_property
     def covariance_root(self) -> Array:
         """Its product with its transpose is the covariance that `variance` uses."""
+        if informed := self._informed:
+            prior = np.sqrt(self.inflation)
+            change = informed.of_z.covariance_root - prior * np.eye(len(informed.of_z.scale))
+            root = informed.lifted(change) @ informed.directions.T + np.diag(prior * informed.spread)
+            return self.scale[:, None] * root
         if self.scatter is None:
             return np.sqrt(self.inflation) * self.scale[:, None] * self.root
         return self._through(self.precision + RIDGE)
+
+    @functools.cached_property
+    def _informed(self) -> _Informed | None:
+        """None unless they are few among many, so that it pays to factorise them alone."""
+        is_firm = self.precision > _FIRM
+        rows = self.factor if self.scatter is None else np.vstack([self.factor, self.scatter])
+        if len(self.scale) <= MANY or 2 * len(rows) > is_firm.sum():
+            return None
+        spread = np.where(is_firm, 1 / np.sqrt(self.precision + RIDGE), 1)
+        directions = basis(rows * spread, is_firm)
+        factor, scatter = np.split(rows * spread @ directions, [len(self.factor)])
+        precision = np.r_[self.precision[~is_firm], np.full(len(rows), 1 - RIDGE)]
+        of_z = Posterior(
+            factor,
+            precision,
+            np.ones(len(precision)),
+            self.inflation,
+            None if self.scatter is None else scatter,
+        )
+        return _Informed(spread, directions, of_z)
 
     def _through(self, prior: Array) -> Array:
         """A root of H⁻¹·(the data's scatter + `prior`)·H⁻¹, in theta's own units."""

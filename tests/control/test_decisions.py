@@ -141,6 +141,7 @@ def test_a_saved_recipe_is_predicted_with_its_parameter(kind, tmp_path):
     assert ho.predict(model, tmp_path / "recipe.csv")["V"].iloc[-1] == pytest.approx(1.5, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*the column 'K' is not used")
 def test_only_the_runs_that_say_so_override_a_shared_parameter():
     columns = {"a": {"K_initial": 1.0}, "b": {"K": 1.0}, "c": {"K_initial": 9.0}}
     common = {"time": [0, 4], "F": 0.0, "X_initial": 0.5, "S_initial": 9.0}

@@ -5,6 +5,8 @@ import sys
 import casadi as ca
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from support import ROOT, fitted
 
@@ -13,7 +15,9 @@ from hybridopt.numerics.calibration import calibration
 from hybridopt.numerics.kernel import Kernel
 from hybridopt.numerics.least_squares import Linearisation, Marquardt, Space
 from hybridopt.numerics.program import Program
+from hybridopt.numerics.subspaces import leading
 from hybridopt.numerics.variables import Variables
+from hybridopt.results.posterior import RIDGE, Posterior
 
 
 def test_lanes_agree_with_casadi_on_every_function_and_on_extremes():
@@ -32,6 +36,45 @@ def test_lanes_agree_with_casadi_on_every_function_and_on_extremes():
     np.testing.assert_allclose(
         Kernel([x, y], [values])(a[:, None], b[:, None])[0], expected, rtol=1e-12, atol=1e-14
     )
+
+
+@given(st.integers(0, 10**6), st.integers(1, 70))
+def test_fused_sums_equal_casadis_to_the_last_bit(seed, lanes):
+    rng = np.random.default_rng(seed)
+    own, shared = ca.SX.sym("own", 3), ca.SX.sym("shared", 3)
+    values = [*ca.vertsplit(own), *ca.vertsplit(shared), ca.SX(1.5)]
+    operations = [
+        ca.plus,
+        ca.minus,
+        ca.times,
+        ca.fmax,
+        lambda a, _: -a,
+        lambda a, _: 2 * a,
+        lambda a, _: a * a,
+    ]
+    for _ in range(30):
+        a, b = values[-rng.integers(1, 4)], values[rng.integers(len(values))]
+        values.append(operations[rng.integers(len(operations))](*((a, b) if rng.random() < 0.5 else (b, a))))
+    result = ca.densify(ca.vertcat(values[-1], values[-2], values[rng.integers(len(values))], shared[0]))
+    x, p = rng.uniform(-1, 1, (lanes, 3)), rng.uniform(-1, 1, 3)
+    expected = ca.Function("f", [own, shared], [result]).map(lanes)(x.T, p).full().T
+    np.testing.assert_array_equal(Kernel([own, shared], [result])(x, p)[0], expected)
+
+
+@pytest.mark.parametrize("has_scatter", [False, True])
+def test_a_large_posterior_equals_the_textbook_formula(has_scatter):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(250, 20)) @ rng.normal(size=(20, 300))
+    factor = leading(rows, 1e-6)
+    precision, scale = np.r_[0, 0, rng.uniform(1, 4, 298)], rng.uniform(0.5, 2, 300)
+    scatter = np.vstack([1.5 * factor, rng.normal(size=(5, 300))]) if has_scatter else None
+    posterior = Posterior(factor, precision, scale, 2.0, scatter)
+    through = scale[:, None] * np.linalg.inv(rows.T @ rows + np.diag(precision + RIDGE))
+    data = scatter.T @ scatter if has_scatter else 2 * rows.T @ rows
+    covariance = through @ (data + 2 * np.diag(precision + RIDGE)) @ through.T
+    assert len(factor) == 20
+    np.testing.assert_allclose(posterior.covariance_root @ posterior.covariance_root.T, covariance, atol=1e-6)
+    np.testing.assert_allclose(posterior.sandwich(), through @ data @ through.T, atol=1e-5)
 
 
 def test_without_a_compiler_the_fit_is_the_same(tmp_path):

@@ -20,9 +20,9 @@ from ...dynamics.simulation import simulate
 from ...dynamics.stepper import Stepper
 from ...model.experiment import Experiment
 from ...model.measurements import Measurements
+from ...numerics.subspaces import compressed
 from ..interface import Member
 from ..noise import Noise
-from ..posterior import compressed
 from ..readings import Readings
 from .course import Course
 from .plausibility import Verdict, judged
