@@ -130,7 +130,7 @@ class IpoptSolve:
             "max_soc": 2,
         }
         if self._problem.element:
-            options["mumps_pivot_order"] = 2  # AMF is 3 times as fast there
+            options["mumps_pivot_order"] = 0  # AMD. Other orderings fill in at random: up to 40 times slower
         return options
 
     def _apply_damping(self) -> None:

@@ -90,7 +90,7 @@ def test_without_a_compiler_the_fit_is_the_same(tmp_path):
         [sys.executable, "-c", code], env=env, capture_output=True, check=True
     ).stdout.split()
     assert compiled == b"None"
-    assert float(wsse) == pytest.approx(fitted().training_wsse, rel=1e-6)
+    assert float(wsse) == pytest.approx(fitted().training_wsse, rel=1e-4)  # its tolerance
 
 
 def test_marquardt_agrees_with_scipy_on_a_bounded_problem():

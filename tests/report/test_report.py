@@ -49,7 +49,8 @@ def test_a_report_is_self_contained_and_keeps_names_as_text(tmp_path):
     assert "<script" not in page and "&lt;script&gt;" in page
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
     assert all(
-        text in page for text in ("Test runs", "Training runs", "Parity", "mu_max", "dX/dt = mu*X - F*X/V")
+        text in page
+        for text in ("The unseen runs", "Training runs", "Parity", "mu_max", "dX/dt = mu*X - F*X/V")
     )
     labels = [text.get_text() for text in ho.plot(HYBRID, table).legends[0].get_texts()]
     assert labels[-1].strip().replace("\\$", "$") == NAME

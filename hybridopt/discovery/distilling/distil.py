@@ -10,8 +10,12 @@ from ...base.errors import SolveError, quietly, warn
 from ...base.progress import Progress
 from ...base.records import require
 from ...data.read import Data, as_runs
+from ...data.runs import Runs
 from ...fitting.fit import fit as fit_model
+from ...fitting.procedure import Procedure
+from ...methods.lm import LM
 from ...model.experiment import Experiment, bind
+from ...model.model import Model
 from ...results.autofit import AutoFit
 from ...results.distilled import LEARNED, Distilled
 from ...results.ensemble import Ensemble
@@ -59,9 +63,7 @@ def distil(fit: Fit | Ensemble, data: Data) -> Distilled:
         samples = Samples.of(record, experiments)
     search = _Search(samples, experiments)
     best, laws = search.run()
-    result = fit_model(best.model, runs) if any(best.choice.values()) else Fit(record)
-    assert isinstance(result, Fit)
-    final = _at_fitted_values(result.record)
+    final = _at_fitted_values(_finished(best, runs) if any(best.choice.values()) else record)
     errors = [root_mean_square(own.left_out) for own in (best, search.hybrid)]
     return Distilled(final, laws, errors[0], errors[1], samples.curves(final))
 
@@ -85,6 +87,20 @@ def _source(fit: Fit | Ensemble) -> FitRecord:
         f"the model '{record.model.name}' has no learned rate, so there is nothing to distil.",
     )
     return record
+
+
+def _finished(best: Attempt, runs: Runs) -> FitRecord:
+    """A full fit. A learner goes on from the weights with which it was judged."""
+    source: Model | Fit = best.model
+    if best.model.learn:
+        warm = best.fit._replace(system=replace(best.fit.system, model=best.model))
+        experiments = bind(best.model, runs)
+        source = Fit(
+            Procedure(model=best.model, experiments=experiments, methods=[LM()], seed=0, warm=warm)()
+        )
+    result = fit_model(source, runs)
+    assert isinstance(result, Fit)
+    return result.record
 
 
 def _at_fitted_values(record: FitRecord) -> FitRecord:
@@ -122,7 +138,7 @@ class _Search:
             best = self._first()
             best = self._improved(self._improved(best)) if len(best.choice) > 1 else self._improved(best)
             while any(best.choice.values()) and self._falls_short(best):
-                best = self._with_a_learner(best)
+                best = self._improved(self._with_a_learner(best))
             tables = []
             for rate in self._screens:
                 ranked = self._ranked(best, rate)

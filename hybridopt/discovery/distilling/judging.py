@@ -15,6 +15,7 @@ from ...dynamics.grid import Grid
 from ...dynamics.simulation import simulate
 from ...dynamics.system import System
 from ...fitting.procedure import Procedure, Rough
+from ...learners import Regression
 from ...methods.lm import LM
 from ...model.experiment import Experiment
 from ...model.model import Model
@@ -73,16 +74,21 @@ class Judge:
         try:
             with quietly():
                 model, _ = self.written(choice)
-                is_hybrid = not any(choice.values())
-                warm = (
-                    Rough(self.hybrid.system, self.hybrid.start_rule, self.hybrid.decay or 1.0)
-                    if is_hybrid
-                    else None
-                )
-                fit = self.fitted(self.hybrid.model if is_hybrid else model, self.experiments, warm)
+                fit = self.fitted(model, self.experiments, self._from_hybrid(model) if model.learn else None)
                 return Attempt(self, choice, fit, self.errors(fit, self.experiments))
         except HybridoptError:
             return None
+
+    def _from_hybrid(self, model: Model) -> Rough:
+        """A start at which the rates that stay learned are the hybrid's."""
+        system = self.hybrid.system
+        parameters = np.array([entry.value for entry in model.variables.estimated.values()])
+        learned = {
+            name: _reduced(system.learned[name], [output.name for output in block.outputs])
+            for name, block in model.learn.items()
+        }
+        start = System(model, parameters, system.state_scale, learned)
+        return Rough(start, self.hybrid.start_rule, self.hybrid.decay or 1.0)
 
     def fitted(
         self, model: Model, runs: Sequence[Experiment], warm: Rough | None, hold: Sequence[str] = ()
@@ -182,6 +188,25 @@ class Scale:
     def penalty(self) -> float:
         """For a parameter, as in Schwarz's criterion."""
         return float(np.log(max(self.count / self.redundancy, np.e**2)))
+
+
+def _reduced(block: Regression, outputs: Sequence[str]) -> Regression:
+    """With these of its outputs alone. A matrix loses the rows or columns of the others."""
+    kept = [block.outputs.index(name) for name in outputs]
+    shape = len(block.inputs), len(kept)
+    matrices = block.matrices
+    for part in block.learner.parts(*shape):
+        for axis, size in enumerate((part.rows, part.columns)):
+            if matrices[part.name].shape[axis] != size:
+                matrices[part.name] = matrices[part.name].take(kept, axis)
+    return replace(
+        block,
+        outputs=outputs,
+        weights=block.learner.pack(matrices, *shape),
+        offset=block.offset[kept],
+        scale=block.scale[kept],
+        links=[block.links[k] for k in kept],
+    )
 
 
 def root_mean_square(errors: Sequence[Array] | None) -> float:

@@ -215,8 +215,8 @@ class Law:
 
     @property
     def complexity(self) -> float:
-        """Of two laws with as many parameters, that with fewer factors is the simpler."""
-        return self.size + sum(map(len, self.terms)) / 4
+        """Of two laws with as many parameters, that with fewer factors and terms is the simpler."""
+        return self.size + sum(map(len, self.terms)) / 4 + len(self.terms) / 8
 
     def neighbours(self, factors: Sequence[Factor]) -> Iterator["Law"]:
         """With a term or a factor less, another shape on a variable, or a constant added."""
