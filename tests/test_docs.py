@@ -14,7 +14,7 @@ from support import ROOT
 import hybridopt as ho
 
 PAGES = sorted(
-    [ROOT / "README.md", *(ROOT / "docs").glob("*.md")], key=lambda page: page.name != "tutorial.md"
+    [ROOT / "README.md", *(ROOT / "docs").glob("*.md")], key=lambda page: (page.name != "tutorial.md", page)
 )
 # Installing is what CI starts with, and the studies and the cluster have tests of their own.
 ELSEWHERE = re.compile(r"pip install|pytest|python studies/|^dask |--scheduler")

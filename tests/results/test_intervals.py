@@ -77,7 +77,7 @@ def test_an_unconverged_fit_has_one_interval_in_its_table_its_plot_and_at_any_ti
 
 
 @pytest.mark.filterwarnings("ignore:fewer than 5 runs")
-@pytest.mark.long
+@pytest.mark.study
 def test_the_calibration_study_in_short():
     """Coverage from both sides. Each case has too few draws for a tight test, but all together do not."""
     rows = []
