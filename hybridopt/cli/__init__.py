@@ -1,5 +1,7 @@
 """The command line: parse, call the API, print. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import os
 import sys
 
@@ -8,6 +10,8 @@ import typer
 from ..base.errors import HybridoptError
 from ..base.version import __version__
 from . import demo, designing, fitting, inspecting, output
+
+_YOUNG_OBJECTS = 100_000  # between collections; the imports make that many, and none is garbage
 
 app = typer.Typer(
     help="Hybrid bioprocess models: learn the kinetics inside the mass balances, then design the next feed.",
@@ -51,6 +55,9 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 1 for bad input or a failed solve, 2 for bad usage and 3 for a result not to be trusted."""
+    if arguments is None:  # the process is ours
+        gc.set_threshold(_YOUNG_OBJECTS)
+        atexit.register(gc.freeze)  # spares the last collections
     with output.plain_warnings():
         try:
             app(arguments, prog_name="hybridopt")

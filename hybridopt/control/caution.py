@@ -12,11 +12,9 @@ from ..results.posterior import Z95
 from ..results.predictor import Predictor
 from .goals import Goals
 from .margins import Margins
-from .mesh import Mesh
 from .plan import objective_interval
 from .schedule import Schedule
 from .search import Found, Search
-from .trial import Trial
 
 _MOST_SOLVES = 6  # the first is usually the last
 _ENOUGH = 0.9  # of `risk`: the sds that a recipe must keep, which are not known better than that
@@ -41,7 +39,7 @@ def cautious(source: Predictor, schedule: Schedule, method: str, leader: Found) 
     risk = problem.risk
     if not risk:
         return leader, ""
-    trial = Trial.of(Mesh(schedule, leader.times), leader.decisions)
+    trial = leader.trial(schedule)
     margins = Margins(trial)
     drawn = schedule
     if schedule.goals.learns and problem.stay_near_data and (interval := objective_interval(trial)):
@@ -65,7 +63,7 @@ def cautious(source: Predictor, schedule: Schedule, method: str, leader: Found) 
             continue
         if not needed:
             return result, ""
-        own = Margins(Trial.of(Mesh(schedule, result.times), result.decisions))
+        own = Margins(result.trial(schedule))
         if own.kept < _ENOUGH * risk:
             margins = own
             low = _Attempt(max(own.kept, 0), own.kept, result)

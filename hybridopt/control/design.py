@@ -15,7 +15,7 @@ from ..data.read import Data, as_runs
 from ..model.lookup import overrides_in
 from ..model.model import Model
 from ..numerics.failure import Failure, gravest
-from ..numerics.parallel import run_jobs
+from ..numerics.parallel import one_thread
 from ..results.overrides import overridden
 from ..results.predictor import Predictor
 from ..results.unfitted import as_predictor
@@ -29,15 +29,14 @@ from .plan import Plan, PlanRecord, constraint_table, objective_interval
 from .problem import Problem, Range
 from .recipe import recipe_table
 from .schedule import Schedule
+from .scouting import matches, searched
 from .search import Found, Opening, Search
-from .trial import ALLOWED, Trial
+from .trial import ALLOWED
 from .underway import Underway
 
 _STARTS = 4  # the rising guess, the steady one and two at random
 _RECOVERY = 0.1  # of the horizon: the time that a run has to get back within a limit that it has passed
 _LEEWAY = 1.1  # times what it has passed it by, since it cannot turn at once
-_SAME_COST = 1e-3  # relative: as far as a search may let its objective be off
-_ZERO_COST = 1e-12  # where the best cost is zero, a relative test would admit no rounding
 _HELD_BACK = 2e-4  # of the merit: twice the agreement that a search aims at, so more than its error
 
 
@@ -114,7 +113,8 @@ def optimize(
         schedules = _continuing(underway, underway.rest_of(problem))
     for schedule in schedules:
         try:
-            plan = _solved(predictor, schedule, options, record, jobs, scheduler)
+            with one_thread():
+                plan = _solved(predictor, schedule, options, record, jobs, scheduler)
             break
         except SolveError as error:
             if schedule is schedules[-1] or error.status is not Status.INFEASIBLE:
@@ -143,7 +143,7 @@ def _solved(
         for guess, opening in zip(guesses, openings)
     ]
     _check_start(schedule, searches[0].guess)
-    results = run_jobs(searches, "Designing", jobs, scheduler)
+    results = searched(searches, jobs, scheduler)
     if not any(isinstance(result, Found) for result in results):
         raise gravest(result for result in results if isinstance(result, Failure)).error()
     return _plan(source, schedule, options.method, results)
@@ -246,7 +246,7 @@ def _check_start(schedule: Schedule, guess: Array) -> None:
 def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[Found | Failure]) -> Plan:
     leader = min((result for result in results if isinstance(result, Found)), key=lambda found: found.cost)
     best, note = cautious(source, schedule, method, leader)
-    trial = Trial.of(Mesh(schedule, best.times), best.decisions)
+    trial = best.trial(schedule)
     recipe = recipe_table(schedule, best.decisions)
     with quietly():
         runs = as_runs(recipe.assign(run="recipe"), source.model)
@@ -271,14 +271,12 @@ def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[
 
 
 def _start_table(results: Sequence[Found | Failure], leader: Found) -> pd.DataFrame:
-    tolerance = _SAME_COST * abs(leader.cost) + _ZERO_COST
     rows = []
     for result in results:
         if isinstance(result, Failure):
             rows.append((np.nan, False, result.reason, result.status.value))
         else:
-            is_best = result.cost - leader.cost <= tolerance
-            rows.append((result.objective, is_best, "solved", result.status.value))
+            rows.append((result.objective, matches(result, leader), "solved", result.status.value))
     return pd.DataFrame(rows, columns=["objective", "best", "message", "status"])
 
 

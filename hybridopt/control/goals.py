@@ -108,11 +108,11 @@ class Goals:
         members = underway.members if underway else source.record.members
         self.scenarios = [self._scenario(member) for member in members]
 
-    def only(self, scenario: Scenario) -> "Goals":
-        """For this scenario alone."""
+    def only(self, *scenarios: Scenario) -> "Goals":
+        """For these scenarios alone."""
         goals = copy.copy(self)
-        goals.scenarios = [scenario]
-        goals.model = scenario.system.model
+        goals.scenarios = list(scenarios)
+        goals.model = scenarios[0].system.model
         return goals
 
     @property

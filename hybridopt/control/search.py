@@ -60,9 +60,13 @@ Opening = Literal["as is", "rough", "near"]
 class Found(NamedTuple):
     decisions: Array
     times: Array  # of the last mesh
+    states: Array  # simulated there
     cost: float  # the simulated merit, and what leaving the training region costs
     objective: float
     status: Status  # of the last solve
+
+    def trial(self, schedule: Schedule) -> Trial:
+        return Trial(Mesh(schedule, self.times), self.decisions, self.states)
 
 
 class _Stage(NamedTuple):
@@ -106,7 +110,9 @@ class Search:
             if flaw is None:
                 cost = solution.cost * sizes.objective + checked.merit - own.merit
                 objective = float(checked.objectives.mean())
-                return Found(own.decisions, checked.mesh.times, cost, objective, solution.status)
+                return Found(
+                    own.decisions, checked.mesh.times, checked.states, cost, objective, solution.status
+                )
             trial = own.split(_finer(own, checked, sizes))
             stage = stage._replace(barrier=_WARM)
         raise SolveError(f"the design does not hold up under adaptive integration: {flaw}", Status.INACCURATE)

@@ -105,7 +105,7 @@ class Stepper:
             return stepper.intervals.states(start, p)[left + 1]
 
         coarse = ends(self, nodes[left])
-        fine = ends(self._doubled, nodes[left])
+        fine = ends(self.doubled, nodes[left])
         with np.errstate(all="ignore"):
             size = np.abs(nodes) + _SMALL_STATE * scale
             errors = np.abs(coarse - fine) / size[left + 1]
@@ -113,12 +113,12 @@ class Stepper:
                 # Uneven, or it might follow a conserved total.
                 direction = np.linspace(0.5, 1, nodes.shape[1])
                 nudged = nodes[left] + _NUDGE * direction * size[left]
-                response = ends(self._doubled, nudged) - fine
+                response = ends(self.doubled, nudged) - fine
                 miss = np.abs(ends(self, nudged) - coarse - response)
                 allowed = _TANGENT_ACCURACY * (np.abs(response) + _NUDGE * size[left + 1])
                 errors = np.maximum(errors, miss / allowed)
             return np.max(errors, axis=1, initial=0)
 
     @functools.cached_property
-    def _doubled(self) -> "Stepper":
+    def doubled(self) -> "Stepper":
         return replace(self, steps=np.where(self.grid.width > 0, 2 * self.steps, 1))

@@ -9,6 +9,7 @@ import pandas as pd
 from ..base.records import Array, require
 from ..data.runs import Runs
 from ..dynamics.grid import Grid
+from ..dynamics.sketching import sketching
 from ..learners import PLS, Regression
 from ..model.experiment import bind
 from ..model.expressions import names_in
@@ -30,6 +31,7 @@ _MOST_LAW_INPUTS = 3
 _MOST_PANELS = 48  # inputs times outputs can be more than a figure holds
 
 
+@sketching()
 def rates_chart(source: Predictor, runs: Runs) -> Chart:
     model = source.model
     require(model.learn, "this model has no learned rates.")
@@ -80,6 +82,7 @@ def _visited(source: Predictor, runs: Runs, points: int) -> Iterator[tuple[Regre
         yield block, x, grid.run
 
 
+@sketching()
 def kinetics_chart(source: Predictor, runs: Runs) -> Chart:
     """Each output against each of its inputs, along the runs."""
     model = source.model

@@ -10,6 +10,7 @@ from ..base.errors import quietly
 from ..base.records import Array, require
 from ..data.runs import Runs
 from ..dynamics.grid import Grid
+from ..dynamics.sketching import sketching
 from ..model.experiment import Experiment, bind
 from ..model.model import Model
 from ..results.predictor import Predictor, was_trained_on
@@ -31,6 +32,7 @@ class Shown(NamedTuple):
     points: pd.DataFrame
 
 
+@sketching()
 def shown_runs(source: Predictor, runs: Runs, intervals: bool = True) -> list[Shown]:
     """A training run starts from the values that training refined."""
     found = {}

@@ -256,7 +256,7 @@ class Fit(Predictor):
         names = self._names(weights)
         n = len(names)
         posterior = self.record.posterior
-        if posterior is None:
+        if posterior is None or not n:
             return pd.DataFrame(np.nan, names, names)
         estimated = posterior.scale[:n] > 0
         matrix = np.where(np.outer(estimated, estimated), posterior.sandwich()[:n, :n], np.nan)

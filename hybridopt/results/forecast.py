@@ -10,6 +10,7 @@ from ..base.records import Array
 from ..base.status import Status
 from ..dynamics.grid import Grid
 from ..dynamics.simulation import not_finite, simulate
+from ..dynamics.sketching import sketched
 from ..dynamics.system import System
 
 
@@ -57,7 +58,9 @@ class Forecast:
 
 def trajectories(system: System, grid: Grid, start: Array) -> tuple[Array, Array]:
     """The states and the reported values at a grid's nodes."""
-    states = simulate(system, grid, start)
+    states = sketched(system, grid, start)
+    if states is None:
+        states = simulate(system, grid, start)
     values = system.graph.evaluate("reported", states, grid.points, system.p)
     broken = ~np.isfinite(values).all(axis=1)
     if broken.any():

@@ -3,17 +3,21 @@
 Every measurement is a new process with an empty cache. Nothing else should run on the machine meanwhile.
 """
 
+import compileall
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
+import time
 from pathlib import Path
 
 import datasets
 import numpy as np
 import pandas as pd
-from common import Study, model
+from common import MODELS, Study, model
 
 import hybridopt as ho
 
@@ -22,19 +26,25 @@ from .peers.with_scipy import misfit
 
 CASE_SCRIPT = Path(__file__).parents[1] / "benchmark_case.py"
 SMALL, LARGE = [5, 5, 5], [32, 32]
+RELEASE = "7f686b7"
 LIMIT = 40.0  # seconds for a fit; the tutorial formulation gets five times that
 
 
-def measured(repeats: int, *case: object) -> dict:
+def process(arguments: list, code: Path | None = None) -> tuple[float, bytes]:
+    """Its seconds and its output. `code` is a folder with another version of the package."""
+    with tempfile.TemporaryDirectory() as cache:
+        env = os.environ | {"HYBRIDOPT_CACHE": cache, "HYBRIDOPT_PROGRESS": "0"}
+        env |= {"PYTHONPATH": str(code)} if code else {}
+        began = time.perf_counter()
+        done = subprocess.run([sys.executable, *arguments], env=env, stdout=subprocess.PIPE, check=True)
+        return time.perf_counter() - began, done.stdout
+
+
+def measured(repeats: int, *case: object, code: Path | None = None) -> dict:
     """The medians over new processes. What is no number comes from the last."""
     results = []
     for _ in range(repeats):
-        with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, CASE_SCRIPT, json.dumps(case)]
-            env = os.environ | {"HYBRIDOPT_CACHE": cache, "HYBRIDOPT_PROGRESS": "0"}
-            results.append(
-                json.loads(subprocess.run(command, env=env, stdout=subprocess.PIPE, check=True).stdout)
-            )
+        results.append(json.loads(process([CASE_SCRIPT, json.dumps(case)], code)[1]))
         if results[-1].get("first", 0) > 30:  # too slow to be worth repeating
             break
     print(".", end="", file=sys.stderr, flush=True)
@@ -106,6 +116,50 @@ def training(study: Study, folder: str, hidden: list[int]) -> None:
     study.table(f"training_{len(task.weights)}", table.assign(**ratios))
 
 
+def command(study: Study, folder: str) -> None:
+    """What a user waits for: a whole process each. Ours goes on to convergence, and writes its report."""
+    fit = [
+        "-m",
+        "hybridopt",
+        "fit",
+        MODELS / "lee_ramirez_hybrid.toml",
+        f"{folder}/runs.csv",
+        "--out",
+        f"{folder}/out",
+    ]
+    commands = {"hybridopt fit": fit}
+    for rate in study.size((0.01, 0.03), ()):
+        case = ("peer", folder, SMALL, "with_jax.adam", ["fixed", rate], 0, LIMIT)
+        commands[f"JAX Adam {rate}, fixed steps"] = [CASE_SCRIPT, json.dumps(case)]
+    rounds = [{name: process(own)[0] for name, own in commands.items()} for _ in range(study.size(5, 1))]
+    seconds = pd.DataFrame(rounds).median()
+    study.table("command", {"process": seconds.index, "seconds": seconds, "ratio": seconds / seconds.iloc[0]})
+
+
+def against_release(study: Study, folder: str) -> None:
+    """The default fit of each measured set, and a design on an ensemble that the first release has trained."""
+    archive = subprocess.run(["git", "archive", RELEASE, "hybridopt"], cwd=MODELS.parent, capture_output=True)
+    if archive.returncode:
+        print(f"Skipped a part. It needs a clone that has the commit {RELEASE}.", file=sys.stderr)
+        return
+    release = Path(folder, "release")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(release, filter="data")
+
+    def both(repeats: int, *case: object) -> dict:
+        then, now = (measured(repeats, *case, code=code)["seconds"] for code in (release, None))
+        return {"first release": then, "now": now}
+
+    sets = [path.parent for path in sorted(datasets.folder("measured").glob("*/runs.csv"))]
+    fits = pd.DataFrame({own.name: both(1, "default_fit", str(own)) for own in study.size(sets, sets[6:7])}).T
+    rows = {"mean": fits.mean(), "geometric mean": np.exp(np.log(fits).mean())}
+    if not study.quick:
+        measured(1, "members", folder, 20, code=release)
+        rows["optimize, 20 members"] = pd.Series(both(3, "design", folder))
+    table = pd.concat([fits, pd.DataFrame(rows).T]).rename_axis("case").reset_index()
+    study.table("release", table.assign(ratio=table["now"] / table["first release"]))
+
+
 def feeding(study: Study, _: str) -> None:
     rows = [
         {"problem": name, "tool": f"Opti, {elements} per interval" if elements else "hybridopt"}
@@ -152,9 +206,10 @@ def others(study: Study, folder: str) -> None:
 
 def main() -> None:
     study = Study(__doc__)
+    compileall.compile_dir(Path(ho.__file__).parent, quiet=1)  # as pip does, and has for the peers
     with tempfile.TemporaryDirectory() as folder:
         prepare(Path(folder))
         for hidden in study.size([SMALL, LARGE], [SMALL]):
             training(study, folder, hidden)
-        for part in (feeding, growth, others):
+        for part in (command, against_release, feeding, growth, others):
             part(study, folder)

@@ -155,6 +155,39 @@ def workers(folder: str, jobs: int, members: int) -> dict:
     return {"seconds": time.perf_counter() - began}
 
 
+def default_fit(folder: str) -> dict:
+    """The mean over two training sets, each without a quarter of the runs. Imports and compiling are left out."""
+    import hybridopt as ho
+
+    model, runs = ho.Model.load(f"{folder}/model.toml"), ho.read_runs(f"{folder}/runs.csv")
+    ho.fit(model, runs, method="lm(iterations=1)")
+    began = time.perf_counter()
+    for fold in range(2):
+        ho.fit(model, runs.split(test=runs.names[fold::4])[0])
+    return {"seconds": (time.perf_counter() - began) / 2}
+
+
+def members(folder: str, count: int) -> dict:
+    import hybridopt as ho
+
+    model = ho.Model.load(MODELS / "lee_ramirez_hybrid.toml")
+    ho.ensemble(model, f"{folder}/runs.csv", members=count, jobs=2).save(f"{folder}/ensemble.json")
+    return {}
+
+
+def design(folder: str) -> dict:
+    """With the default four starts, on the ensemble of `members`."""
+    from dataclasses import replace
+
+    import hybridopt as ho
+
+    problem = replace(ho.Problem.load(MODELS / "problems" / "lee_ramirez.toml"), intervals=10)
+    ensemble, optimize = ho.load(f"{folder}/ensemble.json"), ho.optimize
+    began = time.perf_counter()
+    plan = optimize(ensemble, problem)
+    return {"seconds": time.perf_counter() - began, "objective": plan.objective}
+
+
 def logged(folder: str, readings: int) -> dict:
     """The hourly feeds, or a log of them with 2 % noise. Reading the files is part of the time."""
     import numpy as np
