@@ -16,10 +16,10 @@ from ..fitting.fit import fit
 from ..model.categories import run_labels
 from ..model.model import Model
 from ..numerics.parallel import Failure, run_jobs, successes
+from ..results.assessing import assessed
 from ..results.doubts import Doubt
 from ..results.predictor import Predictor, experiments_of
 from ..results.validation import Validation
-from ..results.verdict import assessed
 
 Trainer = Callable[[Runs], Predictor]
 
@@ -58,7 +58,7 @@ def validate(
     successes(results, "fold")
     validation = gathered(runs, groups, results)
     if validation.failures or not all(result.converged for result in validation.fits.values()):
-        warn(validation.message)
+        warn(validation.summary)
     return validation
 
 

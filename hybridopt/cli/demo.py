@@ -56,7 +56,7 @@ maximize = "P*V"
 horizon = 24
 intervals = 12
 at_end = ["V <= 2"]
-margin = 0.2
+margin = 0.04
 
 [controls]
 F = [0, 0.15]
@@ -127,10 +127,15 @@ def demo(
 
     output.show("\n4. The laws")
     output.notes.clear()
-    write_laws(ho.distil(fit, train), train, out / "laws")
-    output.show(
-        f"The simulator's own are {' and '.join(f'{name} = {law}' for name, law in plant.define.items())}."
-    )
+    found = ho.distil(fit, train)
+    write_laws(found, train, out / "laws")
+    for rate, law in plant.define.items():
+        along = found.curves[found.curves["rate"] == rate]
+        true = along.rename(columns={"input S": "S"}).eval(law.replace("^", "**"))
+        gap = 100 * (along["law"] - true).abs().max() / true.max()
+        output.show(
+            f"The simulator has {rate} = {law}. Along the runs, the law is off by at most {gap:.0f} % of its peak."
+        )
     output.say(
         f"Open report.html in {out}, {out / 'recipe'} and {out / 'laws'}. To start your own, edit model.toml."
     )

@@ -116,6 +116,7 @@ def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.
     from ..report.pages import failure_html, report_html
     from ..results.lagged import balances_of
     from ..results.saved import saved_text
+    from ..results.verdict import NONE_HELD_OUT
 
     tables, failures = _predictions(result, runs)
     results = {out / "fit.json": saved_text(result.KIND, result.record)}
@@ -135,6 +136,8 @@ def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.
                 result.score(test, by="variable", intervals=True),
                 *_verdict(result, train, test),
             ]
+        elif not test and not isinstance(result, ho.AutoFit):
+            shown.append(f"{NONE_HELD_OUT} Validate it, or use --test.")
         results[out / "report.html"] = report_html(result, train, test or None, [*output.notes, *failures])
     except ho.HybridoptError as error:
         failures.append(f"No report: {error}")
@@ -166,10 +169,12 @@ def _predictions(result: "Predictor", runs: "ho.Runs") -> tuple[list["pd.DataFra
 
 def _verdict(result: "Predictor", train: "ho.Runs", test: "ho.Runs") -> list[str]:
     from ..model.experiment import bind
-    from ..results.verdict import verdict_on
+    from ..results.assessing import verdict_on
 
     with quietly(), contextlib.suppress(InputError):  # no reading follows the start
-        verdict = verdict_on(result, test, bind(result.model, train), unseen=True)
+        training = bind(result.model, train)
+        verdict = verdict_on(result, test, training, unseen=True)
+        verdict = verdict.beside(verdict_on(result, train, training, unseen=False))
         return [verdict.headline, *verdict.findings]
     return []
 
@@ -280,7 +285,13 @@ def validate(
     )
     verdict = result.verdict
     output.show(result.score("run"))
-    output.show(readable(verdict.variables, result.model))
+    for title, table in (
+        ("The readings that are furthest off", verdict.points),
+        ("By variable", verdict.variables),
+    ):
+        output.show(f"\n{title}:")
+        output.show(readable(table, result.model))
+    output.show("")
     for line in (
         verdict.headline,
         *verdict.findings,

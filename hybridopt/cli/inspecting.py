@@ -92,3 +92,5 @@ def import_(
     model = ho.Model.from_sbml(file).hybrid(**chosen)
     output.save({out: model.to_toml()})
     output.show(model)
+    for block in model.learn.values():
+        output.show(f"{block.outputs[0].name} is learned from {', '.join(block.inputs)}.")

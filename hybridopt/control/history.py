@@ -1,5 +1,7 @@
 """The training runs as a problem sees them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..dynamics.graph import Row
@@ -7,20 +9,27 @@ from ..results.courses import Course
 from .goals import Goals
 
 
+class Best(NamedTuple):
+    run: str
+    objective: float
+    time: float  # the recipe's end, or the run's own if that is earlier
+
+
 def training_courses(goals: Goals) -> dict[str, Course]:
     """There are none in a fit of format version 1."""
     return {name: course for scenario in goals.scenarios for name, course in scenario.member.courses or ()}
 
 
-def best_run(goals: Goals, maximize: bool) -> tuple[str, float] | None:
-    """The training run with the best objective at its own end, as it was fitted. Constraints are not asked for."""
+def best_run(goals: Goals, maximize: bool, end: float) -> Best | None:
+    """The training run with the best objective, as it was fitted. Constraints are not asked for."""
     system = goals.scenarios[0].system
     layout = Row(system.model)
     names = list(system.model.variables.integrated)
     own = [names.index(name) for name in goals.original.variables.integrated]
     integrals = [names.index(name) for name in goals.integrals]
-    found = {}
-    for name, course in training_courses(goals).items():
+    found = []
+    for name, whole in training_courses(goals).items():
+        course = _until(whole, end)
         states = np.tile(goals.scenarios[0].start, (len(course.time), 1))
         shared = min(len(own), course.states.shape[1])
         states[:, own[:shared]] = course.states[:, :shared]
@@ -32,5 +41,14 @@ def best_run(goals: Goals, maximize: bool) -> tuple[str, float] | None:
         states[-1, integrals] = np.diff(course.time) @ slopes[:, integrals]
         value = system.graph.evaluate("observed", states[-1:], rows[-1], system.p)[0, 0]
         if np.isfinite(value):
-            found[name] = float(value)
-    return (max if maximize else min)(found.items(), key=lambda item: item[1], default=None)
+            found.append(Best(name, float(value), float(course.time[-1])))
+    return (max if maximize else min)(found, key=lambda best: best.objective, default=None)
+
+
+def _until(course: Course, end: float) -> Course:
+    if not course.time[0] < end < course.time[-1]:
+        return course
+    time = np.r_[course.time[course.time < end], end]
+    states = np.array([np.interp(time, course.time, values) for values in course.states.T]).T
+    signals = course.signals[: len(time) - 1]
+    return Course(time, states, np.vstack([signals, signals[-1]]))

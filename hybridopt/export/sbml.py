@@ -16,6 +16,7 @@ from ..data.read import Data, as_runs
 from ..dynamics.grid import Grid
 from ..model.experiment import bind
 from ..model.model import Model
+from ..model.sbml.translation import LINEAR, OBSERVED
 from ..results.predictor import Predictor
 from .naming import Names
 from .symbolic import ExportForm
@@ -209,7 +210,14 @@ class _Document:
     def _named(self, element: Any, symbol: sp.Symbol) -> Any:
         element.setId(self.names(symbol))
         unit = self.form.model.variables.unit(symbol.name)
-        self._describe(element, symbol.name, unit and f"in {unit}")
+        model = self.form.model
+        entry = model.inputs.get(symbol.name)
+        notes = {
+            f"in {unit}": unit,
+            OBSERVED: symbol.name in model.observe and symbol.name not in model.variables.states,
+            LINEAR: entry and entry.interpolation == "linear",
+        }
+        self._describe(element, symbol.name, "; ".join(note for note, holds in notes.items() if holds))
         return element
 
     def _describe(self, element: Any, name: str, note: str | None) -> None:

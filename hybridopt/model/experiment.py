@@ -103,6 +103,7 @@ class _Binder:
     def experiment(self) -> Experiment:
         model = self.model
         self.lookup.warn_of_shared_parameters()
+        self.lookup.warn_of_idle_columns()
         for doubt in self.run.doubts:
             warn(f"run '{self.run.name}': {doubt}")
         history = Measurements.of(self.lookup, self.time)

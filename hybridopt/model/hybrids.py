@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from ..base.errors import located, unknown
+from ..base.errors import listed, located, unknown
 from ..base.records import require
 from ..learners import Learner
 from .expressions import names_in
@@ -51,6 +51,8 @@ def with_correction(model: Kind, name: str, learner: Learner, inputs: Sequence[s
     """With a factor on it that is positive and starts at 1. What it was becomes `NAME_base`."""
     with located(f"correct: {name}"):
         model, name = _as_named(model, name)
+        is_zero = name in model.parameters and not model.parameters[name].value
+        require(not is_zero, "it is 0, which no factor changes. Give it a value, or learn it.")
         base = _fresh(model, f"{name}_base")
         output = Output(name=_fresh(model, f"{name}_log_factor"), scale=1)
         block = Learned(
@@ -76,9 +78,11 @@ def with_estimated(model: Kind, name: str) -> Kind:
             return replace(
                 model, states={**model.states, name: replace(model.states[name], estimate_initial=True)}
             )
+        if model.volume and name == model.volume.name:
+            return replace(model, volume=replace(model.volume, estimate_initial=True))
         constant = _constants(model)
         if name not in constant:
-            raise unknown("parameter", name, constant)
+            raise unknown("parameter or state", name, [*constant, *Variables(model).states])
     parameter = constant[name]
     low = 0.0 if parameter.min is None and parameter.value > 0 else parameter.min
     return replace(
@@ -86,6 +90,31 @@ def with_estimated(model: Kind, name: str) -> Kind:
         inputs={key: entry for key, entry in model.inputs.items() if key != name},
         parameters={**model.parameters, name: replace(parameter, estimate=True, min=low)},
     )
+
+
+def require_read(model: Sections, verb: str, names: Sequence[str]) -> None:
+    """The data say nothing of a parameter or a formula on which no balance or observation depends."""
+    read = read_by(model)
+    idle = listed(name for name in names if name in {*_constants(model), *model.define} - read)
+    require(
+        not idle,
+        f"{verb}: no equation reads {idle}. If it only sets a start value, estimate that state in its place.",
+    )
+
+
+def require_apart(model: Sections, learned: Sequence[str], others: Sequence[str]) -> None:
+    """Nothing that is to be fitted may lose its effect, when the learners replace these rates."""
+    named = {name: name for name in [*learned, *others]}
+    for name in learned:
+        with located(f"learn: {name}"):
+            model, named[name] = _as_named(model, name)
+    cut = {named[name] for name in learned}
+    before = read_by(model)
+    after = read_by(
+        replace(model, define={key: "0" if key in cut else text for key, text in model.define.items()})
+    )
+    lost = [name for name in named if named[name] in before - after or (name in learned and name in others)]
+    require(not lost, f"{listed(lost)} is part of what the learner replaces. Leave it out.")
 
 
 def _constants(model: Sections) -> dict[str, Parameter]:
@@ -120,15 +149,13 @@ def _as_named(model: Kind, name: str) -> tuple[Kind, str]:
 def _natural_inputs(model: Sections, name: str) -> list[str]:
     """The variables that it reads or, if there are none, those of the formulas that read it, or else all species."""
     variables = Variables(model)
-    changed = {species for reaction in model.reactions for species in reaction.stoichiometry}
-    varying = [own for own in model.species if own in changed or model.volume]
-    varying += [*model.states, *model.inputs]
+    varying = [*variables.integrated, *variables.signals, "t"]
     readers = [text for _, text in variables.expressions() if name in names_in(text)]
     for texts in ([name], readers, model.species):
         read = reached(model, texts)
         if found := [own for own in varying if own in read]:
             return found
-    return varying or ["t"]
+    return varying
 
 
 def _fresh(model: Sections, name: str) -> str:

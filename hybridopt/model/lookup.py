@@ -122,6 +122,23 @@ class Lookup:
     def _is_filled(self, role: Role) -> bool:
         return any(series.rows.size for series in self._found.get(role, []))
 
+    def warn_of_idle_columns(self) -> None:
+        """Those that are plainly meant for the model, which has no place for them."""
+        model = self.model
+        idle = {
+            f"{name}_initial": f"'{name}' follows from a formula. Set what that reads"
+            for name in model.define
+        }
+        idle |= {f"{name}_bolus": f"'{name}' is no feed. Declare it under [feeds]" for name in model.inputs}
+        for series in self.run.series:
+            name = series.header.name
+            reason = idle.get(name)
+            if name == "sample" and (np.nan_to_num(series.values) % 1).any():  # whole numbers may be labels
+                reason = "there is no [volume] to take samples from. Declare one"
+            is_read = name in model.variables.declared or _role_of(series.header, column_roles(model))
+            if reason and series.rows.size and not is_read:
+                warn(f"{series.place}: the column '{series.header.text}' is not used, since {reason}.")
+
     def warn_of_shared_parameters(self) -> None:
         """Whoever honours an override passes a model that has that value."""
         remedy = "For each run to have its own, give '{}' per_run = true in the model."

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base import files
-from ..base.errors import listed, located, unknown
+from ..base.errors import located, unknown
 from ..base.records import parse, plain, require
 from ..learners import MLP, Learner
 from . import expressions, hybrids
@@ -162,6 +162,11 @@ class Model(Sections):
         require(
             learn or correct or not inputs, "inputs are for a learner. Name a rate to learn or to correct."
         )
+        for verb, names in (("learn", learn), ("correct", correct), ("estimate", estimate)):
+            hybrids.require_read(self, verb, names)
+        hybrids.require_apart(
+            self, learn, [*correct, *(name for name in estimate if name not in self.variables.states)]
+        )
         model = self
         for name in estimate:
             model = hybrids.with_estimated(model, name)
@@ -169,9 +174,6 @@ class Model(Sections):
             model = hybrids.with_correction(model, name, learner or MLP([4]), inputs)
         for name in learn:
             model = hybrids.with_learned(model, name, learner or MLP([4]), inputs)
-        left = {*model.parameters, *model.variables.states, *correct}
-        gone = [name for name in estimate if name not in left]
-        require(not gone, f"estimate: {listed(gone)} is part of what the learner replaces. Leave it out.")
         return model
 
     def __repr__(self) -> str:

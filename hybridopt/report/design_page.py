@@ -11,10 +11,15 @@ from .sections import add_equations
 def plan_page(plan: Plan) -> Page:
     model = plan.record.source.model
     page = Page(f"Recipe for {model.name}", model)
-    page.verdict(plan.message, not len(plan.extrapolations) and not plan.record.note)
-    if best := best_run(plan.record.schedule.goals, bool(plan.problem.maximize)):
+    maximize = bool(plan.problem.maximize)
+    best = best_run(plan.record.schedule.goals, maximize, plan.final_time)
+    low, high = plan.interval or (plan.objective, plan.objective)
+    gains = best is None or (low > best.objective if maximize else high < best.objective)
+    page.verdict(plan.message, gains and not len(plan.extrapolations) and not plan.record.note)
+    if best:
         page.text(
-            f"The best training run, {best[0]}, reached {best[1]:.3g} at its own end, as it was fitted."
+            f"The best training run, {best.run}, had {best.objective:.3g} at time {best.time:.4g}, as it was fitted."
+            + " So it is not sure that the recipe does better." * (not gains)
         )
     page.chart(plan_chart(plan))
     if len(plan.constraints):

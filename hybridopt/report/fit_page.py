@@ -8,6 +8,7 @@ from ..base.errors import SolveError, quietly, warn
 from ..data.runs import Runs
 from ..model.experiment import bind
 from ..model.expressions import names_in
+from ..results.assessing import verdict_on
 from ..results.autofit import AutoFit
 from ..results.distilled import Distilled
 from ..results.ensemble import Ensemble
@@ -16,7 +17,7 @@ from ..results.lagged import balances_of
 from ..results.predictor import Predictor
 from ..results.scores import score_table
 from ..results.validation import Validation
-from ..results.verdict import Verdict, verdict_on
+from ..results.verdict import Verdict
 from .agreement import by_role, parity_chart, validation_chart
 from .kinetics import has_scores, kinetics_chart, laws_chart, rates_chart, scores_chart
 from .page import Page
@@ -25,6 +26,7 @@ from .trajectories import Shown, shown_runs
 
 _MOST_RUNS = 60  # that are drawn
 _MOST_RATE_RUNS = 16
+_NEAR_NOISE = 2.0  # sds: the error of laws that describe the runs
 _FOLDED_FROM = 12  # panels
 _PREDICTED = {
     "one-step": "one step ahead, from the measurements before it",
@@ -37,7 +39,7 @@ def fit_page(source: Predictor, runs: Runs, test: Runs) -> Page:
     page = Page(f"{'Laws for' if isinstance(source, Distilled) else 'Fit of'} {model.name}", model)
     parts = by_role(source, runs)
     if test:
-        parts["test"] = parts.get("test", Runs()) + test
+        parts["test"] = Runs({run.name: run for run in (*parts.get("test", ()), *test)}.values())
     if not source.converged:
         page.alerts([f"This fit did not converge. {source.message}"])
     verdicts = _verdicts(source, parts)
@@ -45,14 +47,17 @@ def fit_page(source: Predictor, runs: Runs, test: Runs) -> Page:
     if isinstance(source, Distilled):
         _laws(page, source)
         page.heading("Its fit")
-    if main in verdicts:
-        add_verdict(page, verdicts[main])
-    if isinstance(source, Distilled):
-        page.verdict(" ".join(source.findings), source.converged)
+        page.verdict(" ".join(source.findings), source.converged and source.error <= _NEAR_NOISE)
+    if "test" in parts and "test" not in verdicts:
+        page.verdict("The test runs could not be scored, so it is open how well the model predicts.", False)
+    elif verdicts:
+        verdict = verdicts[main].beside(verdicts["training"]) if len(verdicts) > 1 else verdicts[main]
+        add_verdict(page, verdict, source.converged)
     page.text(f"{source.message} Each value is predicted {_PREDICTED[source.mode]}.")
+    parts = {role: _worst_first(parts[role], verdict) for role, verdict in verdicts.items()}
     for role in sorted(verdicts):
         with quietly():
-            shown = shown_runs(source, _worst_first(parts[role], verdicts[role]))
+            shown = shown_runs(source, parts[role])
         others = add_worst(page, verdicts[role], source, shown) if role == main else shown
         if others:
             page.heading(f"{role.capitalize()} runs")
@@ -72,8 +77,7 @@ def validation_page(validation: Validation) -> Page:
     verdict = validation.verdict
     page = Page(f"Validation of {model.name}", model)
     page.alerts(f"Run '{name}' could not be predicted: {why}" for name, why in validation.failures.items())
-    add_verdict(page, verdict)
-    page.verdict(verdict.headline, verdict.is_sound and not validation.failures)
+    add_verdict(page, verdict, all(fit.converged for fit in validation.fits.values()))
     runs = _worst_first(validation.runs[list(validation.fits)], verdict)
     found: dict[str, Shown] = {}
     with quietly():
@@ -110,7 +114,10 @@ def _verdicts(source: Predictor, parts: Mapping[str, Runs]) -> dict[str, Verdict
 
 
 def _worst_first(runs: Runs, verdict: Verdict) -> Runs:
-    return runs[list(dict.fromkeys([*verdict.runs["run"], *runs.names]))[:_MOST_RUNS]]
+    names = [
+        name for name in dict.fromkeys([*verdict.runs["run"], *runs.names]) if name not in verdict.failed
+    ]
+    return runs[names[:_MOST_RUNS]]
 
 
 def _candidates(page: Page, source: AutoFit) -> None:

@@ -44,7 +44,7 @@ def readable(table: pd.DataFrame, model: Model | None, of_variables: bool = Fals
         elif name in _NAMING and model and not of_variables:
             cells = [titled(model, str(value)) for value in values]
         else:
-            cells = [cell(value, digits=6 if name == "time" else 3) for value in values]
+            cells = [cell(value, digits=4 if name == "time" else 3) for value in values]
         columns[heading if heading not in columns else f"{heading} "] = cells
     return pd.DataFrame(columns)
 

@@ -24,6 +24,7 @@ figure { margin: 0.8em 0 }
 .panels img { width: 100% }
 figcaption span { display: inline-block; margin-right: 1.2em; font-size: 13px }
 .wide { overflow-x: auto }
+@media (max-width: 500px) { table { font-size: 13px } body th, body td { padding: 0.15em 0.3em } }
 table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
 th, td { padding: 0.15em 0.8em; text-align: right; border-bottom: 1px solid #eee; vertical-align: bottom }
 .words { text-align: left }
@@ -49,8 +50,12 @@ class Page:
         self._parts: list[str] = []
 
     def verdict(self, text: str, is_sound: bool) -> None:
-        """It opens the page."""
-        self._verdict = f'<p class="verdict{" sound" * is_sound}">{escape(text)}</p>'
+        """The first opens the page, and a later one stands where it is added."""
+        html = f'<p class="verdict{" sound" * is_sound}">{escape(text)}</p>'
+        if self._verdict:
+            self._parts.append(html)
+        else:
+            self._verdict = html
 
     def alerts(self, messages: Iterable[str]) -> None:
         """They follow the verdict."""

@@ -24,6 +24,7 @@ from .plots import Subject
 from .sections import add_equations
 from .trajectories import data_chart
 
+_IN_THE_VERDICT = "leaves the region seen in training"  # which says it for all runs at once
 _MOST_RUNS = 200  # that are drawn
 
 
@@ -69,7 +70,11 @@ def report_html(
                 page = _data(with_categories(subject, runs), runs)
             else:
                 page = fit_page(subject, runs, extra)
-    page.alerts([*notes, *(str(entry.message) for entry in caught if entry.category is HybridoptWarning)])
+    messages = [*notes, *(str(entry.message) for entry in caught if entry.category is HybridoptWarning)]
+    is_judged = isinstance(subject, Plan | Validation) or (
+        isinstance(subject, Predictor) and test is not None
+    )
+    page.alerts(text for text in messages if not (is_judged and _IN_THE_VERDICT in text))
     return page.html()
 
 

@@ -62,7 +62,7 @@ def _panels(record: PlanRecord, with_states: bool, best: str = BEST) -> dict[str
     states = list(model.variables.states) if with_states else []
     names = [*problem.controls, *(f"{feed}_bolus" for feed in problem.boluses), *states]
     panels = {name: panel_of(model, name) for name in names}
-    leader, _ = best_run(goals, bool(problem.maximize)) or ("", 0)
+    leader, *_ = best_run(goals, bool(problem.maximize), record.decisions[0]) or ("",)
     for run, course in sorted(training_courses(goals).items(), key=lambda item: item[0] == leader):
         colour, size, label = (
             (best, 1.4, f"{run}, the best of them") if run == leader else (FAINT, 0.8, "training runs")

@@ -20,11 +20,11 @@ _OPEN_VARIABLES = 8  # of one of the worst runs
 _MOST_PANELS = 150  # of all other runs together
 
 
-def add_verdict(page: Page, verdict: Verdict) -> None:
-    page.verdict(verdict.headline, verdict.is_sound)
+def add_verdict(page: Page, verdict: Verdict, converged: bool) -> None:
+    page.verdict(verdict.headline, verdict.is_sound and converged)
     if verdict.findings:
         page.items(verdict.findings)
-    page.text("The baseline uses no model: it predicts a run by the mean of the training runs.")
+    page.text(verdict.baseline)
     page.table(verdict.variables)
     page.heading("What to try next", 3)
     page.items(verdict.advice)

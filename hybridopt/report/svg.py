@@ -12,7 +12,7 @@ WIDTH = 250
 _HEIGHT = 190
 _LEFT, _RIGHT, _TOP, _BOTTOM = 54, 8, 18, 34  # margins around the data
 _PER_NAME = 14  # of width, for names along x
-_NAMES_HEIGHT = 50
+_NAMES_HEIGHT = 70
 _LONGEST_NAME = 12
 _LONGEST_LABEL = 30
 _TICKS = 4
@@ -143,7 +143,7 @@ def _number(value: float) -> str:
 
 
 def _shortened(text: str, most: int) -> str:
-    return text if len(text) <= most else f"{text[: most - 1]}…"
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
 def _text(x: float, y: float, text: str, anchor: str = "", upright: bool = False) -> str:

@@ -10,13 +10,14 @@ from ..base.records import Array, Record, require
 from ..dynamics.grid import Grid
 
 _MOST_POINTS = 40  # of a run
+_MOST_JUMPS = 60  # likewise; a signal with more is a log
 _DIGITS = 4
 
 
 class Course(NamedTuple):
     time: Array
     states: Array
-    signals: Array  # each holds until the next time
+    signals: Array  # each one's mean until the next time
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +37,12 @@ class Courses(Record):
 
     @classmethod
     def of(cls, grid: Grid, states: Array) -> "Courses":
-        spans = [grid.span(run) for run in range(len(grid.names))]
-        each = [np.unique(np.linspace(span.start, span.stop - 1, _MOST_POINTS).round()) for span in spans]
-        nodes = np.concatenate(each).astype(int)
-        values = np.nan_to_num(np.c_[states, grid.points[:, grid.layout.value]][nodes])
+        nodes = np.concatenate([_kept(grid, run) for run in range(len(grid.names))])
+        signals = grid.points[nodes, grid.layout.value]
+        widths = np.add.reduceat(grid.width, nodes)[:, None]
+        areas = np.add.reduceat(grid.middle[:, grid.layout.value] * grid.width[:, None], nodes)
+        np.divide(areas, widths, out=signals, where=widths > 0)
+        values = np.nan_to_num(np.c_[states[nodes], signals])
         rounded = np.char.mod(f"%.{_DIGITS}g", values).astype(float)
         return cls(grid.names, states.shape[1], np.c_[grid.run[nodes], grid.time[nodes], rounded])
 
@@ -54,3 +57,13 @@ class Courses(Record):
         table = self.table[np.isin(self.table[:, 0], kept)]
         table[:, 0] = np.searchsorted(kept, table[:, 0])
         return Courses([self.runs[number] for number in kept], self.states, table) if kept else None
+
+
+def _kept(grid: Grid, run: int) -> Array:
+    """Evenly spaced nodes of a run, and those at which a signal jumps."""
+    span = grid.span(run)
+    time = grid.time[span]
+    nodes = np.searchsorted(time, np.linspace(time[0], time[-1], _MOST_POINTS))
+    changes = np.diff(grid.rows[span, grid.layout.value], axis=0) != 0
+    jumps = np.flatnonzero(changes[:, changes.sum(axis=0) <= _MOST_JUMPS].any(axis=1)) + 1
+    return span.start + np.unique(np.r_[nodes, jumps, len(time) - 1])

@@ -17,6 +17,8 @@ from .identity import training_run
 from .interface import Member, Result
 
 BOUND_TOLERANCE = 0.01  # of a state's largest value; a smaller violation does not show in a plot
+_ASSUMED_TOLERANCE = 0.05  # likewise, for a bound that the model does not state
+_SMALLEST_RUN = 0.1  # of the largest value of all runs: the least size that counts for one of them
 
 
 class Doubt(NamedTuple):
@@ -37,10 +39,18 @@ def doubts_of(
     outside = at_home(result, experiments, grid, forecast).outside
     for name, state in result.model.variables.states.items():
         values = forecast.values[:, forecast.names.index(name)]
-        excess = np.abs(values - np.clip(values, *state.bounds))
-        for run in np.unique(grid.run[excess > BOUND_TOLERANCE * np.abs(values).max()]):
-            node = grid.first[run] + excess[grid.span(run)].argmax()
-            found.append(Doubt("bound", grid.names[run], name, grid.time[node], values[node], excess[node]))
+        low, high = state.bounds
+        is_assumed = state.min is None and name in result.model.species  # a concentration, so not below zero
+        excess = np.abs(values - np.clip(values, 0 if is_assumed else low, high))
+        tolerance = _ASSUMED_TOLERANCE if is_assumed else BOUND_TOLERANCE
+        for run, run_name in enumerate(grid.names):
+            span = grid.span(run)
+            size = max(np.abs(values[span]).max(), _SMALLEST_RUN * np.abs(values).max())
+            node = span.start + excess[span].argmax()
+            if (
+                excess[node] - excess[span.start] > tolerance * size
+            ):  # a first reading may be past it by noise
+                found.append(Doubt("bound", run_name, name, grid.time[node], values[node], excess[node]))
     for label, flags in outside.items():
         runs, firsts = np.unique(grid.run[flags], return_index=True)
         found += [

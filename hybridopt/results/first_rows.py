@@ -47,7 +47,7 @@ class FirstRows(Record):
                 sd[i] = rows[measured, i].std(ddof=1)
                 stated = variances[measured, i].mean()
                 trust[i] = min(1.0, _MOST_NOISE * sd[i] ** 2 / stated)
-                share[i] = min(_MOST_NOISE, stated / max(sd[i] ** 2, 1e-300))
+                share[i] = stated / max(sd[i] ** 2, stated / _MOST_NOISE)
         return cls(mean, sd, trust, share)
 
     def corrected(self, row: Array, variance: Array) -> tuple[Array, Array]:

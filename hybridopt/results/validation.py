@@ -53,7 +53,13 @@ class Validation:
     @cached_property
     def verdict(self) -> Verdict:
         """What is right and wrong, as reports and the command line say it. It is not public API."""
-        return Verdict(self._compared, self._doubts, next(iter(self.fits.values())), unseen=True)
+        return Verdict(
+            self._compared,
+            self._doubts,
+            next(iter(self.fits.values())),
+            unseen=True,
+            failed=list(self.failures),
+        )
 
     @property
     def message(self) -> str:

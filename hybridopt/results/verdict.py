@@ -1,56 +1,27 @@
 """What is right and wrong with a model's predictions of some runs, in plain words."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ..base.errors import listed
-from ..base.records import require
-from ..data.runs import Runs
-from ..dynamics.grid import Grid
-from ..model.experiment import Experiment, bind
-from . import tables
 from .autofit import AutoFit
-from .baseline import mean_trajectory
-from .doubts import Doubt, doubts_of
-from .interface import Result
-from .overrides import by_overrides
+from .doubts import Doubt
 from .predictor import Predictor
-from .readings import Readings
 
+NONE_HELD_OUT = "No run was held out, so it is open how well the model predicts."
 _WORST = 5  # runs or points
+_CLEARLY = 0.9  # of the baseline's error: a few runs cannot tell a larger share from 1
 _STANDS_OUT = 2.5  # times the median run's error
 _FAR = 4.0  # times the half-width of its interval: a reading so far off may be a typo
 _NARROW = 0.85  # coverage of the 95 % intervals
+_MISSED = 0.5  # likewise, of one variable or one run, which have fewer values
+_WIDE = 5.0  # times the baseline's error: the half-width of an interval that says nothing
 _FEW_RUNS = 6
-
-
-def assessed(
-    result: Result, experiments: Sequence[Experiment], training: Sequence[Experiment], refined: bool = False
-) -> tuple[pd.DataFrame, list[Doubt]]:
-    """Each reading after its run's start, beside its prediction and the mean of the `training` runs."""
-    model = result.model
-    grid = Grid.of(model, experiments)
-    forecast = result.forecast(experiments, grid, refined=refined, uncertain=True)
-    readings = Readings.of(model, experiments, grid, result.noise_for(experiments).default)
-    baseline = mean_trajectory(training, readings.measured)
-    table = tables.comparison_table(result, experiments, grid, forecast)
-    table = table.assign(baseline=baseline, baseline_sd=readings.sd_in_own_unit(baseline))
-    return table[~readings.measured.opening], doubts_of(result, experiments, grid, forecast)
-
-
-def verdict_on(source: Predictor, runs: Runs, training: Sequence[Experiment], unseen: bool) -> "Verdict":
-    """Training runs start from the values that training refined."""
-    parts = [
-        assessed(record, bind(record.model, own), training, refined=not unseen)
-        for record, own in by_overrides(source.record, runs)
-    ]
-    compared = pd.concat([table for table, _ in parts], ignore_index=True)
-    require(len(compared), "the runs hold no measurement after their start. Check the column names.")
-    return Verdict(compared, [doubt for _, doubts in parts for doubt in doubts], source, unseen)
+_SORTED_FROM = 8  # variables; with more, the worst come first
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +32,18 @@ class Verdict:
     doubts: Sequence[Doubt]
     source: Predictor  # or one of several alike
     unseen: bool
+    failed: Sequence[str] = ()  # the runs that could not be predicted
+    caveats: Sequence[str] = ()  # further reasons not to rely on it
+    continued: bool = False  # the runs are the later rows of the training runs
+
+    def beside(self, training: "Verdict") -> "Verdict":
+        """With what is wrong among the training runs, which is often the cause."""
+        remarks = {
+            "Among the training runs, these fit far worse than the others: {}. Check them.": training.odd_runs,
+            "These training readings may be typos: {}.": training.typos,
+        }
+        found = [text.format(listed(names, 4)) for text, names in remarks.items() if names]
+        return replace(self, caveats=[*self.caveats, *found])
 
     @cached_property
     def variables(self) -> pd.DataFrame:
@@ -68,7 +51,9 @@ class Verdict:
         table = self._errors.groupby("variable", sort=False).agg(
             rmse=("error", _rms), baseline_rmse=("baseline_error", _rms), coverage=("covered", "mean")
         )
-        table.insert(2, "ratio", table["rmse"] / table["baseline_rmse"])
+        table.insert(0, "ratio", table["rmse"] / table["baseline_rmse"])
+        if len(table) > _SORTED_FROM:
+            table = table.sort_values("ratio", ascending=False)
         return table.dropna(axis=1, how="all").reset_index()
 
     @cached_property
@@ -87,42 +72,64 @@ class Verdict:
 
     @property
     def losers(self) -> pd.DataFrame:
-        """The variables that the baseline predicts as well or better, worst first."""
+        """The variables that the baseline predicts about as well or better, worst first."""
         table = self.variables
         return (
-            table.query("ratio >= 1").sort_values("ratio", ascending=False) if "ratio" in table else table[:0]
+            table[table["ratio"] >= _CLEARLY].sort_values("ratio", ascending=False)
+            if "ratio" in table
+            else table[:0]
         )
 
     @property
     def is_sound(self) -> bool:
-        return self.unseen and "ratio" in self.variables and not len(self.losers) and not self._of("bound")
+        is_judged = "ratio" in self.variables and self.variables["ratio"].notna().all()
+        flaws = [len(self.losers), self._of("bound"), self._too_narrow, self.failed, self.caveats]
+        return bool(self.unseen and is_judged and not any(flaws))
+
+    @property
+    def baseline(self) -> str:
+        """What it is, in words."""
+        how = (
+            "holds each variable at the mean of its last training readings"
+            if self.continued
+            else ("predicts a run by the mean of the training runs")
+        )
+        return f"The baseline uses no model: it {how}."
 
     @property
     def headline(self) -> str:
         count = len(self.runs)
-        runs = f"{count} {'unseen' if self.unseen else 'training'} run{'s' * (count > 1)}"
-        opening = "" if self.unseen else "No run was held out, so it is open how well the model predicts. "
+        kind = "unseen" if self.unseen and not self.continued else "training"
+        runs = f"{'the later rows of ' * self.continued}{count} {kind} run{'s' * (count > 1)}"
+        opening = "" if self.unseen else f"{NONE_HELD_OUT} "
+        if self.failed:
+            opening += f"{len(self.failed)} of {len(self.failed) + count} runs could not be predicted: "
+            opening += f"{listed(self.failed, 4)}. "
         if "ratio" not in self.variables:
-            return f"{opening}There is no baseline for the {runs}, since it needs the training runs too."
+            return f"{opening}There is no baseline for {runs}, since it needs the training runs too."
+        open_ = listed(self.variables["variable"][self.variables["ratio"].isna()], 4)
+        ending = f" There is no baseline for {open_}, which no training run measures." if open_ else ""
+        return f"{opening}On {runs} the model {self._outcome(of_all=not open_)}.{ending}"
+
+    def _outcome(self, of_all: bool) -> str:
         table = self.variables.dropna(subset="ratio")
-        lost = listed(
-            (f"{row.variable} ({row.ratio:.2g} times its error)" for row in self.losers.itertuples()), 6
-        )
-        if len(self.losers) == len(table):
-            return f"{opening}On {runs} the model does not beat the baseline, on any variable: {lost}."
+        losers = self.losers
+        lost = listed((f"{row.variable} ({row.ratio:.2g} times its error)" for row in losers.itertuples()), 6)
+        clearly = "clearly " * bool((losers["ratio"] < 1).any())
+        if len(losers) == len(table):
+            return f"does not {clearly}beat the baseline, on any variable: {lost}"
         if lost:
-            won = listed(table.query("ratio < 1")["variable"], 6)
-            return f"{opening}On {runs} the model beats the baseline on {won}, but not on {lost}."
+            won = listed(table["variable"][table["ratio"] < _CLEARLY], 6)
+            return f"beats the baseline on {won}, but not {clearly}on {lost}"
         least, most = (f"{table['ratio'].agg(which):.2g}" for which in ("min", "max"))
         shares = least if least == most else f"{least} to {most}"
-        return (
-            f"{opening}On {runs} the model beats the baseline on every variable, with {shares} of its error."
-        )
+        where = "every variable" if of_all else listed(table["variable"], 6)
+        return f"beats the baseline on {where}, with {shares} of its error"
 
     @property
     def findings(self) -> list[str]:
         """What else is wrong, most serious first."""
-        found = []
+        found = list(self.caveats)
         for name in dict.fromkeys(doubt.name for doubt in self._of("bound")):
             own = [doubt for doubt in self._of("bound") if doubt.name == name]
             worst = max(own, key=lambda doubt: doubt.size)
@@ -131,15 +138,16 @@ class Verdict:
                 f"{worst.run} at {self._amount('time', worst.time)}{_also(len(own) - 1)}."
             )
         if outside := self._of("region"):
-            names = listed(dict.fromkeys(doubt.name for doubt in outside), 4)
+            names = listed(sorted({doubt.name for doubt in outside}), 4)
             runs = listed(dict.fromkeys(doubt.run for doubt in outside), 4)
-            found.append(f"The model extrapolates in {names}, in {runs}.")
-        if odd := self._odd_runs:
+            found.append(f"In {runs} the model extrapolates. It has not seen such values of {names}.")
+        if odd := self.odd_runs:
             found.append(f"Far worse than the other runs: {listed(odd, 4)}.")
-        if self._coverage < _NARROW and self.unseen:
-            found.append(
-                f"The 95 % intervals are too narrow: they cover {100 * self._coverage:.0f} % of the values."
-            )
+        found += self._too_narrow
+        half = self._errors.groupby("variable", sort=False)["half"].median()
+        baseline = self._errors.groupby("variable", sort=False)["baseline_error"].agg(_rms)
+        if wide := listed(half.index[half > _WIDE * baseline], 4):
+            found.append(f"The intervals of {wide} are too wide to be of use.")
         return found
 
     @property
@@ -147,10 +155,8 @@ class Verdict:
         """What to try next."""
         lost = listed(self.losers["variable"], 6)
         bounded = listed(dict.fromkeys(doubt.name for doubt in self._of("bound")), 4)
-        errors = self._errors
-        typos = errors[errors["error"].abs() > _FAR * errors["half"]]
-        typos = typos[~typos.duplicated(["run", "variable"], keep=False)]
-        readings = listed((f"{row.variable} of {row.run} at {row.time:g}" for row in typos.itertuples()), 3)
+        readings = listed(self.typos, 3)
+        suspect = listed(dict.fromkeys([*self.failed, *self.odd_runs, *self._missed("run")]), 4)
         cases = [
             (not self.unseen, "Validate it, or hold out a run with --test."),
             (
@@ -165,23 +171,25 @@ class Verdict:
                 bounded,
                 f"Make the uptake of {bounded} vanish with it, by limited_by, and check the feeds' composition.",
             ),
-            (self._odd_runs, f"Check the start values, feeds and units of {listed(self._odd_runs, 4)}."),
+            (suspect, f"Check the start values, feeds and units of {suspect}."),
             (readings, f"Check these single readings for typos: {readings}."),
             (
                 self._of("region"),
                 "Add runs where the model extrapolates, or keep to what the runs have shown.",
             ),
             (
-                self._coverage < _NARROW and self.unseen,
+                self._too_narrow,
                 "For intervals that hold, fit an ensemble, or use --auto.",
             ),
             (
-                lost and len(self.source.training_runs) < _FEW_RUNS,
+                lost and self.source.model.learn and len(self.source.training_runs) < _FEW_RUNS,
                 "Add runs, since so few tell little of a learned rate.",
             ),
         ]
         found = [text for applies, text in cases if applies]
-        return found or ["Design on it, with optimize or propose, and follow the next run with --update."]
+        if self.is_sound and not found:
+            return ["Design on it, with optimize or propose, and follow the next run with --update."]
+        return found or ["Settle the points above before you design on it."]
 
     @cached_property
     def _errors(self) -> pd.DataFrame:
@@ -189,21 +197,41 @@ class Verdict:
         measured = table["measured"]
         spread = measured.groupby(table["variable"]).transform("std").fillna(0)
         error = table["predicted"] - measured
-        has_intervals = "lower" in table
+        lower, upper = (table.get(side, error * np.nan) for side in ("lower", "upper"))
+        # An interval is cut off at a bound, so it says nothing of a prediction that is far beyond that.
+        is_possible = table["predicted"].between(lower - table["sd"], upper + table["sd"])
         return table.assign(
             error=error,
             baseline_error=table["baseline"] - measured,
             share=error / spread.where(spread > 0, table["sd"]),
-            covered=measured.between(table["lower"], table["upper"]) if has_intervals else np.nan,
-            half=(table["upper"] - table["lower"]) / 2 if has_intervals else np.nan,
+            covered=measured.between(lower, upper) & is_possible if "lower" in table else np.nan,
+            half=((upper - lower) / 2).where(is_possible),
         )
 
     @property
-    def _coverage(self) -> float:
-        return float(self._errors["covered"].mean())
+    def _too_narrow(self) -> list[str]:
+        """A sentence on the intervals, if they are."""
+        coverage = self._errors["covered"].mean()
+        if self.unseen and coverage < _NARROW:
+            return [
+                f"The 95 % intervals are too narrow: they cover {100 * coverage:.0f} % of the values after the start."
+            ]
+        missed = listed(self._missed("variable"), 4)
+        return [f"The 95 % intervals of {missed} miss most of the values."] if missed else []
+
+    def _missed(self, key: str) -> list[str]:
+        coverage = self._errors.groupby(key, sort=False)["covered"].mean()
+        return list(coverage.index[coverage < _MISSED]) if self.unseen else []
 
     @property
-    def _odd_runs(self) -> list[str]:
+    def typos(self) -> list[str]:
+        errors = self._errors
+        far = errors[errors["error"].abs() > _FAR * errors["half"]]
+        alone = far[~far.duplicated(["run", "variable"], keep=False)]
+        return [f"{row.variable} of {row.run} at {row.time:g}" for row in alone.itertuples()]
+
+    @property
+    def odd_runs(self) -> list[str]:
         shares = self.runs["share"]
         return list(self.runs["run"][shares > _STANDS_OUT * shares.median()])
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support import MONOD, ROOT, ensembled, fitted, library, simulated
+from support import HYBRID, MONOD, ROOT, ensembled, fitted, library, simulated
 
 import hybridopt as ho
 
@@ -222,3 +222,15 @@ def test_a_plan_and_its_starts_have_a_status():
     assert plan.status is ho.Status.CONVERGED
     assert list(plan.starts.columns) == ["objective", "best", "message", "status"]
     assert list(plan.starts["status"]) == ["converged", "converged"]
+
+
+@pytest.mark.filterwarnings("ignore:the recipe leaves the region")
+def test_scouts_lead_to_the_recipe_of_a_search_on_all_members(monkeypatch):
+    members = ho.ensemble(HYBRID, simulated(), members=8, method="lm")
+    problem = ho.Problem(
+        maximize="X*V", horizon=8, intervals=4, controls={"F": (0, 0.1)}, subject_to=["S <= 12"]
+    )
+    scouted = ho.optimize(members, problem, starts=2)
+    monkeypatch.setattr("hybridopt.control.scouting._LEAST_MEMBERS", 100)
+    assert scouted.objective == pytest.approx(ho.optimize(members, problem, starts=1).objective, rel=1e-3)
+    assert scouted.constraints["met"].all() and scouted.starts["best"].all()

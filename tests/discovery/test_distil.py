@@ -3,6 +3,7 @@
 import functools
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,11 @@ from hypothesis import strategies as st
 from support import MONOD, design, fitted, monod, simulated
 
 import hybridopt as ho
+from hybridopt.discovery.distilling.judging import Judge
 from hybridopt.discovery.distilling.laws import SHAPES, Law, Variable, factors_of
 from hybridopt.discovery.distilling.screening import Screen
+from hybridopt.model.categories import with_categories
+from hybridopt.model.experiment import bind
 from hybridopt.model.expressions import evaluate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*leaves the region")
@@ -120,3 +124,42 @@ def test_the_command(cli):
     assert status == 0 and "Monod in S" in out and "<mfrac>" in Path("out/report.html").read_text()
     assert not ho.Model.load("out/model.toml").learn
     assert cli("distil", "fit.json", "runs.csv", "--out", ".")[0] == 1
+
+
+BATCH = """
+species.X = { initial = %s, estimate_initial = true }
+inputs.I = {}
+observe.X = { sd = 0.01, relative_sd = 0.02 }
+reactions = [{ rate = "mu*X", stoichiometry = { X = 1 } }]
+"""
+
+
+def test_the_model_has_the_fitted_start_and_a_lost_bound_is_named():
+    plant = ho.Model.from_toml(BATCH % 0.35 + 'define.mu = "0.4*(1 - I/10)"')
+    plan = pd.concat(pd.DataFrame({"run": str(x), "time": np.arange(9.0), "I": x}) for x in (0, 2, 4, 6, 8))
+    runs = ho.simulate(plant, plan)
+    learner = 'learn.k = { inputs = ["I"], outputs = [{ name = "mu", min = 0 }] }'
+    with pytest.warns(ho.HybridoptWarning, match="does not enforce the min"):
+        result = ho.distil(ho.fit(ho.Model.from_toml(BATCH % 0.2 + learner), runs), runs)
+    new = pd.DataFrame({"time": [0, 8], "I": 3})
+    stated = ho.predict(ho.Model.from_toml(result.model_text()), new)["X"]
+    np.testing.assert_allclose(stated, result.predict(new)["X"], rtol=1e-6)
+    assert stated[0] == pytest.approx(0.35, rel=0.03)
+
+
+@given(st.permutations("aaabbbcccd"))
+@settings(max_examples=10)
+def test_every_fold_is_fitted_on_every_category(strains):
+    model = ho.Model.from_toml(
+        BATCH % 1 + 'inputs.strain = {}\nlearn.k = { inputs = ["strain"], outputs = ["mu"] }'
+    )
+    tables = [
+        pd.DataFrame({"run": str(k), "time": [0, 1], "I": 0, "X": [1, 2], "strain": own})
+        for k, own in enumerate(strains)
+    ]
+    runs = ho.read_runs(pd.concat(tables))
+    model = with_categories(model, runs)
+    folds = Judge(SimpleNamespace(model=model), bind(model, runs)).folds
+    assert all({strains[k] for k in training} == set("abcd") for training, _ in folds)
+    assert sorted(k for _, test in folds for k in test) == list(range(10))
+    assert all(strains[k] == "d" for training, test in folds for k in set(training) & set(test))

@@ -234,3 +234,49 @@ def test_the_command(cli):
         cli("import", path, "--learn", "nothing", "--out", "other.toml")[0] == 1
         and not Path("other.toml").exists()
     )
+
+
+def test_an_export_keeps_its_interpolation_and_what_it_observes():
+    model = ho.Model.from_toml("""
+    species.X = 1
+    inputs.T = { unit = "degC", interpolation = "linear" }
+    define.mu = "0.01*T"
+    reactions = [{ rate = "mu*X", stoichiometry = { X = 1 } }]
+    observe = { X = {}, mu = {} }
+    """)
+    ho.export(model, "out.xml")
+    back = ho.Model.from_sbml("out.xml")
+    found = ho.predict(back, pd.DataFrame({"time": [0, 2], "T": [20, 40]})).iloc[-1]
+    assert [found["X"], found["mu"]] == pytest.approx([math.exp(0.6), 0.4]) and back.inputs[
+        "T"
+    ].unit == "degC"
+
+
+@pytest.mark.parametrize("column", ["A_initial", "sample"])
+def test_a_column_without_effect_is_named(column):
+    model = ho.Model.from_sbml(written(rule("AssignmentRule", "cell", "0.5 + time^2")))
+    with pytest.warns(ho.HybridoptWarning, match=f"'{column}' is not used"):
+        ho.predict(model, TIMES.assign(**{column: 0.1}))
+
+
+def test_a_learner_reads_all_that_its_rate_did():
+    model = replace(MONOD, define={"mu": "mu_max*S/(K + S)*exp(-t)*F/V"}).hybrid(learn="mu")
+    assert set(model.learn["mu_learner"].inputs) == {"S", "V", "F", "t"}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"learn": "mu", "correct": "K"}, "K is part"),
+        ({"learn": ["mu_max", "mu"]}, "mu_max is part"),
+        ({"learn": ["mu", "mu_max"]}, "mu_max is part"),
+        ({"learn": "mu", "correct": "mu"}, "mu is part"),
+        ({"estimate": "S0"}, "no equation reads S0"),
+        ({"correct": "m"}, "it is 0"),
+    ],
+)
+def test_what_the_data_could_not_decide_is_refused(options, message):
+    parameters = {**MONOD.parameters, "S0": 2.0, "m": 0.0}
+    model = replace(MONOD, parameters=parameters, define={"mu": "mu_max*S/(K + S) - m"})
+    with pytest.raises(ho.InputError, match=message):
+        model.hybrid(**options)

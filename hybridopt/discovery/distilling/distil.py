@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from ...fitting.procedure import Procedure
 from ...methods.lm import LM
 from ...model.experiment import Experiment, bind
 from ...model.model import Model
+from ...model.parts import Integrated
 from ...results.autofit import AutoFit
 from ...results.distilled import LEARNED, Distilled
 from ...results.ensemble import Ensemble
@@ -31,7 +33,10 @@ _FINALISTS = 4  # that are then judged on left-out runs
 _CHANCE = 4.0  # in deviance: a smaller difference is no evidence
 _STANDARD_ERRORS = 2.0  # of the difference between two laws, from its spread over the runs
 _NEAR = 0.25  # of the first law's deviance: a law that loses more in a single run is still no rival
+_FAR_WORSE = 2.0  # times the hybrid's error on the training runs
 _NOTABLY = 1.2  # times the hybrid's error: laws that are worse than that do not fit
+
+Entry = TypeVar("Entry", bound=Integrated)
 
 
 def distil(fit: Fit | Ensemble, data: Data) -> Distilled:
@@ -64,6 +69,7 @@ def distil(fit: Fit | Ensemble, data: Data) -> Distilled:
     search = _Search(samples, experiments)
     best, laws = search.run()
     final = _at_fitted_values(_finished(best, runs) if any(best.choice.values()) else record)
+    _warn_of_losses(best, search.hybrid)
     errors = [root_mean_square(own.left_out) for own in (best, search.hybrid)]
     return Distilled(final, laws, errors[0], errors[1], samples.curves(final))
 
@@ -104,12 +110,43 @@ def _finished(best: Attempt, runs: Runs) -> FitRecord:
 
 
 def _at_fitted_values(record: FitRecord) -> FitRecord:
-    """An estimate's stated value is only a guess, so the fit predicts as before."""
+    """An estimate's stated value is only a guess, so the fit predicts as before. Per run, it is the mean."""
     model = record.model
-    model = model.with_parameters(
-        **dict(zip(model.variables.estimated, map(float, record.system.parameters)))
+    variables = model.variables
+    fitted = dict(zip(variables.estimated, map(float, record.system.parameters)))
+    for (name, entry), mean in zip(variables.integrated.items(), record.start_rule.typical()):
+        if entry.estimate_initial:
+            fitted[name] = float(np.clip(mean, *entry.bounds))
+
+    def started(name: str, entry: Entry) -> Entry:
+        return replace(entry, initial=fitted.get(name, entry.initial))
+
+    model = replace(
+        model.with_parameters(**{name: fitted[name] for name in model.parameters if name in fitted}),
+        species={name: started(name, entry) for name, entry in model.species.items()},
+        states={name: started(name, entry) for name, entry in model.states.items()},
+        volume=model.volume and started(model.volume.name, model.volume),
     )
     return replace(record, system=replace(record.system, model=model))
+
+
+def _warn_of_losses(best: Attempt, hybrid: Attempt) -> None:
+    """Of what the hybrid had and the laws have not."""
+    own, other = root_mean_square(best.errors), root_mean_square(hybrid.errors)
+    if own > _FAR_WORSE * max(other, 1):
+        warn(
+            f"the laws miss the training runs by {own:.3g} sds, and the hybrid by {other:.3g}. They were kept since "
+            "the hybrid predicts left-out runs no better. Trust neither, and add runs."
+        )
+    for rate, output in hybrid.fit.system.model.variables.outputs.items():
+        law = best.choice[rate]
+        if law and (
+            output.max is not None or (output.min is not None and (output.min or law.may_change_sign))
+        ):
+            warn(
+                f"the law for '{rate}' does not enforce the min and max that its learner had. To use it beyond the "
+                "runs, put min(...) or max(...) around it."
+            )
 
 
 class _Search:
@@ -208,7 +245,7 @@ class _Search:
         rows = []
         for attempt in ranked:
             law = attempt.choice[rate]
-            _, texts = self._judge.written({rate: law})
+            _, texts = self._judge.written(attempt.choice)
             error = root_mean_square(attempt.left_out)
             is_tied = attempt is ranked[0] or self._is_tied(attempt, ranked[0])
             rows.append((rate, law.form if law else LEARNED, texts.get(rate, ""), error, is_tied))

@@ -111,9 +111,21 @@ class Judge:
         return default_sd(self.hybrid.model, self.experiments)
 
     @cached_property
-    def folds(self) -> list[list[int]]:
-        count = min(_FOLDS, len(self.experiments))
-        return [list(range(k, len(self.experiments), count)) for k in range(count)]
+    def folds(self) -> list[tuple[list[int], list[int]]]:
+        """The runs to fit and those to predict. Runs that are alike are spread over the folds, whatever their order.
+
+        The only run of a category stays among those to fit, since nothing else could predict it.
+        """
+        runs = self.experiments
+        variables = self.hybrid.model.variables
+        columns = [variables.signals.index(name) for own in variables.categories.values() for name in own]
+        levels = np.array([[np.mean(signal.at(run.all_times)[0]) for signal in run.signals] for run in runs])
+        has = levels[:, columns] > 0
+        is_alone = has @ (has.sum(axis=0) == 1)
+        order = sorted(range(len(runs)), key=lambda k: (*has[k], *levels[k], *runs[k].start, runs[k].name))
+        count = min(_FOLDS, len(runs))
+        tests = [sorted(order[k::count]) for k in range(count)]
+        return [([k for k in range(len(runs)) if k not in test or is_alone[k]], test) for test in tests]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +151,9 @@ class Attempt:
         found: dict[int, Array] = {}
         try:
             with quietly():
-                for fold in judge.folds:
+                for training, fold in judge.folds:
                     test = [runs[k] for k in fold]
-                    fit = judge.fitted(model, [run for k, run in enumerate(runs) if k not in fold], self.fit)
+                    fit = judge.fitted(model, [runs[k] for k in training], self.fit)
                     found |= dict(zip(fold, judge.errors(judge.fitted(model, test, fit, hold), test)))
         except HybridoptError:
             return None

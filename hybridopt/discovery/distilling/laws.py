@@ -218,6 +218,16 @@ class Law:
         """Of two laws with as many parameters, that with fewer factors and terms is the simpler."""
         return self.size + sum(map(len, self.terms)) / 4 + len(self.terms) / 8
 
+    @property
+    def may_change_sign(self) -> bool:
+        """Beyond the runs, where its variables are of the same nature."""
+        first, *others = self.terms
+        is_signed = [
+            own.shape.name == "logistic" or (own.shape is LINEAR and own.variable.nature == "other")
+            for own in first
+        ]
+        return bool(others) or any(is_signed)
+
     def neighbours(self, factors: Sequence[Factor]) -> Iterator["Law"]:
         """With a term or a factor less, another shape on a variable, or a constant added."""
         for i, term in enumerate(self.terms):

@@ -20,10 +20,13 @@ from .formulas import Formulas
 
 _RESERVED = {"t", "time", "run", "sample"}
 _LONGEST_NAME = 80
+_NO_VALUE = "has no finite value. Give it one: for infinity, a large number."
 _TIME_UNITS = {1: "s", 60: "min", 3600: "h", 86400: "d"}
-_OWN_NOTE = re.compile(
-    r"<notes>\s*<p [^>]*>(?:time )?in ([^<&]{1,40})</p>\s*</notes>"
-)  # as `export` writes a unit
+# What `export` notes of an element, since SBML has no place for it.
+_OWN_NOTE = re.compile(r"<notes>\s*<p [^>]*>([^<&]{1,100})</p>\s*</notes>")
+_OWN_UNIT = re.compile(r"(?:time )?in (.{1,40})")
+OBSERVED = "observed"
+LINEAR = "linear between rows"
 
 
 def content_of(sbml: Any) -> dict[str, Any]:
@@ -81,17 +84,21 @@ class _Translation:
             elif name in self._initial and self._is_fixed(self._initial[name]):
                 self._define[name] = self._initial[name]  # so that it follows what is estimated
             elif not math.isfinite(start):
-                require(name not in self._read(), f"'{name}' has no finite value. Give it one.")
+                require(name not in self._read(), f"the {element.getElementName()} '{name}' {_NO_VALUE}")
                 warn(f"'{name}' has no finite value and nothing reads it, so it is left out.")
             elif self._is_input(name):
                 sections["inputs"][name] = entry | {"default": start}
+                if LINEAR in _notes(element):
+                    sections["inputs"][name]["interpolation"] = "linear"
             else:
                 sections["parameters"][name] = entry | {"value": start}
         sections["parameters"] |= self._local
         if not sections["species"] and not sections["states"]:
             sections["states"][self._fresh("clock")] = {"initial": 0, "ode": "1"}
         read = self._read()
-        results = [name for name in self._assigned if name not in read]
+        results = [
+            name for name in self._assigned if name not in read or OBSERVED in _notes(self._elements[name])
+        ]
         observe: dict[str, Any] = {name: {} for name in [*self._species, *self._driven, *results]}
         head = {"name": self._sbml.getId() or "sbml", "time_unit": _time_unit(self._sbml)}
         return head | sections | {"define": self._define, "reactions": self._reactions, "observe": observe}
@@ -145,7 +152,7 @@ class _Translation:
                 is_free = own not in self._taken and self._local_counts[own] == 1
                 local[own] = self._fresh(own if is_free else f"{reaction.getId()}_{own}")
                 value = parameter.getValue() if parameter.isSetValue() else math.nan
-                require(math.isfinite(value), f"'{own}' has no finite value. Give it one.")
+                require(math.isfinite(value), f"'{own}' {_NO_VALUE}")
                 self._local[local[own]] = value
             return self._formulas.text(law.getMath(), local)
 
@@ -311,9 +318,13 @@ def _participants(reaction: Any) -> Iterator[tuple[Any, str]]:
     yield from ((reference, "+") for reference in reaction.getListOfProducts())
 
 
-def _noted_unit(element: Any) -> str | None:
+def _notes(element: Any) -> list[str]:
     found = _OWN_NOTE.fullmatch(element.getNotesString().strip())
-    return found[1] if found else None
+    return found[1].split("; ") if found else []
+
+
+def _noted_unit(element: Any) -> str | None:
+    return next((found[1] for note in _notes(element) if (found := _OWN_UNIT.fullmatch(note))), None)
 
 
 def _time_unit(sbml: Any) -> str | None:

@@ -1,0 +1,67 @@
+"""Sets a result's predictions beside the readings and the baseline, for a `Verdict`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..base.errors import SolveError
+from ..base.records import require
+from ..data.runs import Runs
+from ..dynamics.grid import Grid
+from ..model.experiment import Experiment, bind
+from . import tables
+from .baseline import mean_trajectory
+from .doubts import Doubt, doubts_of
+from .interface import Result
+from .overrides import by_overrides
+from .predictor import Predictor
+from .readings import Readings
+from .verdict import Verdict
+
+
+def assessed(
+    result: Result, experiments: Sequence[Experiment], training: Sequence[Experiment], refined: bool = False
+) -> tuple[pd.DataFrame, list[Doubt]]:
+    """Each reading after its run's start, beside its prediction and the mean of the `training` runs."""
+    model = result.model
+    grid = Grid.of(model, experiments)
+    forecast = result.forecast(experiments, grid, refined=refined, uncertain=True)
+    readings = Readings.of(model, experiments, grid, result.noise_for(experiments).default)
+    baseline = mean_trajectory(training, readings.measured)
+    table = tables.comparison_table(result, experiments, grid, forecast)
+    table = table.assign(baseline=baseline, baseline_sd=readings.sd_in_own_unit(baseline))
+    return table[~readings.measured.opening], doubts_of(result, experiments, grid, forecast)
+
+
+def verdict_on(source: Predictor, runs: Runs, training: Sequence[Experiment], unseen: bool) -> Verdict:
+    """Training runs start from the values that training refined. Raises a `SolveError` if every run fails."""
+
+    def parts_of(some: Runs) -> list[tuple[pd.DataFrame, list[Doubt]]]:
+        return [
+            assessed(record, bind(record.model, own), training, refined=not unseen)
+            for record, own in by_overrides(source.record, some)
+        ]
+
+    failed = []
+    try:
+        parts = parts_of(runs)
+    except SolveError:
+        parts = []
+        for name in runs.names:
+            try:
+                parts += parts_of(runs[[name]])
+            except SolveError:
+                failed.append(name)
+        if not parts:
+            raise
+    compared = pd.concat([table for table, _ in parts], ignore_index=True)
+    require(len(compared), "the runs hold no measurement after their start. Check the column names.")
+    caveats = []
+    if 0 < len(training) < len(source.training_runs):
+        caveats.append(
+            f"The baseline has only {len(training)} of the {len(source.training_runs)} training runs. Pass them all."
+        )
+    doubts = [doubt for _, own in parts for doubt in own]
+    continued = all(run.scored_after > -np.inf for run in runs)
+    return Verdict(compared, doubts, source, unseen, failed=failed, caveats=caveats, continued=continued)
