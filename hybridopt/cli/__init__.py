@@ -56,6 +56,7 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 1 for bad input or a failed solve, 2 for bad usage and 3 for a result not to be trusted."""
     if arguments is None:  # the process is ours
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # fits use one, and idle ones slow the imports
         gc.set_threshold(_YOUNG_OBJECTS)
         atexit.register(gc.freeze)  # spares the last collections
     with output.plain_warnings():

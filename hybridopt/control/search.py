@@ -20,6 +20,7 @@ from .trial import ALLOWED, Trial
 
 # The first mesh and guess.
 _ELEMENTS = 30  # at least; later rounds add more where they are needed
+_SCOUT_ELEMENTS = 10
 _ROUNDING = 1e-6  # of an element: a count that is whole but for rounding is not rounded up
 _DEGREE = 3  # of the collocation polynomials
 _GUESS_TOLERANCE = 1e-5  # of the integrator: a guess need not be accurate
@@ -36,6 +37,7 @@ _LOG_FLOOR = 1e-3  # of a state's size: the logarithm stays finite where it runs
 _ROUNDS = 8
 _STRICT_ROUNDS = 5
 _AGREEMENT = 1e-4  # between the program's objective and the simulated one
+_SCOUT_AGREEMENT = 1e-2
 _LENIENCE = 10  # on that, after the strict rounds
 _RETRIES = 2  # a failure in a later round is final
 # IPOPT's tolerance is in the objective's assumed size, so that must be near the truth.
@@ -85,9 +87,13 @@ class Search:
     method: str
     guess: Array
     opening: Opening = "as is"
+    is_scout: bool = False  # its recipe is only the start of another search
 
     def __call__(self) -> Found:
-        trial = self._first_trial(_first_mesh(self.schedule))
+        elements, agreement = (
+            (_SCOUT_ELEMENTS, _SCOUT_AGREEMENT) if self.is_scout else (_ELEMENTS, _AGREEMENT)
+        )
+        trial = self._first_trial(_first_mesh(self.schedule, elements))
         stage = _Stage(_DEGREE, _NEAR if self.opening == "near" else _COLD)
         if self.opening == "rough" and (rough := _roughed(trial)):
             trial = rough
@@ -105,7 +111,7 @@ class Search:
                 stage = stage._replace(barrier=_COLD)
                 continue
             checked = Trial.of(own.mesh.halved(), own.decisions)
-            allowed_gap = _AGREEMENT if attempt < _STRICT_ROUNDS else _AGREEMENT * _LENIENCE
+            allowed_gap = agreement * (1 if attempt < _STRICT_ROUNDS else _LENIENCE)
             flaw = _flaw(own, checked, sizes, allowed_gap)
             if flaw is None:
                 cost = solution.cost * sizes.objective + checked.merit - own.merit
@@ -156,10 +162,10 @@ def _flaw(own: Trial, checked: Trial, sizes: Sizes, allowed_gap: float) -> str |
     return None
 
 
-def _first_mesh(schedule: Schedule) -> Mesh:
+def _first_mesh(schedule: Schedule, elements: int) -> Mesh:
     coarsest = Mesh.coarsest(schedule).with_switches()
     width = np.diff(schedule.order(coarsest.times))
-    steps = np.ceil(_ELEMENTS * width / width.sum() - _ROUNDING)
+    steps = np.ceil(elements * width / width.sum() - _ROUNDING)
     return coarsest.split(steps.astype(int))
 
 

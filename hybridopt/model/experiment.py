@@ -1,14 +1,16 @@
 """A run as one model sees it: start values, signals, events and measurements."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..base.errors import InputError, listed, located, warn
 from ..base.records import Array, require
 from ..data import units
-from ..data.runs import Runs
+from ..data.runs import Run, Runs
 from ..data.signals import DENSE, SAME_TIME, Signal, snapped
 from .categories import category_of
 from .doubts import warn_of_far_starts, warn_of_merged_runs
@@ -50,6 +52,11 @@ class Experiment:
         return float(self.row_times[-1])
 
 
+_LAST: "WeakKeyDictionary[Run, tuple[Model, Experiment, Sequence[warnings.WarningMessage]]]" = (
+    WeakKeyDictionary()
+)
+
+
 def bind(model: Model, runs: Runs) -> list[Experiment]:
     if not runs:
         return []
@@ -57,10 +64,31 @@ def bind(model: Model, runs: Runs) -> list[Experiment]:
     for name in model.variables.signals:
         _check_column(name, lookups)
     experiments = []
-    for lookup in lookups:
+    for run, lookup in zip(runs, lookups):
         with located(f"run '{lookup.run.name}'"):
-            experiments.append(_Binder(lookup).experiment())
+            experiments.append(_remembered(run, lookup))
     return experiments
+
+
+def _remembered(run: Run, lookup: Lookup) -> Experiment:
+    """A report reads each run a dozen times. Its warnings come each time."""
+    known = _LAST.get(run)
+    if known is None or known[0] is not lookup.model:
+        caught: list[warnings.WarningMessage] = []
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                known = _LAST[run] = lookup.model, _Binder(lookup).experiment(), caught
+        except InputError:
+            _repeat(caught)  # they may explain it
+            raise
+    _repeat(known[2])
+    return known[1]
+
+
+def _repeat(caught: Sequence[warnings.WarningMessage]) -> None:
+    for entry in caught:
+        warnings.warn(entry.message, stacklevel=3)
 
 
 def _check_column(name: str, lookups: Sequence[Lookup]) -> None:

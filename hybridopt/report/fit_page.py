@@ -1,11 +1,13 @@
 """The reports of a fit and of a validation."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 
 import pandas as pd
 
 from ..base.errors import SolveError, quietly, warn
 from ..data.runs import Runs
+from ..dynamics.sketching import sketching
 from ..model.experiment import bind
 from ..model.expressions import names_in
 from ..results.assessing import verdict_on
@@ -107,7 +109,8 @@ def _verdicts(source: Predictor, parts: Mapping[str, Runs]) -> dict[str, Verdict
     found = {}
     for role, part in parts.items():
         try:
-            found[role] = verdict_on(source, part, training, unseen=role == "test")
+            with nullcontext() if role == "test" else sketching():  # the fit has checked its own runs
+                found[role] = verdict_on(source, part, training, unseen=role == "test")
         except (SolveError, ValueError) as error:
             warn(f"The {role} runs could not be scored: {error}")
     return found
