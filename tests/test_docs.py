@@ -21,6 +21,7 @@ ELSEWHERE = re.compile(r"pip install|pytest|python studies/|^dask |--scheduler")
 
 
 @pytest.mark.filterwarnings("ignore:an optimiser exploits the errors of a single fit")
+@pytest.mark.study
 @pytest.mark.long
 def test_every_snippet_runs(cli, monkeypatch):
     for folder in ("docs", "models"):

@@ -12,7 +12,6 @@ from .search import Found, Search
 _SCOUTS = 3  # members: enough for a spread
 _LEAST_MEMBERS = 8  # with fewer, the second solve costs what the first has saved
 _SAME_COST = 1e-3  # relative: as far as a search may let its objective be off
-_SAME_SCOUT = 3e-3  # likewise, on a scout's coarser mesh
 _ZERO_COST = 1e-12  # where the best cost is zero, a relative test would admit no rounding
 
 
@@ -25,25 +24,20 @@ def searched(searches: Sequence[Search], jobs: int, scheduler: str | None) -> li
     few = [scenarios[k * len(scenarios) // _SCOUTS] for k in range(_SCOUTS)]
     small = replace(schedule, goals=schedule.goals.only(*few))
     scouts = run_jobs(
-        [replace(search, schedule=small, is_scout=True) for search in searches],
-        "Scouting",
-        jobs,
-        scheduler,
+        [replace(search, schedule=small, is_scout=True) for search in searches], "Scouting", jobs, scheduler
     )
     found = {k: scout for k, scout in enumerate(scouts) if isinstance(scout, Found)}
     shared = list(range(len(searches)))
     for k, scout in found.items():
-        shared[k] = min(
-            (j for j in found if matches(scout, found[j], _SAME_SCOUT)), key=lambda j: found[j].cost
-        )
+        shared[k] = min((j for j in found if matches(scout, found[j])), key=lambda j: found[j].cost)
     distinct = sorted(set(shared))
     results = run_jobs([_Resumed(searches[k], found.get(k)) for k in distinct], "Designing", jobs, scheduler)
     return [results[distinct.index(k)] for k in shared]
 
 
-def matches(found: Found, best: Found, share: float = _SAME_COST) -> bool:
+def matches(found: Found, best: Found) -> bool:
     """Whether it is as good, as far as a search can tell."""
-    return abs(found.cost - best.cost) <= share * abs(best.cost) + _ZERO_COST
+    return abs(found.cost - best.cost) <= _SAME_COST * abs(best.cost) + _ZERO_COST
 
 
 @dataclass(frozen=True)

@@ -136,7 +136,7 @@ class Lookup:
             if name == "sample" and (np.nan_to_num(series.values) % 1).any():  # whole numbers may be labels
                 reason = "there is no [volume] to take samples from. Declare one"
             is_read = name in model.variables.declared or _role_of(series.header, column_roles(model))
-            if reason and series.rows.size and not is_read:
+            if reason and series.rows.size and model.variables.states and not is_read:
                 warn(f"{series.place}: the column '{series.header.text}' is not used, since {reason}.")
 
     def warn_of_shared_parameters(self) -> None:

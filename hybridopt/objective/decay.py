@@ -54,6 +54,7 @@ def has_settled(decay: float, chosen: float, updates: int) -> bool:
     return abs(np.log(chosen / decay)) < _SETTLED or updates > _MOST_UPDATES
 
 
+@np.errstate(over="ignore", invalid="ignore")  # the NaN of a runaway step leaves the decay as it is
 def _variances(jacobian: Array, precision: Array) -> Array:
     """The diagonal of (JᵀJ + diag(precision))⁻¹."""
     information = jacobian.T @ jacobian

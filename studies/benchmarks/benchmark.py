@@ -147,7 +147,10 @@ def against_release(study: Study, folder: str) -> None:
         files.extractall(release, filter="data")
 
     def both(repeats: int, *case: object) -> dict:
-        then, now = (measured(repeats, *case, code=code)["seconds"] for code in (release, None))
+        pairs = [
+            [measured(1, *case, code=code)["seconds"] for code in (release, None)] for _ in range(repeats)
+        ]
+        then, now = np.median(pairs, axis=0)
         return {"first release": then, "now": now}
 
     sets = [path.parent for path in sorted(datasets.folder("measured").glob("*/runs.csv"))]
