@@ -4,15 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.records import Array
 from ..dynamics.graph import Row
 from ..results.courses import Course
-from .goals import Goals
+from .goals import Goals, Limit
+
+_SLACK = 0.02  # of a limit: a fitted course is no more exact than that
 
 
 class Best(NamedTuple):
     run: str
     objective: float
     time: float  # the recipe's end, or the run's own if that is earlier
+    is_feasible: bool
 
 
 def training_courses(goals: Goals) -> dict[str, Course]:
@@ -21,7 +25,7 @@ def training_courses(goals: Goals) -> dict[str, Course]:
 
 
 def best_run(goals: Goals, maximize: bool, end: float) -> Best | None:
-    """The training run with the best objective, as it was fitted. Constraints are not asked for."""
+    """The training run with the best objective, as it was fitted: among those that meet the constraints, if any do."""
     system = goals.scenarios[0].system
     layout = Row(system.model)
     names = list(system.model.variables.integrated)
@@ -38,11 +42,19 @@ def best_run(goals: Goals, maximize: bool, end: float) -> Best | None:
         rows[:, layout.value] = course.signals
         middles = (states[:-1] + states[1:]) / 2
         slopes = system.graph.evaluate("derivative", middles, rows[:-1], system.p)
-        states[-1, integrals] = np.diff(course.time) @ slopes[:, integrals]
-        value = system.graph.evaluate("observed", states[-1:], rows[-1], system.p)[0, 0]
-        if np.isfinite(value):
-            found.append(Best(name, float(value), float(course.time[-1])))
+        states[1:, integrals] = np.cumsum(np.diff(course.time)[:, None] * slopes[:, integrals], axis=0)
+        observed = system.graph.evaluate("observed", states, rows, system.p)
+        if np.isfinite(observed[-1, 0]):
+            is_feasible = all(_meets(limit, observed) for limit in goals.limits)
+            found.append(Best(name, float(observed[-1, 0]), float(course.time[-1]), is_feasible))
+    found = [best for best in found if best.is_feasible] or found
     return (max if maximize else min)(found, key=lambda best: best.objective, default=None)
+
+
+def _meets(limit: Limit, observed: Array) -> bool:
+    smaller, larger = observed[-1 if limit.at_end else 0 :, limit.sides].T
+    excess = np.abs(smaller - larger) if limit.equal else smaller - larger
+    return not (excess > _SLACK * np.nanmax(np.abs([smaller, larger]))).any()
 
 
 def _until(course: Course, end: float) -> Course:

@@ -14,11 +14,16 @@ def plan_page(plan: Plan) -> Page:
     maximize = bool(plan.problem.maximize)
     best = best_run(plan.record.schedule.goals, maximize, plan.final_time)
     low, high = plan.interval or (plan.objective, plan.objective)
-    gains = best is None or (low > best.objective if maximize else high < best.objective)
+    gains = (
+        best is None or not best.is_feasible or (low > best.objective if maximize else high < best.objective)
+    )
     page.verdict(plan.message, gains and not len(plan.extrapolations) and not plan.record.note)
     if best:
+        among = " within the constraints" * bool(len(plan.constraints))
+        among = among if best.is_feasible else " (none meets the constraints)"
         page.text(
-            f"The best training run, {best.run}, had {best.objective:.3g} at time {best.time:.4g}, as it was fitted."
+            f"The best training run{among}, {best.run}, had {best.objective:.3g} at time {best.time:.4g}, "
+            + "as it was fitted."
             + " So it is not sure that the recipe does better." * (not gains)
         )
     page.chart(plan_chart(plan))

@@ -102,3 +102,9 @@ def test_a_drawn_curve_is_the_prediction(mu_max):
     with sketching():
         drawn = ho.predict(model, design(), times=30)[["X", "S"]]
     np.testing.assert_allclose(drawn, ho.predict(model, design(), times=30)[["X", "S"]], atol=1e-3)
+
+
+def test_the_best_run_meets_the_constraints():
+    problem = ho.Problem(maximize="V", horizon=8, intervals=2, controls={"F": (0, 0.1)}, at_end=["V <= 1.15"])
+    _, text = opening(ho.optimize(ho.fit(MONOD, simulated()), problem, starts=1))
+    assert "within the constraints, r2, had 1.12 at time 8" in text  # and not r3, with 1.24
