@@ -1,6 +1,7 @@
 """Ten measured data sets: how well `fit` and `autofit` predict runs that they were not trained on.
 
 Each set's runs are dealt into four folds. A left-out run is predicted from its inputs and its first readings.
+Its second half is also predicted from its first, with an update.
 Errors count in sds of their variable over the whole set, and as five at most; a failed prediction counts as five.
 """
 
@@ -25,6 +26,11 @@ def later_readings(table: pd.DataFrame, names: list[str]) -> pd.Series:
     return table["time"] > first
 
 
+def second_half(table: pd.DataFrame, names: list[str]) -> pd.Series:
+    sampled = table["time"].where(table[names].notna().any(axis=1)).groupby(table["run"])
+    return table["time"] > (sampled.transform("min") + sampled.transform("max")) / 2
+
+
 def baseline(train: pd.DataFrame, readings: pd.DataFrame) -> pd.Series:
     """The mean of the training runs, each joined by straight lines."""
     found = pd.Series(np.nan, readings.index)
@@ -35,11 +41,13 @@ def baseline(train: pd.DataFrame, readings: pd.DataFrame) -> pd.Series:
     return found
 
 
-def predictions(fit: ho.Fit, blind: pd.DataFrame, readings: pd.DataFrame) -> pd.DataFrame:
+def predictions(
+    fit: ho.Fit, blind: pd.DataFrame, readings: pd.DataFrame, update: bool = False
+) -> pd.DataFrame:
     found = pd.DataFrame(np.nan, readings.index, ["predicted", "lower", "upper"])
     for run, rows in blind.groupby("run"):
         try:
-            table = fit.predict(rows)
+            table = fit.predict(rows, update=update)
         except ho.SolveError:
             continue
         for name, own in readings[readings["run"] == run].groupby("variable"):
@@ -59,12 +67,19 @@ def fold(folder: Path, how: str, number: int) -> pd.DataFrame:
     train = table[~left_out]
     test = table[left_out]
     later = later_readings(test, names)
-    readings = test[later].melt(["run", "time"], names, value_name="measured").dropna()
+    late = second_half(test, names)
+    readings = (
+        test.assign(late=late)[later].melt(["run", "time", "late"], names, value_name="measured").dropna()
+    )
     blind = test.copy()
     blind.loc[later, names] = np.nan
     began = time.process_time()
     fit = TRAINERS[how](model, train)
     seconds = time.process_time() - began
+    so_far = test.copy()
+    so_far.loc[late, names] = np.nan
+    updated = predictions(fit, so_far, readings, update=True)["predicted"]
+    update_seconds = (time.process_time() - began - seconds) / test["run"].nunique()
     floored = [name for name, species in model.species.items() if species.min == 0]
     return readings.join(predictions(fit, blind, readings)).assign(
         baseline=baseline(train, readings),
@@ -75,12 +90,14 @@ def fold(folder: Path, how: str, number: int) -> pd.DataFrame:
         fold=number,
         seconds=seconds,
         converged=fit.converged,
+        updated=updated,
+        update_seconds=update_seconds,
     )
 
 
 def scores(rows: pd.DataFrame) -> pd.Series:
-    def rmse(column: str) -> float:
-        errors = (rows[column] - rows["measured"]) / rows["spread"]
+    def rmse(column: str, own: pd.DataFrame = rows) -> float:
+        errors = (own[column] - own["measured"]) / own["spread"]
         return float(np.sqrt(np.mean(errors.fillna(CAP).clip(-CAP, CAP) ** 2)))
 
     folds = rows.groupby("fold").first()
@@ -91,6 +108,8 @@ def scores(rows: pd.DataFrame) -> pd.Series:
         "below": np.min(rows["predicted"] / rows["spread"] * rows["floored"]).clip(max=0),
         "converged": folds["converged"].mean(),
         "seconds": folds["seconds"].mean(),
+        "update": rmse("updated", rows[rows["late"]]) / rmse("predicted", rows[rows["late"]]),
+        "update seconds": folds["update_seconds"].mean(),
     }
     return pd.Series(found)
 
@@ -114,7 +133,7 @@ def main() -> None:
     ratios = {}
     for how in TRAINERS:
         table = pd.DataFrame({name: scores(own) for name, own in rows[rows["how"] == how].groupby("data")}).T
-        table.loc["all"] = {**table.mean(), "ratio": np.exp(np.log(table["ratio"]).mean())}
+        table.loc["all"] = {**table.mean(), **np.exp(np.log(table[["ratio", "update"]]).mean())}
         study.table(how, table.reset_index(names="data"))
         ratios[how] = table["ratio"]
     draw(study, pd.DataFrame(ratios))
