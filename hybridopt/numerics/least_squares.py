@@ -22,6 +22,7 @@ _DAMPED_CUTOFF = 1e-30  # next to none, since the damping has made the matrix re
 _WIDE = 0.9  # residuals per unknown, below which the system of the residuals' size is the smaller job
 _SMALL_STEPS = 3  # in a row before the test, since one may be small through heavy damping alone
 _LEAST_CURVATURE = 1e-12  # gives the damping a size where the cost is flat
+_MOST_CURVATURE = 1e200  # beyond it the model has blown up, and the damping would overflow
 _FASTEST_EASING = 1 / 4  # of the damping, after a step that gained all it promised
 
 # The test of optimality.
@@ -217,7 +218,7 @@ class Marquardt:
         space = self.space
         with np.errstate(all="ignore"):
             system = NormalEquations(self.linearise(self.values), space, self.values)
-        if not np.isfinite(system.curvature).all():
+        if not (system.curvature < _MOST_CURVATURE).all():
             self.stuck = True
             return
         size = max(system.curvature.max(initial=0.0), _LEAST_CURVATURE)
@@ -248,7 +249,7 @@ class Marquardt:
             linear = self.linearise(self.values)
             system = NormalEquations(linear, space, self.values)
             effect = np.sqrt(system.curvature + system.prior) / system.scale
-        if not np.isfinite(system.curvature).all():
+        if not (system.curvature < _MOST_CURVATURE).all():
             self.stuck = True
             return
         acts = np.nan_to_num(effect) > 1e-100

@@ -109,6 +109,18 @@ def test_marquardt_agrees_with_scipy_on_a_bounded_problem():
     )
 
 
+def test_marquardt_is_stuck_without_a_warning_where_the_slope_is_near_overflow():
+    search = Marquardt(
+        lambda v: np.ones(1),
+        lambda v: Linearisation.plain(np.ones(1), np.full((1, 1), 1e150)),
+        Space.unbounded(np.zeros(1)),
+        np.zeros(1),
+        1e-8,
+    )
+    search.run(5)
+    assert search.stuck and not search.converged
+
+
 @pytest.mark.parametrize("knee", [0.0, 0.01])
 def test_an_assembled_program_solves_hock_schittkowski_71(knee):
     x, variables = ca.SX.sym("x", 4), Variables()
