@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import MONOD, design, fitted, monod, simulated
+from support import MONOD, design, fitted, monod, shared, simulated
 
 import hybridopt as ho
 from hybridopt.discovery.distilling.judging import Judge
@@ -163,3 +163,15 @@ def test_every_fold_is_fitted_on_every_category(strains):
     assert all({strains[k] for k in training} == set("abcd") for training, _ in folds)
     assert sorted(k for _, test in folds for k in test) == list(range(10))
     assert all(strains[k] == "d" for training, test in folds for k in set(training) & set(test))
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore:the data do not determine")
+def test_a_law_cannot_win_by_explaining_each_run_with_the_noise_of_its_start():
+    """A growth law that is unstable in the product fits these runs well, and gives a new one five times its biomass."""
+    folder = shared("measured") / "plasmid"
+    table = pd.read_csv(folder / "runs.csv")
+    is_new = table["run"].isin(["exp1", "exp4", "exp7"])
+    hybrid = ho.fit(ho.Model.load(folder / "model.toml"), table[~is_new])
+    predicted = ho.distil(hybrid, table[~is_new]).predict(table, intervals=False)
+    np.testing.assert_allclose(predicted["X"], table["X"], rtol=0.2)

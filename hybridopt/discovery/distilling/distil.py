@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...base.errors import SolveError, quietly, warn
 from ...base.progress import Progress
-from ...base.records import require
+from ...base.records import Array, require
 from ...data.read import Data, as_runs
 from ...data.runs import Runs
 from ...fitting.fit import fit as fit_model
@@ -226,13 +226,19 @@ class _Search:
             return [best, *(own for own in rivals if own.left_out)]
         finalists = self._rivals(best, rate)[: 2 if best.fit.system.learned else _FINALISTS]
         judged = [own for own in dict.fromkeys([best, *finalists]) if own.left_out]
-        return sorted(judged, key=lambda own: self._cost(own, own.left_out or [])) or [best]
+        judged.sort(key=lambda own: (self._falls_short(own), self._cost(own, own.left_out or [])))
+        return judged or [best]
 
     def _falls_short(self, laws: Attempt) -> bool:
-        if laws.left_out is None:
-            return True
-        own, hybrid = (self._scale.deviances(attempt.left_out or []) for attempt in (laws, self.hybrid))
-        return bool(own.sum() > _NOTABLY**2 * hybrid.sum() and own.sum() - hybrid.sum() > 2 * _CHANCE)
+        return (
+            laws.left_out is None
+            or self._is_notably_worse(laws.left_out, self.hybrid.left_out)
+            or self._is_notably_worse(laws.from_first_rows, self.hybrid.from_first_rows)
+        )
+
+    def _is_notably_worse(self, errors: Sequence[Array] | None, hybrid: Sequence[Array] | None) -> bool:
+        own, other = (self._scale.deviances(each or []).sum() for each in (errors, hybrid))
+        return bool(own > _NOTABLY**2 * other and own - other > 2 * _CHANCE)
 
     def _with_a_learner(self, best: Attempt) -> Attempt:
         """In place of the law that fits worst."""
@@ -254,6 +260,7 @@ class _Search:
     def _is_tied(self, other: Attempt, first: Attempt) -> bool:
         if (
             other.left_out is None
+            or self._falls_short(other) > self._falls_short(first)
             or first.left_out is None
             or first.fit.system.learned.keys() != other.fit.system.learned.keys()
         ):
@@ -263,7 +270,7 @@ class _Search:
         doubt = max(_CHANCE, min(spread, _NEAR * self._scale.deviances(first.left_out).sum()))
         return bool(differences.sum() + self._scale.penalty * (other.complexity - first.complexity) < doubt)
 
-    def _cost(self, attempt: Attempt, errors: Sequence[np.ndarray]) -> float:
+    def _cost(self, attempt: Attempt, errors: Sequence[Array]) -> float:
         return float(self._scale.deviances(errors).sum() + self._scale.penalty * attempt.complexity)
 
     def _tried(self, choice: Choice) -> Attempt | None:

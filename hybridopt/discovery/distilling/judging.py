@@ -1,6 +1,8 @@
 """Fits a set of laws through the balances, and scores it on runs that the fit did not see.
 
 A left-out run starts from the values that suit it, so that its first row's noise does not hide what the laws do.
+It is also predicted from that row as it stands. Otherwise a law could win by hanging on the start so finely that a
+shift within the noise explains each run.
 """
 
 from collections.abc import Mapping, Sequence
@@ -141,22 +143,32 @@ class Attempt:
     def complexity(self) -> float:
         return sum(law.complexity for law in self.choice.values() if law)
 
-    @cached_property
+    @property
     def left_out(self) -> list[Array] | None:
         """Each run's errors when it is left out, or None if one cannot be predicted."""
+        return [suited for suited, _ in self._left_out] or None
+
+    @property
+    def from_first_rows(self) -> list[Array] | None:
+        """The same from the start values as they were measured."""
+        return [measured for _, measured in self._left_out] or None
+
+    @cached_property
+    def _left_out(self) -> list[tuple[Array, Array]]:
         judge = self.judge
         runs = judge.experiments
         model = self.fit.system.model
         hold = [*model.variables.estimated, *model.learn]
-        found: dict[int, Array] = {}
+        found: dict[int, tuple[Array, Array]] = {}
         try:
             with quietly():
                 for training, fold in judge.folds:
                     test = [runs[k] for k in fold]
                     fit = judge.fitted(model, [runs[k] for k in training], self.fit)
-                    found |= dict(zip(fold, judge.errors(judge.fitted(model, test, fit, hold), test)))
+                    suited = judge.errors(judge.fitted(model, test, fit, hold), test)
+                    found |= dict(zip(fold, zip(suited, judge.errors(fit, test))))
         except HybridoptError:
-            return None
+            return []
         return [found[k] for k in range(len(runs))]
 
     @property
