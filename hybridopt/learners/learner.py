@@ -36,6 +36,7 @@ class Learner(BaseLearner):
             regression = ho.MLP([4]).fit(table[["S"]], table[["mu"]])
             regression.predict(table)
         """
+        require(decay is None or decay >= 0, "decay must not be negative.")
         x = number_table(inputs, "x")
         y = number_table(targets, "y")
         require(

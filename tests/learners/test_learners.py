@@ -73,3 +73,8 @@ def test_initial_weights_carry_a_signal_through_a_deep_network(activation):
 def test_a_gap_in_a_table_is_named():
     with pytest.raises(ho.InputError, match="row 2 has no number in column 'x1'"):
         ho.MLP().fit([1, np.nan, 3], [1, 2, 3])
+
+
+def test_a_negative_decay_is_refused():
+    with pytest.raises(ho.InputError, match="decay must not be negative"):
+        ho.MLP().fit([1, 2, 3], [1, 2, 3], decay=-1)
