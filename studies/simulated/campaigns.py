@@ -228,6 +228,19 @@ def campaign(name: str, method: str, seed: int, rounds: int = ROUNDS) -> list[di
     return rows
 
 
+def draw(study: Study, table: pd.DataFrame) -> None:
+    figure, axes = panels(1, len(CASES))
+    for ax, (name, own) in zip(axes, table.groupby("simulator", sort=False)):
+        for method, rows in own.groupby("method", sort=False):
+            best = rows.groupby("round")["best (%)"].agg(["median", "min", "max"])
+            runs = FIRST + PER_ROUND * best.index
+            ax.plot(runs, best["median"], "o-", label=method)
+            ax.fill_between(runs, best["min"], best["max"], alpha=0.12)
+        ax.set(title=name, xlabel="runs", xticks=runs, ylabel="best (% of the optimum)")
+    legend(figure, axes[0])
+    study.figure("campaigns", figure)
+
+
 def main() -> None:
     study = Study(__doc__)
     every = [(name, method, seed) for seed in range(5) for name in CASES for method in METHODS]
@@ -242,13 +255,4 @@ def main() -> None:
     later = table[table["round"] > 0].groupby(["simulator", "method"], sort=False)
     totals = later.agg({"failed": "sum", "runs past a limit": "sum", "seconds": "median"})
     study.table("campaigns", pd.concat([last.agg(["median", "min"]), totals], axis=1).reset_index())
-    figure, axes = panels(1, len(CASES))
-    for ax, (name, own) in zip(axes, table.groupby("simulator", sort=False)):
-        for method, rows in own.groupby("method", sort=False):
-            best = rows.groupby("round")["best (%)"].agg(["median", "min", "max"])
-            runs = FIRST + PER_ROUND * best.index
-            ax.plot(runs, best["median"], "o-", label=method)
-            ax.fill_between(runs, best["min"], best["max"], alpha=0.12)
-        ax.set(title=name, xlabel="runs", xticks=runs, ylabel="best true objective (% of the optimum)")
-    legend(figure, axes[0])
-    study.figure("campaigns", figure)
+    draw(study, table)
