@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from support import MONOD, design, fitted, monod, shared, simulated
 
 import hybridopt as ho
+from hybridopt.discovery.distilling.distil import _at_fitted_values
 from hybridopt.discovery.distilling.judging import Judge
 from hybridopt.discovery.distilling.laws import SHAPES, Law, Variable, factors_of
 from hybridopt.discovery.distilling.screening import Screen
@@ -175,3 +176,12 @@ def test_a_law_cannot_win_by_explaining_each_run_with_the_noise_of_its_start():
     hybrid = ho.fit(ho.Model.load(folder / "model.toml"), table[~is_new])
     predicted = ho.distil(hybrid, table[~is_new]).predict(table, intervals=False)
     np.testing.assert_allclose(predicted["X"], table["X"], rtol=0.2)
+
+
+def test_a_constant_that_ends_just_past_its_bound_is_written_at_the_bound():
+    record = found().record
+    least = record.model.variables.estimated["K_S"].min
+    is_it = np.array(list(record.model.variables.estimated)) == "K_S"
+    values = np.where(is_it, np.nextafter(least, 0), record.system.parameters)
+    written = _at_fitted_values(replace(record, system=replace(record.system, parameters=values)))
+    assert written.model.parameters["K_S"].value == least

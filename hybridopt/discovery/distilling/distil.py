@@ -113,7 +113,10 @@ def _at_fitted_values(record: FitRecord) -> FitRecord:
     """An estimate's stated value is only a guess, so the fit predicts as before. Per run, it is the mean."""
     model = record.model
     variables = model.variables
-    fitted = dict(zip(variables.estimated, map(float, record.system.parameters)))
+    fitted = {  # a solver may end a rounding error past a bound
+        name: float(np.clip(value, *entry.bounds))
+        for (name, entry), value in zip(variables.estimated.items(), record.system.parameters)
+    }
     for (name, entry), mean in zip(variables.integrated.items(), record.start_rule.typical()):
         if entry.estimate_initial:
             fitted[name] = float(np.clip(mean, *entry.bounds))
