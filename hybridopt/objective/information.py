@@ -15,6 +15,7 @@ from ..numerics.subspaces import leading
 from ..results.posterior import RIDGE, Posterior
 
 _LEAST_LEFT = 0.1  # of a disturbance's variance; what a fit absorbs beyond that cannot be told from its trace
+_ROUNDING = 1e-14  # of a start's own precision: where a run is unstable, a smaller ridge would be lost
 _TELLING = 1e-3  # of the decay's precision: a direction with less information changes no variance by more
 
 
@@ -41,7 +42,9 @@ class Information:
         self.precision = space.precision[:n] * self.scale**2
         local = scale[n:].reshape(runs, l, 1) * scale[n:].reshape(runs, 1, l)
         prior = space.precision[n:].reshape(runs, l, 1) * np.eye(l)
-        self.start_covariance = local * np.linalg.inv((normal + prior) * local + RIDGE * np.eye(l))
+        precision = (normal + prior) * local
+        ridge = (RIDGE + _ROUNDING * precision) * np.eye(l)
+        self.start_covariance = local * np.linalg.inv(precision + ridge)
         self.start_slopes = -self.start_covariance @ linear.group_sums(linear.shared, runs)
         self.start_has_effect = effect[n:].reshape(runs, l) > 0
         reduced = linear.shared.copy()

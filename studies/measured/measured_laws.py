@@ -2,6 +2,7 @@
 
 Runs are dealt into three folds. Each fold fits the set's plain model to the others and distils that fit. The error is
 that of `unseen_runs.py`: over the mean training trajectory's, from the first row on.
+A failed prediction counts as five sds.
 """
 
 import time
@@ -35,7 +36,8 @@ def distilled(name: str) -> dict:
         return ho.distil(hybrids[tuple(training.names)], training)
 
     reference = ho.validate(hybrid, runs, folds=FOLDS).compare()
-    own = ho.validate(laws, runs, folds=FOLDS).compare()
+    validation = ho.validate(laws, runs, folds=FOLDS)
+    own = validation.compare()
     keys = ["run", "time", "variable", "measured"]
     table = reference.merge(
         own.drop_duplicates(keys)[[*keys, "predicted"]], "left", keys, suffixes=("", "_laws")
@@ -47,6 +49,7 @@ def distilled(name: str) -> dict:
         return float(np.sqrt(np.mean(errors**2)))
 
     row |= {"laws": rmse("predicted_laws") / rmse("baseline"), "hybrid": rmse("predicted") / rmse("baseline")}
+    row["failed"] = "; ".join(dict.fromkeys(validation.failures.values()))
     return row | {"found on all runs": "; ".join(first["rate"] + ": " + first["form"])}
 
 

@@ -1,6 +1,7 @@
 """`distil` on processes whose laws are known."""
 
 import functools
+import sys
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -185,3 +186,16 @@ def test_a_constant_that_ends_just_past_its_bound_is_written_at_the_bound():
     values = np.where(is_it, np.nextafter(least, 0), record.system.parameters)
     written = _at_fitted_values(replace(record, system=replace(record.system, parameters=values)))
     assert written.model.parameters["K_S"].value == least
+
+
+def test_the_laws_are_not_lost_if_ipopt_cannot_finish_their_fit(monkeypatch):
+    def only_lm(source, runs, method=None):
+        if method != "lm":
+            raise ho.SolveError("IPOPT gave up.")
+        return ho.fit(source, runs, method=method)
+
+    expected = found()
+    monkeypatch.setattr(sys.modules[ho.distil.__module__], "fit_model", only_lm)
+    law = ho.distil(fitted(), simulated())
+    assert law.converged and law.message.startswith("Levenberg")
+    assert law.record.wsse == pytest.approx(expected.record.wsse, rel=0.01)

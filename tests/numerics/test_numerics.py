@@ -17,6 +17,7 @@ from hybridopt.numerics.least_squares import Linearisation, Marquardt, Space
 from hybridopt.numerics.program import Program
 from hybridopt.numerics.subspaces import leading
 from hybridopt.numerics.variables import Variables
+from hybridopt.objective.information import Information
 from hybridopt.results.posterior import RIDGE, Posterior
 
 
@@ -141,3 +142,9 @@ def test_calibration_finds_the_factor_that_the_errors_were_drawn_with(factor, no
     variance = rng.uniform(0.2, 3, 5000)
     errors = rng.normal(0, np.sqrt(factor * variance + noise))
     assert calibration(errors, variance, np.full(5000, noise)) == pytest.approx(expected, rel=0.35)
+
+
+def test_start_values_with_one_and_the_same_huge_effect_still_have_a_covariance():
+    linear = Linearisation(np.ones(3), np.ones((3, 1)), np.full((3, 2), 1e20), np.zeros(3, int))
+    information = Information(linear, Space.unbounded(np.ones(3)), 1.0, 1.0)
+    assert np.isfinite(information.start_covariance).all()

@@ -16,7 +16,6 @@ from ...fitting.fit import fit as fit_model
 from ...fitting.procedure import Procedure
 from ...methods.lm import LM
 from ...model.experiment import Experiment, bind
-from ...model.model import Model
 from ...model.parts import Integrated
 from ...results.autofit import AutoFit
 from ...results.distilled import LEARNED, Distilled
@@ -97,14 +96,17 @@ def _source(fit: Fit | Ensemble) -> FitRecord:
 
 def _finished(best: Attempt, runs: Runs) -> FitRecord:
     """A full fit. A learner goes on from the weights with which it was judged."""
-    source: Model | Fit = best.model
-    if best.model.learn:
+
+    def continued() -> Fit:
         warm = best.fit._replace(system=replace(best.fit.system, model=best.model))
         experiments = bind(best.model, runs)
-        source = Fit(
-            Procedure(model=best.model, experiments=experiments, methods=[LM()], seed=0, warm=warm)()
-        )
-    result = fit_model(source, runs)
+        return Fit(Procedure(model=best.model, experiments=experiments, methods=[LM()], seed=0, warm=warm)())
+
+    source = continued() if best.model.learn else best.model
+    try:
+        result = fit_model(source, runs)
+    except SolveError:  # IPOPT can stray to where a law runs away, while 'lm' only takes steps that gain
+        result = fit_model(continued(), runs, method="lm")
     assert isinstance(result, Fit)
     return result.record
 
