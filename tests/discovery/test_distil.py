@@ -199,3 +199,12 @@ def test_the_laws_are_not_lost_if_ipopt_cannot_finish_their_fit(monkeypatch):
     law = ho.distil(fitted(), simulated())
     assert law.converged and law.message.startswith("Levenberg")
     assert law.record.wsse == pytest.approx(expected.record.wsse, rel=0.01)
+
+
+def test_a_hill_exponent_cannot_grow_until_its_powers_overflow():
+    substrate = variables()[0]
+    hill = next(own for own in factors_of([substrate]) if own.shape.name == "Hill")
+    record = fitted().record
+    choice = dict.fromkeys(record.model.variables.outputs, Law([(hill,)], np.array([0.3, 2.0, 2.0])))
+    written, _ = Judge(record, []).written(choice)
+    assert np.isfinite(np.float64(1e11) ** (2 * written.parameters["n_S"].max))

@@ -64,7 +64,9 @@ class Judge:
                 texts[rate], constants = law.written(rate, fresh)
                 for name, constant in constants.items():
                     low = float(f"{constant.low / _ROOM:.1g}") if constant.low > 0 else None
-                    parameters[name] = Parameter(value=constant.guesses[0], estimate=True, min=low)
+                    parameters[name] = Parameter(
+                        value=constant.guesses[0], estimate=True, min=low, max=constant.limit
+                    )
         learn = {}
         for name, block in model.learn.items():
             if outputs := [output for output in block.outputs if output.name not in texts]:

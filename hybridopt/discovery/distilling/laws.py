@@ -12,6 +12,7 @@ from ...model import expressions
 Nature = Literal["concentration", "temperature", "switch", "rate", "other"]
 
 _GAS_CONSTANT = 0.008314  # kJ/(mol K)
+_STEEPEST = 10.0  # of Hill's exponents; with much more, the powers of a cell count overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class Constant(NamedTuple):
     guesses: Sequence[float]
     low: float
     high: float
+    limit: float | None = None  # which even the final fit may not pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,7 @@ SHAPES = (
         ("concentration",),
         "max({x}, 0)^{1}/({0}^{1} + max({x}, 0)^{1})",
         lambda x, k, n: 1 / (1 + (k / np.maximum(x.values, 1e-12 * k)) ** n),
-        lambda x: [_half("K", x.top, high=5), Constant("n", (2.0,), 1.0, 8.0)],
+        lambda x: [_half("K", x.top, high=5), Constant("n", (2.0,), 1.0, 8.0, _STEEPEST)],
     ),
     Shape(
         "inhibition",
