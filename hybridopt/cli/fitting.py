@@ -331,6 +331,7 @@ def write_laws(found: "ho.Distilled", runs: "ho.Runs", out: Path) -> None:
         }
     )
     output.show(found)
-    output.show(found.parameters().reset_index())
+    if found.model.variables.estimated:
+        output.show(found.parameters().reset_index())
     if not found.converged:
         raise Exit(output.UNTRUSTED)

@@ -140,7 +140,10 @@ def _laws(page: Page, found: Distilled) -> None:
             page.equation(str(rate), law)
             page.table(parameters[parameters.index.isin(names_in(law))].reset_index())
         page.chart(laws_chart(found, [str(rate)]))
-        page.text("The laws that were judged, by their error on left-out runs and their simplicity.")
+        page.text(
+            "The laws that were judged, by their error on left-out runs and their simplicity. One that predicts "
+            "notably worse than the hybrid from the measured first rows comes last."
+        )
         page.table(laws.drop(columns="rate"))
 
 

@@ -25,6 +25,7 @@ _WORDS = {
     "sd": "Standard deviation",
     "relative_sd": "Relative standard deviation",
     "steady": "Steady difference",
+    "first_row_error": "Error from the first rows",
     "tied": "As good as the first",
     "chance": "Chance to be the best",
 }

@@ -201,10 +201,19 @@ def test_the_laws_are_not_lost_if_ipopt_cannot_finish_their_fit(monkeypatch):
     assert law.record.wsse == pytest.approx(expected.record.wsse, rel=0.01)
 
 
-def test_a_hill_exponent_cannot_grow_until_its_powers_overflow():
-    substrate = variables()[0]
+@pytest.mark.parametrize(("top", "least"), [(1e-6, 10), (20, 30), (1e10, 10)])
+def test_a_hill_exponent_may_be_steep_but_its_powers_stay_finite(top, least):
+    substrate = Variable("S", "concentration", np.linspace(0, top, 9))
     hill = next(own for own in factors_of([substrate]) if own.shape.name == "Hill")
     record = fitted().record
-    choice = dict.fromkeys(record.model.variables.outputs, Law([(hill,)], np.array([0.3, 2.0, 2.0])))
+    choice = dict.fromkeys(record.model.variables.outputs, Law([(hill,)], np.array([0.3, top / 2, 2.0])))
     written, _ = Judge(record, []).written(choice)
-    assert np.isfinite(np.float64(1e11) ** (2 * written.parameters["n_S"].max))
+    limit = written.parameters["n_S"].max
+    assert limit >= least and 0 < (10.0 * top) ** (2 * limit) < np.inf
+
+
+@pytest.mark.parametrize(("error", "is_named"), [(0.93, True), (2.0, False)])
+def test_a_law_that_loses_only_from_the_first_rows_is_named(error, is_named):
+    rows = {"form": ["learned", "Monod in S"], "error": [0.9, error], "first_row_error": [1.6, 2.7]}
+    text = replace(found(), laws=pd.DataFrame(rows).assign(rate="mu")).findings[0]
+    assert text.startswith("mu stays learned") and ("Monod in S fits about as well" in text) == is_named

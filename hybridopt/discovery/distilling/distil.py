@@ -18,7 +18,7 @@ from ...methods.lm import LM
 from ...model.experiment import Experiment, bind
 from ...model.parts import Integrated
 from ...results.autofit import AutoFit
-from ...results.distilled import LEARNED, Distilled
+from ...results.distilled import LEARNED, NOTABLY, Distilled
 from ...results.ensemble import Ensemble
 from ...results.fit import Fit, FitRecord
 from .judging import Attempt, Choice, Judge, Scale, root_mean_square
@@ -33,7 +33,6 @@ _CHANCE = 4.0  # in deviance: a smaller difference is no evidence
 _STANDARD_ERRORS = 2.0  # of the difference between two laws, from its spread over the runs
 _NEAR = 0.25  # of the first law's deviance: a law that loses more in a single run is still no rival
 _FAR_WORSE = 2.0  # times the hybrid's error on the training runs
-_NOTABLY = 1.2  # times the hybrid's error: laws that are worse than that do not fit
 
 Entry = TypeVar("Entry", bound=Integrated)
 
@@ -166,6 +165,7 @@ class _Search:
         self._shortlists = {rate: screen.shortlist(_SHORTLIST) for rate, screen in self._screens.items()}
         self._progress = Progress("Distilling")
         self._attempts: dict[tuple[str, ...], Attempt | None] = {}
+        self._given_up: Choice = {}
         hybrid = self._judge.tried(dict.fromkeys(rates))
         self._attempts[(LEARNED,) * len(rates)] = hybrid
         if hybrid is None or hybrid.left_out is None:
@@ -180,6 +180,7 @@ class _Search:
             best = self._first()
             best = self._improved(self._improved(best)) if len(best.choice) > 1 else self._improved(best)
             while any(best.choice.values()) and self._falls_short(best):
+                self._given_up = {**self._given_up, **{rate: law for rate, law in best.choice.items() if law}}
                 best = self._improved(self._with_a_learner(best))
             tables = []
             for rate in self._screens:
@@ -227,7 +228,8 @@ class _Search:
     def _ranked(self, best: Attempt, rate: str) -> list[Attempt]:
         """By their errors on left-out runs. A rate that stays learned comes before its best laws."""
         if best.choice[rate] is None:
-            rivals = self._varied(best, rate, self._shortlists[rate][:2])
+            laws = filter(None, [self._given_up.get(rate), *self._shortlists[rate][:2]])
+            rivals = self._varied(best, rate, laws)
             return [best, *(own for own in rivals if own.left_out)]
         finalists = self._rivals(best, rate)[: 2 if best.fit.system.learned else _FINALISTS]
         judged = [own for own in dict.fromkeys([best, *finalists]) if own.left_out]
@@ -243,7 +245,7 @@ class _Search:
 
     def _is_notably_worse(self, errors: Sequence[Array] | None, hybrid: Sequence[Array] | None) -> bool:
         own, other = (self._scale.deviances(each or []).sum() for each in (errors, hybrid))
-        return bool(own > _NOTABLY**2 * other and own - other > 2 * _CHANCE)
+        return bool(own > NOTABLY**2 * other and own - other > 2 * _CHANCE)
 
     def _with_a_learner(self, best: Attempt) -> Attempt:
         """In place of the law that fits worst."""
@@ -257,10 +259,10 @@ class _Search:
         for attempt in ranked:
             law = attempt.choice[rate]
             _, texts = self._judge.written(attempt.choice)
-            error = root_mean_square(attempt.left_out)
+            errors = map(root_mean_square, (attempt.left_out, attempt.from_first_rows))
             is_tied = attempt is ranked[0] or self._is_tied(attempt, ranked[0])
-            rows.append((rate, law.form if law else LEARNED, texts.get(rate, ""), error, is_tied))
-        return pd.DataFrame(rows, columns=["rate", "form", "law", "error", "tied"])
+            rows.append((rate, law.form if law else LEARNED, texts.get(rate, ""), *errors, is_tied))
+        return pd.DataFrame(rows, columns=["rate", "form", "law", "error", "first_row_error", "tied"])
 
     def _is_tied(self, other: Attempt, first: Attempt) -> bool:
         if (

@@ -12,7 +12,7 @@ from ...model import expressions
 Nature = Literal["concentration", "temperature", "switch", "rate", "other"]
 
 _GAS_CONSTANT = 0.008314  # kJ/(mol K)
-_STEEPEST = 10.0  # of Hill's exponents; with much more, the powers of a cell count overflow
+_MOST_DECADES = 130  # of a power, so that its square is finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,12 @@ class Shape:
 def _half(stem: str, size: float, low: float = 1e-3, high: float = 30.0) -> Constant:
     """Beyond these shares of the largest value, the runs cannot tell it from a simpler law."""
     return Constant(stem, (0.05 * size, 0.7 * size), low * size, high * size)
+
+
+def _exponent(x: Variable) -> Constant:
+    """Hill's. It is limited by the powers of x and of its constant, which depend on the unit."""
+    decades = np.abs(np.log10([1e-4 * x.top, 50 * x.top])).max()
+    return Constant("n", (2.0,), 1.0, 8.0, max(float(_MOST_DECADES // decades), 8.0))
 
 
 def _peak(x: Variable) -> list[Constant]:
@@ -115,7 +121,7 @@ SHAPES = (
         ("concentration",),
         "max({x}, 0)^{1}/({0}^{1} + max({x}, 0)^{1})",
         lambda x, k, n: 1 / (1 + (k / np.maximum(x.values, 1e-12 * k)) ** n),
-        lambda x: [_half("K", x.top, high=5), Constant("n", (2.0,), 1.0, 8.0, _STEEPEST)],
+        lambda x: [_half("K", x.top, high=5), _exponent(x)],
     ),
     Shape(
         "inhibition",
