@@ -68,7 +68,9 @@ class Stepper:
         """
 
         def excess(stepper: Stepper) -> Array:
-            return stepper.errors(nodes, p, scale, tangents) / accuracy
+            errors = stepper.errors(nodes, p, scale, tangents)
+            with np.errstate(over="ignore"):  # of unstable steps; infinity asks for more of them just as well
+                return errors / accuracy
 
         first_guess = Stepper.of(self.graph, self.grid)
         most = _MOST_STEPS * first_guess.steps
