@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from .export.symbolic import to_sympy
     from .fitting.ensembles import ensemble
     from .fitting.fit import fit
-    from .learners import MLP, NNPLS, NPLS, PLS, QPLS, RBF, Regression
+    from .learners import GP, MLP, NNPLS, NPLS, PLS, QPLS, RBF, Regression
     from .methods import LM, Adam, Collocation, Direct, ModifiedDirect, Shooting, Staged
     from .methods.rates import estimate_rates
     from .model.builder import ModelBuilder
@@ -64,7 +64,7 @@ _HOMES = {
     "export.symbolic": "to_sympy",
     "fitting.ensembles": "ensemble",
     "fitting.fit": "fit",
-    "learners": "MLP NNPLS NPLS PLS QPLS RBF Regression",
+    "learners": "GP MLP NNPLS NPLS PLS QPLS RBF Regression",
     "methods": "LM Adam Collocation Direct ModifiedDirect Shooting Staged",
     "methods.rates": "estimate_rates",
     "model.builder": "ModelBuilder",
@@ -84,7 +84,7 @@ _HOMES = {
 
 __all__ = [
     "Model", "ModelBuilder", "Runs", "read_runs", "check", "correct_starts", "simulate", "estimate_rates",
-    "MLP", "RBF", "PLS", "QPLS", "NNPLS", "NPLS", "Regression",
+    "MLP", "RBF", "GP", "PLS", "QPLS", "NNPLS", "NPLS", "Regression",
     "Shooting", "Collocation", "LM", "Adam", "Direct", "ModifiedDirect", "Staged",
     "fit", "Fit", "LaggedFit", "predict", "load", "ensemble", "Ensemble", "validate", "Validation", "select",
     "draft", "autofit", "AutoFit", "distil", "Distilled",

@@ -16,13 +16,21 @@ from ..prediction.interface import Result
 from ..prediction.overrides import to_predict
 from ..uncertainty.readings import Readings
 from .baseline import mean_trajectory
+from .regression import regressed
 from .verdict import Verdict
 
 
 def assessed(
-    result: Result, experiments: Sequence[Experiment], training: Sequence[Experiment], refined: bool = False
+    result: Result,
+    experiments: Sequence[Experiment],
+    training: Sequence[Experiment],
+    refined: bool = False,
+    with_regression: bool = False,
 ) -> tuple[pd.DataFrame, list[Doubt]]:
-    """Each reading after its run's start, beside its prediction and the mean of the `training` runs."""
+    """Each reading after its run's start, beside its prediction and the mean of the `training` runs.
+
+    The regression on those runs takes time, and is fair only for others.
+    """
     model = result.model
     grid = Grid.of(model, experiments)
     forecast = result.forecast(experiments, grid, refined=refined, uncertain=True, rough=refined)
@@ -30,6 +38,10 @@ def assessed(
     baseline = mean_trajectory(training, readings.measured)
     table = tables.comparison_table(result, experiments, grid, forecast)
     table = table.assign(baseline=baseline, baseline_sd=readings.sd_in_own_unit(baseline))
+    if with_regression:
+        values = regressed(result, experiments, training)
+        sd = np.where(np.isnan(values), np.nan, readings.sd_in_own_unit(values))
+        table = table.assign(regression=values, regression_sd=sd)
     return table[~readings.measured.opening], doubts_of(result, experiments, grid, forecast)
 
 
@@ -41,7 +53,9 @@ def verdict_on(
         training = []
 
     def parts_of(some: Runs) -> list[tuple[pd.DataFrame, list[Doubt]]]:
-        return [assessed(result, to_predict(result, some), training, refined=not unseen)]
+        return [
+            assessed(result, to_predict(result, some), training, refined=not unseen, with_regression=unseen)
+        ]
 
     failed = []
     try:

@@ -9,6 +9,7 @@ import pandas as pd
 from ..base.errors import require_known
 from ..base.records import Array, require
 
+CLEARLY = 0.9  # a relative RMSE: a few runs cannot tell a larger one from 1
 _CAP = 5.0  # times a variable's spread: one wild prediction must not outweigh all the others
 
 
@@ -49,9 +50,12 @@ def score_table(compared: pd.DataFrame, by: str | Sequence[str]) -> pd.DataFrame
 
 
 def scores_beside_baseline(compared: pd.DataFrame, by: str | Sequence[str]) -> pd.DataFrame:
-    """With the WSSE and RMSE of the column `baseline`."""
-    baseline = score_table(compared.assign(predicted=compared["baseline"], sd=compared["baseline_sd"]), by)
-    return score_table(compared, by).join(baseline[["wsse", "rmse"]].add_prefix("baseline_"))
+    """With the WSSE and RMSE of the column `baseline` and, if it is there, of `regression`."""
+    table = score_table(compared, by)
+    for name in compared.columns.intersection(["baseline", "regression"]):
+        rival = score_table(compared.assign(predicted=compared[name], sd=compared[f"{name}_sd"]), by)
+        table = table.join(rival[["wsse", "rmse"]].add_prefix(f"{name}_"))
+    return table
 
 
 def _scores(group: pd.DataFrame) -> dict[str, float]:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from ..base.errors import listed
 from ..prediction.doubts import Doubt
-from ..prediction.interface import Result
-from .scores import relative_rmse, rms, score_table, scores_beside_baseline, spread_of
+from ..prediction.interface import Result, has_learner
+from .contest import NOISE_LEVEL, Contest
+from .scores import CLEARLY, relative_rmse, rms, score_table, scores_beside_baseline, spread_of
 
 NONE_HELD_OUT = "Not validated: no run was held out."
 _WORST = 5  # runs or points
-_CLEARLY = 0.9  # a relative RMSE: a few runs cannot tell a larger one from 1
 _STANDS_OUT = 2.5  # times the median run's error
 _FAR = 4.0  # times the half-width of its interval: a reading so far off is an outlier
 _NARROW = 0.85  # coverage of the 95 % prediction intervals
@@ -47,10 +47,21 @@ class Verdict:
         return replace(self, caveats=[*self.caveats, *found])
 
     @cached_property
+    def contest(self) -> Contest:
+        """Against the regression. To lose is a finding: the model may be of use, but a better one can be had."""
+        result = self.result
+        is_flexible = has_learner(result) or result.correction or result.model.variables.lagged
+        return Contest(self.compared, is_adequate=not is_flexible and result.wsse <= NOISE_LEVEL)
+
+    @cached_property
     def variables(self) -> pd.DataFrame:
-        """Each one's relative RMSE (`ratio`), its RMSE and the baseline's, and the coverage of its intervals."""
+        """Each one's relative RMSE (`ratio`), its RMSE and the baseline's, and the coverage of its intervals.
+
+        Where there is a regression, its RMSE follows, and the model's over that (`regression_ratio`).
+        """
         table = scores_beside_baseline(self.compared, "variable").set_index("variable")
-        table = table.filter(["rmse", "baseline_rmse", "coverage"])
+        table = table.filter(["rmse", "baseline_rmse", "coverage", "regression_rmse"])
+        table["regression_ratio"] = pd.Series(self.contest.ratios, dtype=float)
         groups = self._errors.groupby("variable", sort=False)
         table.insert(0, "ratio", [relative_rmse(own["error"], own["baseline_error"]) for _, own in groups])
         if len(table) > _SORTED_FROM:
@@ -77,7 +88,7 @@ class Verdict:
         table = self.variables
         if "ratio" not in table:
             return table[:0]
-        return table[table["ratio"] >= _CLEARLY].sort_values("ratio", ascending=False)
+        return table[table["ratio"] >= CLEARLY].sort_values("ratio", ascending=False)
 
     @property
     def is_sound(self) -> bool:
@@ -90,7 +101,15 @@ class Verdict:
         """What it is, in words."""
         if self.continued:
             return "The baseline uses no model: it holds each variable at the mean of its last training readings."
-        return "The baseline uses no model: it predicts a run by the mean of the training runs."
+        text = "The baseline uses no model: it predicts a run by the mean of the training runs."
+        if self.contest.ratios:
+            text += " The regression is a Gaussian process over time, start values, feeds and inputs, on the same runs."
+        return text
+
+    @property
+    def sentences(self) -> list[str]:
+        """All that it says, but for the advice."""
+        return [self.headline, *self.findings, *self.contest.remarks]
 
     @property
     def headline(self) -> str:
@@ -115,7 +134,7 @@ class Verdict:
         if len(losers) == len(table):
             return f"does not {clearly}beat the baseline, on any variable: {lost}"
         if lost:
-            won = listed(table["variable"][table["ratio"] < _CLEARLY], 6)
+            won = listed(table["variable"][table["ratio"] < CLEARLY], 6)
             return f"beats the baseline on {won}, but not {clearly}on {lost}"
         least, most = (f"{table['ratio'].agg(which):.2g}" for which in ("min", "max"))
         shares = least if least == most else f"{least} to {most}"
@@ -133,6 +152,7 @@ class Verdict:
                 f"{name} is predicted to be {self._amount(name, worst.value)}, outside its bounds, in run "
                 f"{worst.run} at {self._amount('time', worst.time)}{_also(len(own) - 1)}."
             )
+        found += self.contest.findings
         if outside := self._of("region"):
             names = listed(sorted({doubt.name for doubt in outside}), 4)
             runs = listed(dict.fromkeys(doubt.run for doubt in outside), 4)
@@ -157,8 +177,11 @@ class Verdict:
         if lost:
             remedy = "If runs differ in a way that the model is not told, add that input."
             found.append(f"Do not design for {lost} yet. {remedy}")
-        if (lost or bounded) and not self.searched:
+        outdone = self.contest.where("worse")
+        if (lost or bounded or outdone) and not self.searched:
             found.append("Let --auto search for better kinetics.")
+        if outdone:
+            found.append(self._remedy(outdone))
         if bounded:
             remedy = "by limited_by, and check the feeds' composition"
             found.append(f"Make the uptake of {bounded} vanish with it, {remedy}.")
@@ -175,6 +198,17 @@ class Verdict:
         if self.is_sound and not found:
             return ["Design on it, with optimize or propose, and follow the next run with --update."]
         return found or ["Settle the points above before you design on it."]
+
+    def _remedy(self, outdone: Sequence[str]) -> str:
+        """For the variables that the regression predicts better."""
+        model = self.result.model
+        added = [
+            name for name in outdone if name in model.variables.correctable and name not in model.discrepancy
+        ]
+        if added and not self.searched and not model.variables.lagged and not model.variables.measured:
+            names = ", ".join(f'"{name}"' for name in (*model.discrepancy, *added))
+            return f"To keep the kinetics and correct them, put discrepancy = [{names}] at the top of the model file."
+        return f"Look for what the balances of {listed(outdone, 6)} lack, such as an input, a feed or a lag phase."
 
     @cached_property
     def _errors(self) -> pd.DataFrame:

@@ -92,9 +92,13 @@ class Record:
     def _plain(self) -> Any:
         """The record as dicts and lists, leaving out what is empty. Its main entry comes first."""
         fields = sorted(dataclasses.fields(self), key=lambda field: field.name not in self._shorthand)
-        values = {field.name: getattr(self, field.name) for field in fields}
-        optional = {f.name for f in dataclasses.fields(self) if _blank(f.default)}
-        return {key: plain(value) for key, value in values.items() if not (key in optional and _blank(value))}
+        values = [(field, getattr(self, field.name)) for field in fields]
+        return {field.name: plain(value) for field, value in values if not _is_implied(value, field.default)}
+
+
+def _is_implied(value: Any, default: Any) -> bool:
+    """Where None leaves a question open, False answers it."""
+    return _blank(value) and _blank(default) and not (value is False and default is None)
 
 
 def _blank(value: Any) -> bool:

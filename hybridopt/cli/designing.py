@@ -7,7 +7,7 @@ from typer import Option
 
 import hybridopt as ho
 
-from ..base.errors import located
+from ..base.errors import located, warn
 from ..export import FORMATS, rendered
 from . import output
 from .options import Folder, Jobs, ModelPath, ProblemPath, Reader, Scheduler, Seed, numbers, reads_data
@@ -121,6 +121,10 @@ def export(
         if not 1 <= member <= len(members):
             raise ho.InputError(
                 f"{model} has {len(members) or 'no'} members. Change --member, or leave it out."
+            )
+        if isinstance(source, ho.Ensemble) and source.record.correction:
+            warn(
+                f"member {member} is balances alone. For the Gaussian-process correction too, leave out --member."
             )
         source = members[member - 1]
     runs = read(data, model=source) if data else None

@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 import hybridopt as ho
 
 from ..base import files
-from ..base.errors import InputError, listed, quietly
+from ..base.errors import InputError, listed
 from . import options as shared
 from . import output
 from .options import DataPaths, Folder, Jobs, ModelPath, Reader, Scheduler, Seed, TableFile
@@ -124,7 +124,9 @@ def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.
     import pandas as pd
 
     from ..assessment.verdict import NONE_HELD_OUT
-    from ..report.pages import failure_html, report_html
+    from ..report.explained import explained_table, how_to_read
+    from ..report.headings import readable
+    from ..report.pages import failure_html, report_page
     from ..results.saved import saved_text
 
     tables, failures = _predictions(result, runs)
@@ -136,15 +138,22 @@ def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.
     shown: list[object] = [result]
     if len(contents.candidates):
         shown.append(_candidate_lines(contents.candidates))
+    if len(contents.explained):
+        shown.append("\nWhat the balances explain:")
+        if contents.discrepancy not in result.message:
+            shown.append(contents.discrepancy)
+        shown += [readable(explained_table(contents), result.model), how_to_read(contents), ""]
     if len(contents.parameters):
         shown.append(contents.parameters.reset_index())
     try:
-        if test and not failures and len(result.compare(test)):
-            scores = result.score(test, by="variable", intervals=True)
-            shown += ["Test runs:", scores, *_verdict(result, train, test)]
+        is_scored = bool(test and not failures and len(result.compare(test)))
+        if is_scored:
+            shown += ["Test runs:", result.score(test, by="variable", intervals=True)]
         elif not test and contents.candidates.empty:
             shown.append(f"{NONE_HELD_OUT} Validate it, or use --test.")
-        results[out / "report.html"] = report_html(result, train, test or None, [*output.notes, *failures])
+        page = report_page(result, train, test or None, [*output.notes, *failures])
+        shown += page.sentences if is_scored else []
+        results[out / "report.html"] = page.html()
     except ho.HybridoptError as error:
         failures.append(f"No report: {error}")
         results[out / "report.html"] = failure_html("No report", [*output.notes, *failures])
@@ -169,18 +178,6 @@ def _predictions(result: "Predictor", runs: "ho.Runs") -> tuple[list["pd.DataFra
         except ho.HybridoptError as error:
             failures.append(f"No prediction: {error}")
     return tables, failures
-
-
-def _verdict(result: "Predictor", train: "ho.Runs", test: "ho.Runs") -> list[str]:
-    from ..assessment.assessing import verdict_on
-    from ..model.experiment import bind
-
-    with quietly(), contextlib.suppress(InputError):  # no reading follows the start
-        training = bind(result.model, train)
-        verdict = verdict_on(result.record, test, training, unseen=True)
-        verdict = verdict.beside(verdict_on(result.record, train, training, unseen=False))
-        return [verdict.headline, *verdict.findings]
-    return []
 
 
 def _candidate_lines(candidates: "pd.DataFrame") -> str:
@@ -263,7 +260,7 @@ def validate(
     scheduler: Scheduler = None,
 ) -> None:
     """Predict each run from the others, and write scores.csv, predictions.csv and report.html."""
-    from ..report.headings import readable
+    from ..report.headings import readable, without_missing_regression
     from ..report.pages import report_html
     from ..results.predictor import model_of
 
@@ -287,10 +284,10 @@ def validate(
     page = report_html(result, notes=output.notes)
     output.report(out, page, scores=result.score(), predictions=result.compare())
     verdict = result.verdict
-    output.show(result.score("run"))
+    output.show(without_missing_regression(result.score("run").drop(columns="regression_rmse")))
     output.show("\nThe largest residuals:", readable(verdict.points, result.model))
     output.show("\nBy variable:", readable(verdict.variables, result.model))
-    output.show("", verdict.headline, *verdict.findings, result.summary)
+    output.show("", *verdict.sentences, result.summary)
     output.show(*(f"Next: {text}" for text in verdict.advice))
     if result.failures or not all(fit.converged for fit in result.fits.values()):
         raise Exit(output.UNTRUSTED)

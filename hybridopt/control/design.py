@@ -74,7 +74,7 @@ def optimize(
     method:    "collocation" or "shooting"
     starts:    how many starting guesses to try: by default 4, or 1 with `previous`
     seed:      the same seed gives the same result
-    time:      plan the rest of a run, from this time
+    time:      plan the rest of a run, from this time. A Gaussian-process correction counts only with `so_far`.
     state:     the values of the states at that time, and of the parameters that were decided
     so_far:    in place of `state`, the table of the run under way. The plan starts from what `update=True`
                estimates at its last measurement, or at `time`. Integrals count from the start of the run.
@@ -98,9 +98,16 @@ def optimize(
     if starts is None:
         starts = 1 if previous else _STARTS
     options = _Options(method, starts, seed, time, dict(state or {}))
+    _warn_of_responses(predictor.model, problem)
     problem = as_start_values(predictor.model, problem)
     record = previous.record if previous else None
     if so_far is None:
+        if options.time and predictor.record.correction:
+            warn(
+                "this plan is for the balances alone, since the Gaussian-process correction reads a run from its "
+                "start. For that too, give the run's table as so_far, with or without measurements."
+            )
+            predictor = predictor.balances
         state = _state(predictor.model, problem, options, previous)
         goals = Goals(predictor, problem, [*problem.initial, *state])
         schedules = [scheduled(goals, problem, options.time, state)]
@@ -256,6 +263,17 @@ def _start_table(results: Sequence[Found | Failure], leader: Found) -> pd.DataFr
         else:
             rows.append((result.objective, matches(result, leader), "solved", result.status.value))
     return pd.DataFrame(rows, columns=["objective", "best", "message", "status"])
+
+
+def _warn_of_responses(model: Model, problem: Problem) -> None:
+    decided = {
+        name for name, own in (*problem.controls.items(), *problem.boluses.items()) if own.min < own.max
+    }
+    if names := listed(name for name in model.variables.responses if name in decided):
+        warn(
+            f"the plan chooses {names}, which the model marks as a response: the culture decides it, so the plan "
+            "cannot be followed. Give its expected course under [inputs], or set response = false in the model."
+        )
 
 
 def _warn_of_risks(source: Predictor, plan: Plan) -> None:

@@ -15,6 +15,7 @@ from ..dynamics.guards import finder
 from ..dynamics.system import System
 from ..dynamics.timetable import can_switch
 from ..model import expressions
+from ..model.discrepancy import corrected, with_readers
 from ..model.expressions import Node
 from ..model.kinship import common_names
 from ..model.model import Model
@@ -92,9 +93,9 @@ class Goals:
         self.limits_pick_instants = any(picks_instants(expressions.parse(text)) for text in along)
         self._texts = texts
         self._require_common(stated)
+        self.result = source.record
         self._extended = {own: self._with_goals(own, stated) for own in models}
         self.model = self._extended[model]
-        self.result = source.record
         self.learns = has_learner(source.record)
         numbers = underway.update.found if underway else range(len(self.result.members))
         self.scenarios = [self._scenario(number) for number in numbers]
@@ -133,19 +134,22 @@ class Goals:
         return np.array([named.get(name, 0.0) for name in self.model.variables.integrated])
 
     def _with_goals(self, model: Model, stated: Iterable[str]) -> Model:
+        model = corrected(model, self.result.correction)
         integrals = {name: State(initial=0, ode=integrand) for integrand, name in self._integrals.items()}
         shared = model.parameters.keys() - model.variables.integrated.keys()
         overrides = shared & set(stated)
         parameters = dict(with_known(model, self.underway.parameters if self.underway else {}).parameters)
         for name in overrides:
             parameters[name] = replace(parameters[name], per_run=True, estimate=False)
-        return replace(
+        model = replace(
             model,
             parameters=parameters,
             states={**model.states, **integrals},
             define={**model.define, **self._aliases},
             observe={self._fresh(f"goal{k}"): Observation(value=text) for k, text in enumerate(self._texts)},
+            discrepancy=(),
         )
+        return with_readers(model, self.integrals)
 
     def _require_common(self, names: Iterable[str]) -> None:
         partial = listed(name for name in names if name in self._partial)

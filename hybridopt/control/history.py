@@ -1,11 +1,13 @@
 """The training runs as a problem sees them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base.records import Array
 from ..dynamics.graph import Row
+from ..model.discrepancy import uncorrected
 from ..prediction.courses import Course
 from .goals import Goals, Limit
 
@@ -27,6 +29,8 @@ def training_courses(goals: Goals) -> dict[str, Course]:
 def best_run(goals: Goals, maximize: bool, end: float) -> Best | None:
     """The training run with the best objective, as it was fitted: among those that meet the constraints, if any do."""
     system = goals.scenarios[0].system
+    # A course is corrected already.
+    system = replace(system, model=uncorrected(system.model), deviations=None)
     layout = Row(system.model)
     names = list(system.model.variables.integrated)
     own = [names.index(name) for name in goals.original.variables.integrated]

@@ -33,7 +33,7 @@ def recipe_table(schedule: Schedule, decisions: Array) -> pd.DataFrame:
     if problem.samples:
         columns["sample", ""] = grid.rows[:, layout.events.start]
     first = np.where(np.arange(len(grid)) == 0, 1.0, np.nan)
-    for name, value in zip(schedule.model.variables.integrated, schedule.starts(decisions).mean(axis=0)):
+    for name, value in zip(schedule.model.variables.integrated, _starts(schedule, decisions, grid.points[0])):
         entry = model.variables.integrated.get(name)
         if name in schedule.stated or (entry is not None and entry.initial is None):
             columns[name, "initial"] = first * value
@@ -46,6 +46,17 @@ def recipe_table(schedule: Schedule, decisions: Array) -> pd.DataFrame:
         table[f"{name}_{role}" if role else name] = _as_read(model, name, values)
     categories = {name: problem.inputs[name] for name in model.variables.categories if name in problem.inputs}
     return pd.DataFrame(table).assign(**categories)
+
+
+def _starts(schedule: Schedule, decisions: Array, row: Array) -> Array:
+    """The members' mean. In a run under way, a correction has already moved the values from the balances' own."""
+    starts = schedule.starts(decisions)
+    if schedule.goals.underway and schedule.goals.result.correction:
+        count = len(schedule.model.variables.states)
+        for start, scenario in zip(starts, schedule.goals.scenarios):
+            system = scenario.system
+            start[:count] = system.graph.evaluate("reported", start[None], row, system.p)[0, :count]
+    return starts.mean(axis=0)
 
 
 def _as_read(model: Model, name: str, values: Array) -> Array:

@@ -11,7 +11,7 @@ from ..uncertainty.description import Uncertainty
 from ..uncertainty.intervals import interval
 from ..uncertainty.pooling import own_share, pooled_variance
 from ..uncertainty.propagation import propagated, variance_of
-from ..uncertainty.sources import prior
+from ..uncertainty.sources import prior, with_deviation
 from .goals import Scenario
 from .schedule import Schedule
 from .trial import Trial
@@ -27,7 +27,7 @@ def uncertainty_of(schedule: Schedule, scenario: Scenario) -> Uncertainty | None
     member = scenario.member
     start = member.start_rule.of_new_run(schedule.stated)
     run = prior(member, "recipe", schedule.time, start, result.noise_for([]), result.pooled_calibration)
-    return run.on(scenario.system)
+    return with_deviation(run.on(scenario.system))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,14 @@ from ..base.errors import SolveError, listed, warn
 from ..base.records import require
 from ..base.status import Status
 from ..data.read import Data, as_runs
-from ..fitting.ensembles import pooled_wsse
+from ..fitting.discrepancy import stacked
 from ..fitting.options import Options, plan_fit
 from ..fitting.procedure import Procedure
 from ..jobs.interrupts import Interrupt
 from ..jobs.parallel import Failure, run_jobs, successes
 from ..methods.lm import LM
 from ..model.model import Model
+from ..prediction.tables import training_wsse
 from ..results.autofit import AutoFit, AutoRecord, Fate, Tried
 from ..results.ensemble import sharing_courses
 from ..results.fit import FitRecord
@@ -83,7 +84,7 @@ def autofit(
     members = _fitted(base, _chosen(process, screening), replace(resources, deadline=began + seconds))
     record = _recorded(process, screening, members, base)
     result = AutoFit(record)
-    has_remarks = record.ran_out_of_time or record.tried[0].note or record.caveats
+    has_remarks = record.ran_out_of_time or record.tried[0].note or {*record.caveats} - {*process.notes}
     if not result.converged or not result.beats_baseline or has_remarks:
         warn(result.message)
     return result
@@ -187,14 +188,28 @@ def _recorded(
         tried=[*(_tried(screening, entry, True) for entry in members), *others],
         error=screening.error(list(members)),
         roles=process.roles,
-        caveats=_caveats(process, [record.model for record in records]),
+        caveats=[*_caveats(process, [record.model for record in records]), *process.notes],
     )
-    message = draft.summary()
-    if not draft.status.succeeded:
+    draft = replace(draft, wsse=training_wsse(draft, base.experiments))
+    names = _correctable(process, [record.model for record in records])
+    record, left_out = stacked(draft, screening.experiments, names, screening.left_out(list(members)))
+    record = replace(record, error=screening.error_of(left_out))
+    message = record.summary()
+    if not record.status.succeeded:
         message += f" No last fit converged. {records[0].message}"
-    wsse = pooled_wsse(draft, base.experiments)
-    factor = screening.calibration(list(members), replace(draft, runs=(), identities=()))  # as for new runs
-    return replace(draft, message=message, wsse=wsse, pooled_calibration=factor)
+    return replace(record, message=message)
+
+
+def _correctable(process: Process, models: Sequence[Model]) -> list[str]:
+    """A correction is a net rate of one species. So it keeps off those on which only reactions that stay act."""
+
+    def is_open(name: str, model: Model) -> bool:
+        reactions = [reaction for reaction in model.reactions if name in reaction.stoichiometry]
+        return any(reaction not in process.vessel.reactions for reaction in reactions)
+
+    own = process.model
+    open_ = [name for name in own.variables.correctable if all(is_open(name, model) for model in models)]
+    return [*open_, *own.discrepancy]
 
 
 def _caveats(process: Process, models: Sequence[Model]) -> list[str]:

@@ -81,7 +81,8 @@ def first_guess(process: Process, conditions: Sequence[str]) -> Candidate:
         form = _growth_on_uptake(process)
     elif has_cells and model.volume and not any(feed.composition for feed in model.feeds.values()):
         # The substrate is not measured. If it is fed throughout, the feed is what limits the rates.
-        always_on = [name for name in model.feeds if np.mean(process.turnover.values(name) > 0) > _THROUGHOUT]
+        feeds = [name for name in model.feeds if not process.reads_a_response(name)]
+        always_on = [name for name in feeds if np.mean(process.turnover.values(name) > 0) > _THROUGHOUT]
         if always_on:
             form = _in_proportion(process, f"{always_on[0]}/{model.volume.name}")
     return form.with_learner([*process.species, *conditions], _LINEAR)
@@ -104,7 +105,8 @@ def _forms(process: Process) -> Iterator[Form]:
         yield _formation_and_uptake(process, cells, "biomass")
     if process.claimed and len(process.claimed) < len(process.species):
         others = listed(name for name in process.species if name not in process.claimed)
-        drivers = {f"({own.law})": f"in proportion to {own.rate}" for own in process.open_ended[:1]}
+        leading = [own for own in process.open_ended if not process.reads_a_response(own.law)]
+        drivers = {f"({own.law})": f"in proportion to {own.rate}" for own in leading[:1]}
         for driver, per in (drivers | {cells or "1": "per biomass", "1": "per volume"}).items():
             form = partial(by_role, process, driver, without=process.claimed)
             yield Form(f"the reactions that stay, and rates for {others} {per}", form)

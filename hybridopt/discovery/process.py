@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ..base.errors import listed
 from ..base.records import Array
 from ..model.experiment import Experiment
 from ..model.expressions import names_in
 from ..model.model import Model
 from ..model.parts import Reaction, Role
-from ..model.reach import reached
+from ..model.reach import reached, reached_over_time
+from ..model.responses import responses_of, with_responses
 from .turnover import Turnover
 from .vessel import texts_of, vessel_of
 
@@ -27,7 +29,11 @@ class Process:
     """A model's vessel, and its runs as seen through that."""
 
     def __init__(self, model: Model, experiments: Sequence[Experiment]) -> None:
-        self.model = model
+        self.responses = responses_of(model, experiments)
+        self.inferred = [name for name in self.responses if name not in model.variables.responses]
+        # A guess from a name does not overrule the user's choice of a learner's inputs.
+        chosen = reached_over_time(model, model.variables.outputs)
+        self.model = model = with_responses(model, [name for name in self.inferred if name not in chosen])
         self.turnover = Turnover(model, experiments)
         self.species = self.turnover.measured
         self.vessel = vessel_of(model, [*self.species, *self.turnover.inert])
@@ -41,6 +47,28 @@ class Process:
         if self.biomass in roles:
             roles[self.biomass] = "biomass"
         return roles
+
+    def reads_a_response(self, text: str) -> bool:
+        """Directly, or through formulas and integrals."""
+        return not reached_over_time(self.model, [text]).isdisjoint(self.responses)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What was assumed and the user should know, though it is no reason for a warning."""
+        marked = self.model.variables.responses
+        found = []
+        if names := listed(name for name in self.inferred if name in marked):
+            found.append(
+                f"Taken by name for a response to the culture, and kept out of the generated kinetics: {names}. "
+                "To undo that, set response = false on the feed or input."
+            )
+        if names := listed(name for name in self.inferred if name not in marked):
+            found.append(
+                f"Named like a response to the culture, but kept since the model's own learner reads it: {names}. "
+                "A response makes the error too optimistic. Set response = true on the feed or input to keep it "
+                "out of the generated kinetics, or response = false if you set it yourself."
+            )
+        return found
 
     def having(self, *roles: Role) -> list[str]:
         """The measured species with any of these roles."""
@@ -65,6 +93,7 @@ class Process:
         for name in model.inputs:
             is_flow = self.turnover.varies(name, within_runs=True)
             found.append(name + per_volume if is_flow else name)
+        found = [text for text in found if not self.reads_a_response(text)]
         sizes = {text: self.turnover.values(names_in(text)[0]) for text in found}
         usable = [text for text, size in sizes.items() if 0 <= _WIDE * size.min() < size.max()]
         return sorted(usable, key=lambda text: (self._as_factor(text), self._explains(text)), reverse=True)
@@ -87,6 +116,7 @@ class Process:
         if not own:
             return self._varying
         kinetic = {*self.species, *self.turnover.inert, *model.variables.outputs}
+        own = [text for text in own if reached_over_time(model, [text]).isdisjoint(model.variables.responses)]
         return list(dict.fromkeys(text for text in own if not reached(model, [text]) & kinetic))
 
     @cached_property
@@ -102,7 +132,7 @@ class Process:
         per_volume = [f"{name}/{model.volume.name}" for name in model.feeds if model.volume]
         given = [name for name, entry in model.parameters.items() if entry.per_run and not entry.estimate]
         found = *model.inputs, *per_volume, *model.states, *given, *self.carried
-        return [text for text in found if self.turnover.varies(text)]
+        return [text for text in found if self.turnover.varies(text) and not self.reads_a_response(text)]
 
     @cached_property
     def carried(self) -> list[str]:

@@ -1,5 +1,6 @@
 """Judges candidates by rough fits, on training runs that each fit did not see."""
 
+import contextlib
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,18 +12,18 @@ import numpy as np
 from ..assessment.baseline import mean_trajectory
 from ..assessment.folds import folds_of
 from ..assessment.scores import relative_rmse, spread_of
-from ..base.errors import quietly
+from ..base.errors import SolveError, quietly
 from ..base.records import Array, require
 from ..data.runs import Runs
 from ..dynamics.grid import Grid
 from ..dynamics.simulation import simulate
 from ..fitting.procedure import Procedure, Rough, in_canonical_order
+from ..fitting.stacking import LeftOut
 from ..jobs.parallel import Failure, run_jobs
 from ..model.experiment import Experiment, bind
 from ..model.model import Model
-from ..prediction.interface import Result
+from ..prediction.forecast import trajectories
 from ..results.autofit import Fate
-from ..uncertainty.calibration import calibration
 from ..uncertainty.readings import Readings, default_sd
 from .candidates import Candidate
 
@@ -84,6 +85,7 @@ class Screening:
         self, model: Model, experiments: Sequence[Experiment], tests: Sequence[Sequence[int]], seed: int
     ) -> None:
         self.entries: list[Entry] = []
+        self.experiments = experiments
         self.folds = _folds(model, experiments, tests)
         self._seed = seed
         columns = [(fold.measured, fold.variable, fold.sd, fold.baseline) for fold in self.folds]
@@ -124,30 +126,36 @@ class Screening:
         """The relative RMSE of these candidates' mean prediction, on the first `folds`."""
         folds = folds or min(len(entry.predictions) for entry in entries)
         each = [np.concatenate([found.values for found in entry.predictions[:folds]]) for entry in entries]
-        scored = slice(len(each[0]))
-        errors, baseline = np.array([np.mean(each, axis=0), self._baseline[scored]]) - self._measured[scored]
+        return self.error_of(np.mean(each, axis=0))
+
+    def error_of(self, values: Array) -> float:
+        """The relative RMSE of these predictions of the first folds' readings."""
+        scored = slice(len(values))
+        errors, baseline = np.array([values, self._baseline[scored]]) - self._measured[scored]
         return relative_rmse(errors, baseline, self._spread[scored])
 
-    def calibration(self, entries: Sequence[Entry], result: Result) -> float:
-        """The factor on each member's own variance that suits the errors of these candidates, which became `result`."""
-        columns = []
-        for number, fold in enumerate(self.folds[: min(len(entry.predictions) for entry in entries)]):
-            grid, readings, later = _readings(result.model, fold.test)
-            with quietly():
-                forecast = result.forecast(fold.test, grid, refined=False, uncertain=True, rough=True)
-            if forecast.variance is None or forecast.spread is None:
-                return 1.0
-            cells = readings.node, forecast.columns(list(result.model.observe))[readings.variable]
-            values = forecast.values[cells]
-            noise = result.noise_for(fold.test)
-            variance = np.array([(forecast.variance - forecast.spread)[cells], forecast.spread[cells]])
-            for j, scale in enumerate(result.model.variables.noise):
-                own = readings.variable == j
-                variance[:, own] *= scale.slope(values[own]) ** 2
-                variance[1, own] += noise.interval_sd(j, values[own]) ** 2
-            errors = np.mean([entry.predictions[number].values for entry in entries], axis=0) - fold.measured
-            columns.append(np.vstack([errors, variance[:, later]]))
-        return calibration(*np.hstack(columns))
+    def left_out(self, entries: Sequence[Entry]) -> list[LeftOut]:
+        """For each fold, these candidates' mean prediction of all the `experiments`. It is NaN if one fails."""
+        runs = self.experiments
+        grids = {entry: _readings(entry.candidate.model, runs) for entry in entries}
+        names = [run.name for run in runs]
+        found = []
+        for fold, predictions in zip(self.folds, zip(*(entry.predictions for entry in entries))):
+            each = []
+            for (grid, readings, _), (_, _, fit) in zip(grids.values(), predictions):
+                system = fit.system
+                each.append(np.full(len(readings), np.nan))
+                with quietly(), contextlib.suppress(SolveError):
+                    states, _ = trajectories(system, grid, fit.start_rule.values(runs), rough=True)
+                    each[-1] = readings.picked(
+                        system.graph.evaluate("observed", states, grid.points, system.p)
+                    )
+            values = readings.transformed(np.mean(each, axis=0))
+            test = [names.index(run.name) for run in fold.test]
+            is_test = np.isin(readings.run, test) & ~readings.measured.opening
+            values[is_test] = np.mean([own.values for own in predictions], axis=0)
+            found.append(LeftOut(test, values))
+        return found
 
     def _drop_hopeless(self, running: Sequence[Entry], folds: int) -> None:
         sound = [own for own in self.entries if len(own.predictions) >= folds and not own.broken_bound]

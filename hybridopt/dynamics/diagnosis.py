@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ..base.records import Array
+from ..model.discrepancy import own_states
 from ..model.expressions import write
 from ..numerics.kernel import Kernel, rowwise
 from .equations import Equations, column
@@ -30,7 +31,8 @@ def not_finite(graph: Graph, x: Array, row: Array, p: Array) -> str | None:
     values = ca.Function("named", graph.arguments, [column(named.values())])(x, row, p).full().ravel()
     for label, value in zip(named, values):
         if not np.isfinite(value):
-            state = ", ".join(f"{name} = {n:.4g}" for name, n in zip(graph.model.variables.states, x))
+            at = dict(zip(graph.model.variables.states, x))
+            state = ", ".join(f"{name} = {at[name]:.4g}" for name in own_states(graph.model))
             advice = _negative_base(graph, x, row, p) if np.isnan(value) else None
             advice = advice or "Look for a division by zero, or a root or log of a negative."
             return f"{label} is {value} where {state}. {advice}"
@@ -63,7 +65,8 @@ def failure(graph: Graph, x: Array, row: Array, p: Array, scale: Array) -> str:
         remaining = remaining - step
         row[Row.time] += step
         row[layout.value] += step * row[layout.slope]
-    name = list(graph.model.variables.integrated)[int(np.argmax(np.abs(slope) / scale))]
+    speeds = dict(zip(graph.model.variables.integrated, np.abs(slope) / scale))
+    name = max(own_states(graph.model), key=lambda own: speeds[own])
     runaway = f"'{name}' runs away or changes too abruptly near time {row[Row.time]:.6g}."
     return negative_base or f"{runaway} Check its rates and their signs."
 

@@ -1,10 +1,12 @@
 """The one place where a model becomes equations. Training, simulation, control and export all start here."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 
+from ..model.discrepancy import CorrectedModel
 from ..model.expressions import PLAIN, Arithmetic, evaluate
 from ..model.model import Model
 
@@ -13,11 +15,18 @@ def column(entries: Any) -> ca.SX:
     return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
 
 
+def _mean(values: Mapping[str, ca.SX], names: Sequence[str]) -> ca.SX:
+    return sum(values[name] for name in names) / len(names)
+
+
 class Equations:
     """A model's balances in terms of `symbols`: time, states, signals and parameters, by name.
 
     `learned(block, inputs)` gives a block's outputs. `named(name, expression)` sees every defined value,
     and may put a symbol in its place to keep the equations short. `arithmetic` carries out the operations.
+
+    A corrected model's `deviations` are those at its knots, and by default zero. `offsets(inputs)` may stand in for
+    the correction's own.
     """
 
     def __init__(
@@ -27,7 +36,11 @@ class Equations:
         learned: Callable[[str, ca.SX], ca.SX],
         named: Callable[[str, ca.SX], ca.SX] = lambda name, expression: expression,
         arithmetic: Arithmetic = PLAIN,
+        deviations: ca.SX | None = None,
+        offsets: Callable[[ca.SX], ca.SX] | None = None,
     ) -> None:
+        self._deviations = deviations
+        self._offsets = offsets
         self.model = model
         self.arithmetic = arithmetic
         self.values = dict(symbols)
@@ -46,8 +59,37 @@ class Equations:
     def __call__(self, text: str) -> ca.SX:
         return evaluate(text, self.values, self.arithmetic)
 
+    @functools.cached_property
+    def shown(self) -> Mapping[str, ca.SX]:
+        """The values as they are observed and reported. Flows and learned outputs stay those of the balances."""
+        model = self.model
+        if not isinstance(model, CorrectedModel):
+            return self.values
+        correction = model.correction
+        inputs = self.conditions()
+        offsets = (self._offsets or correction.offsets)(inputs)
+        excess = correction.range.excess(inputs)
+        deviations = None if self._deviations is None else correction.deviations(inputs[0], self._deviations)
+        values = dict(self.values)
+        for k, (species, term) in enumerate(correction.terms.items()):
+            deviation = None if deviations is None else deviations[k]
+            for name in model.copies_of(species):
+                values[name] = term.corrected(values[name], offsets[k], inputs[0], excess, deviation)
+        for name in model.variables.order:
+            if name in model.define:
+                values[name] = evaluate(model.define[name], values, self.arithmetic)
+        return values
+
+    def conditions(self) -> ca.SX:
+        """A corrected model's. Those of an ensemble as one model are its members' mean."""
+        model = self.model
+        assert isinstance(model, CorrectedModel)
+        values = self.values | {name: _mean(self.values, names) for name, names in model.copies.items()}
+        return column(evaluate(text, values) for text in model.correction.conditions.texts)
+
     def observed(self) -> dict[str, ca.SX]:
-        return {name: self(entry.value or name) for name, entry in self.model.observe.items()}
+        entries = self.model.observe.items()
+        return {name: evaluate(entry.value or name, self.shown, self.arithmetic) for name, entry in entries}
 
     def transfer(self, species: str) -> ca.SX:
         """Gas exchange, per volume."""
@@ -63,7 +105,10 @@ class Equations:
             for name, coefficient in reaction.stoichiometry.items():
                 terms[name] = terms[name] + self(coefficient) * rate
         terms |= {name: terms[name] + self.transfer(name) for name in model.gas}
-        return terms | {name: self(state.ode) for name, state in model.states.items()}
+        readers = model.readers if isinstance(model, CorrectedModel) else ()
+        for name, state in model.states.items():
+            terms[name] = evaluate(state.ode, self.shown if name in readers else self.values, self.arithmetic)
+        return terms | self._changes(terms)
 
     def transport(self) -> dict[str, ca.SX]:
         """Each state's derivative through feeds and outflows."""
@@ -77,7 +122,7 @@ class Equations:
                 held = (values[k] * self(flow.retain.get(name, "0")) for k, flow in model.outflows.items())
                 carried = self._carried_in(name, values) - (inflow - sum(held, ca.SX(0))) * values[name]
                 terms[name] = carried / values[model.volume.name]
-        return terms
+        return terms | self._changes(terms)
 
     def derivatives(self) -> ca.SX:
         return column(self.conversion().values()) + column(self.transport().values())
@@ -93,7 +138,17 @@ class Equations:
             after[model.volume.name] = volume
             for name in model.species:
                 after[name] = values[name] + (self._carried_in(name, boluses) - added * values[name]) / volume
+            jumps = self._changes({name: value - values[name] for name, value in after.items()})
+            after |= {name: values[name] + jump for name, jump in jumps.items()}
         return after
+
+    def _changes(self, terms: Mapping[str, ca.SX]) -> dict[str, ca.SX]:
+        """For the states that add up the changes of others, given the terms of those."""
+        model = self.model
+        if not isinstance(model, CorrectedModel):
+            return {}
+        followed = model.correction.conditions.changes.items()
+        return {name: _mean(terms, model.copies_of(state)) for name, state in followed}
 
     def _carried_in(self, species: str, volumes: Mapping[str, ca.SX]) -> ca.SX:
         feeds = self.model.feeds.items()

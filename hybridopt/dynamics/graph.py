@@ -3,8 +3,8 @@
 x:   the states, then the per-run parameters.
 row: what is known about a stretch of time; see `Row`.
 p:   theta (estimated parameters, then each block's weights), then each block's scaling, then a shift of
-     each learned output inside its bounds. With the scaling as an argument, one graph serves every start, fold and
-     ensemble member.
+     each learned output inside its bounds, then a correction's deviations. With the scaling as an argument, one
+     graph serves every start, fold and ensemble member.
 """
 
 import functools
@@ -16,9 +16,11 @@ import numpy as np
 
 from ..base.records import Array
 from ..learners.regression import compressed, linked
+from ..model.discrepancy import correction_of
 from ..model.expressions import Arithmetic
 from ..model.model import Model
 from ..numerics.kernel import Kernel, rowwise
+from .composed import Composed
 from .equations import Equations, column
 from .guards import Guarded
 
@@ -35,7 +37,7 @@ Quantity = Literal[
     "standardised",
     "reported",
 ]
-Unknowns = Literal["x", "row", "p", "theta", "outputs", "output_scaling"]
+Unknowns = Literal["x", "row", "p", "theta", "outputs", "output_scaling", "deviations"]
 
 _ROUNDING = 1e-13  # relative, of a time or a signal: some hundred operations' worth
 _STATE_ERROR = 1e-7  # relative; a simulated state is more accurate than this
@@ -90,10 +92,14 @@ class Graph:
         self.scaling = column(
             [*(vector for vectors in scaling.values() for vector in vectors), *shifts.values()]
         )
+        self._correction = correction_of(model)
+        self._deviations = ca.SX.sym("deviation", self._correction.size if self._correction else 0)
+        size += len(self.shifts)
+        self.deviations = list(range(size, size + self._deviations.numel()))
         self.x = ca.SX.sym("x", len(model.variables.integrated))
         self.row = ca.SX.sym("row", self.layout.size)
         around = ca.SX.sym("around", self.theta.numel() * tangent)
-        self.p = column([self.theta, self.scaling, around])
+        self.p = column([self.theta, self.scaling, self._deviations, around])
         self.arguments = [self.x, self.row, self.p]
 
         standard: dict[str, ca.SX] = {}
@@ -130,29 +136,34 @@ class Graph:
         sample, *boluses = ca.vertsplit(self.row[self.layout.events])
         after = equations.after_events(sample, dict(zip(model.feeds, boluses)))
         self.jumped = column([*after.values(), constants])
-        self.observed = column(equations.observed().values())
-        # The observed values on the scales where their noise is Gaussian.
-        noises = model.variables.noise
-        self.compared = column(noise.transformed(self.observed[j]) for j, noise in enumerate(noises))
-        self.compared_and_x = column([self.compared, self.x])
         self.features = column(equations.features[name] for name in model.learn)
         self.standardised = column(standard[name] for name in model.learn)
+        equations.observed()  # the guards must meet its roots too
         # What a user is shown takes no root of a negative number for zero, beyond the error in it.
         leeway = functools.partial(self.error_of, state_errors=_STATE_ERROR * ca.fabs(self.x))
         self.strict = self.written(Guarded(model, self.symbols, leeway)) if guards.roots else equations
-        reported = {name: self.strict.values[name] for name in model.variables.states}
-        reported |= self.strict.observed()
-        reported |= {name: self.strict.values[name] for name in model.variables.outputs}
-        self.reported_names = list(reported)
-        self.reported = column(reported.values())
+        self.reported_names = list(
+            dict.fromkeys([*model.variables.states, *model.observe, *model.variables.outputs])
+        )
+        self.observed, self.compared, self.reported = self._shown(equations, self.strict).values()
+        self.compared_and_x = column([self.compared, self.x])
         self._made: dict[Any, Any] = {}
 
     def __reduce__(self) -> Any:
         return graph_of, (self.model, self._tangent)
 
-    def written(self, arithmetic: Arithmetic) -> Equations:
+    def written(self, arithmetic: Arithmetic, offsets: Callable[[ca.SX], ca.SX] | None = None) -> Equations:
         """The model's equations in this graph's symbols."""
-        return Equations(self.model, self.symbols, self._learned, arithmetic=arithmetic)
+        given = self.model, self.symbols, self._learned
+        return Equations(*given, arithmetic=arithmetic, deviations=self._deviations, offsets=offsets)
+
+    def _shown(self, equations: Equations, strict: Equations) -> dict[Quantity, ca.SX]:
+        """What is compared are the observed values, on the scales where their noise is Gaussian."""
+        observed = list(equations.observed().values())
+        compared = (noise.transformed(own) for noise, own in zip(self.model.variables.noise, observed))
+        values = {**strict.shown, **strict.observed()}
+        reported = column(values[name] for name in self.reported_names)
+        return {"observed": column(observed), "compared": column(compared), "reported": reported}
 
     def slope(self, equations: Equations) -> ca.SX:
         """The derivative of x by these equations."""
@@ -179,6 +190,8 @@ class Graph:
 
     def evaluate(self, name: Quantity, x: Array, rows: Array, p: Array) -> Array:
         """(points, values) of one of the expressions above."""
+        if composed := self._composed.get(name):
+            return composed.values(x, rows, p)
         kernel = self.once(("values", name), lambda: Kernel(self.arguments, [getattr(self, name)]))
         return kernel(x, rows, p)[0]
 
@@ -186,12 +199,26 @@ class Graph:
         """(points, values, unknowns). As `wrt`, "outputs" are the learned ones."""
         expression = getattr(self, name)
         unknowns = self.unknowns(wrt)
+        if composed := self._composed.get(name):
+            return composed.jacobian(wrt, unknowns, x, rows, p)
 
         def make_kernel() -> Kernel:
             return Kernel(self.arguments, [rowwise(ca.jacobian(expression, unknowns))])
 
         kernel = self.once(("jacobian", name, wrt), make_kernel)
         return kernel(x, rows, p)[0].reshape(len(x), expression.numel(), unknowns.numel())
+
+    @functools.cached_property
+    def _composed(self) -> dict[Quantity, Composed]:
+        """The quantities that carry a correction."""
+        if not self._correction:
+            return {}
+        offsets = ca.SX.sym("offset", len(self._correction.terms))
+        equations, strict = (
+            self.written(own.arithmetic, lambda _: offsets) for own in (self.equations, self.strict)
+        )
+        parts = self._correction, self.arguments, equations.conditions(), offsets
+        return {name: Composed(*parts, values) for name, values in self._shown(equations, strict).items()}
 
     def depends(self, name: Quantity, wrt: Unknowns) -> Array:
         """Which unknowns each value depends on, as a matrix of truth values."""
@@ -208,7 +235,11 @@ class Graph:
 
     def unknowns(self, wrt: Unknowns) -> ca.SX:
         """An output's offset shifts it one for one, so it stands for the output in derivatives."""
-        entries = {"outputs": self.offsets, "output_scaling": self.shifts + self.scales}
+        entries = {
+            "outputs": self.offsets,
+            "output_scaling": self.shifts + self.scales,
+            "deviations": self.deviations,
+        }
         if wrt in entries:
             return column(self.p[i] for i in entries[wrt])
         return {"x": self.x, "row": self.row, "p": self.p, "theta": self.theta}[wrt]

@@ -42,7 +42,7 @@ class Grid:
             time = np.unique(np.concatenate([[start, end], *times, extra[run] if extra else []]))
             time = time[(time >= start) & (time <= end)]
             row = _rows_at(time, experiment, layout)
-            switches = switch_times(model, row, experiment.start)
+            switches = switch_times(model, row, experiment.on(model).start)
             if len(switches):
                 time = np.union1d(time, switches)
                 row = _rows_at(time, experiment, layout)

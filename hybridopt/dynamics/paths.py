@@ -22,7 +22,7 @@ _CHUNK = 100_000  # numbers; step Jacobians are made and used in pieces that sta
 _STEPS_PER_CALL = 16  # a batch of shorter paths is widened to about this much work per lane
 _MOST_WIDENING = 8  # which bounds a batch's arrays
 
-Parameters = Literal["theta", "output_scaling"]
+Parameters = Literal["theta", "output_scaling", "deviations"]
 _KernelKind = Literal["step", "adjoint", Parameters]  # or the Jacobian for x and those
 
 
@@ -142,10 +142,10 @@ def _of_paths(p: Array, paths: Array) -> Array:
 
 def _make_kernel(graph: Graph, scheme: Scheme, kind: _KernelKind) -> Kernel:
     step = scheme.step(graph)
-    unknowns = ca.vertcat(graph.x, graph.unknowns("output_scaling" if kind == "output_scaling" else "theta"))
-    nx = graph.x.numel()
     if kind == "step":
         return Kernel(graph.arguments, [step])
+    unknowns = ca.vertcat(graph.x, graph.unknowns("theta" if kind == "adjoint" else kind))
+    nx = graph.x.numel()
     if kind != "adjoint":
         return Kernel(graph.arguments, [rowwise(ca.jacobian(step, unknowns))])
     later = ca.SX.sym("later", nx)

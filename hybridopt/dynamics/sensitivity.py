@@ -46,9 +46,12 @@ def local_jacobians(
     parts: dict[Parameters, Array] = {"theta": np.arange(graph.theta.numel())}
     if graph.scales:
         parts["output_scaling"] = np.r_[graph.shifts, graph.scales]
+    if graph.deviations:
+        parts["deviations"] = np.array(graph.deviations)
     for wrt, entries in parts.items():
-        _, blocks = stepper.intervals.sensitivities(departures, in_intervals, wrt=wrt)
-        steps[:, :, np.r_[:size, size + entries]] = blocks
+        if wrt != "deviations" or graph.depends("derivative", wrt).any():
+            _, blocks = stepper.intervals.sensitivities(departures, in_intervals, wrt=wrt)
+            steps[:, :, np.r_[:size, size + entries]] = blocks
         if graph.depends(name, wrt).any():
             values[:, :, size + entries] = graph.jacobian(name, wrt, *at_nodes)
     return Jacobians(steps, values)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.records import EMPTY, Array, Record, require
 from ..learners import Regression
+from ..model.discrepancy import correction_of
 from ..model.model import Model
 from .graph import Graph, graph_of
 
@@ -19,6 +20,7 @@ class System(Record):
     state_scale: Array  # typical sizes; 0 where not known
     learned: Mapping[str, Regression] = EMPTY
     shifts: Array | None = None  # of the learned outputs, in a run that has its own
+    deviations: Array | None = None  # of a correction, likewise
     # The theta around which the learners are taken as linear in their weights.
     tangent_at: Array | None = None
 
@@ -61,7 +63,12 @@ class System(Record):
 
     @property
     def p(self) -> Array:
-        return np.concatenate([self.theta, self.scaling, () if self.tangent_at is None else self.tangent_at])
+        correction = correction_of(self.model)
+        deviations = (
+            np.zeros(correction.size if correction else 0) if self.deviations is None else self.deviations
+        )
+        around = () if self.tangent_at is None else self.tangent_at
+        return np.concatenate([self.theta, self.scaling, deviations, around])
 
     def with_theta(self, theta: Array) -> "System":
         learned = {}
@@ -70,17 +77,22 @@ class System(Record):
         return replace(self, parameters=theta[: len(self.parameters)], learned=learned)
 
     def with_p(self, p: Array) -> "System":
-        """With the theta of `p`, and its outputs' scales and shifts."""
+        """With the theta of `p`, its outputs' scales and shifts, and its deviations."""
         if np.array_equal(p, self.p):
             return self
         system = self.with_theta(p[: len(self.theta)])
         ends = np.cumsum([len(block.outputs) for block in self.learned.values()])
         blocks = zip(system.learned.items(), np.split(p[self.graph.scales], ends))
         learned = {name: replace(block, scale=scale) for (name, block), scale in blocks}
-        return replace(system, learned=learned, shifts=p[self.graph.shifts])
+        return replace(
+            system,
+            learned=learned,
+            shifts=p[self.graph.shifts],
+            deviations=p[self.graph.deviations] if self.graph.deviations else None,
+        )
 
     def on(self, model: Model) -> "System":
-        """For the same balances with further states, or with some parameters no longer estimated."""
+        """For the same balances with further states or a correction, or with some parameters no longer estimated."""
         own = self.model.variables
         parameters = dict(zip(own.estimated, self.parameters))
         sizes = dict(zip(own.integrated, self.state_scale))

@@ -17,6 +17,8 @@ def to_casadi(source: Model | Predictor) -> ca.Function:
     source: a model with no learned part, a fit, or an ensemble, whose members each get states of their own
 
     `function.sx_in(1)` and `function.sx_in(2)` are the states and the inputs, as symbols under their names.
+    With a Gaussian-process correction, `y` is corrected and `x` includes helper states, such as `elapsed`, which start
+    at zero.
 
     Raises an `InputError` for a lagged fit, and for a model whose learners were not fitted.
 

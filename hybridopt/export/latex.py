@@ -11,7 +11,7 @@ from sympy.printing.latex import LatexPrinter
 
 from ..model.model import Model
 from ..results.predictor import Predictor
-from .naming import Names, comment, spelled
+from .naming import Names, comment, correction_notes, spelled
 from .symbolic import ExportForm
 from .walk import is_flag
 
@@ -125,6 +125,7 @@ def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
     inner = [symbol for symbol in learned if symbol.name not in model.variables.outputs]
     printer = _Printer(names, {symbol: names.fresh(f"z_{k}") for k, symbol in enumerate(inner, 1)})
     body = [rf"\section*{{{_text(model.name)}}}"]
+    body += [rf"{_text(line)}\par" for line in correction_notes(form, names)]
 
     def section(title: str, equations: Iterable[tuple[str, sp.Expr]], text: str = "") -> None:
         if lines := [line for left, value in equations for line in printer.lines(left, value)]:
@@ -136,7 +137,8 @@ def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
     stated = [f"${printer(s)}$ in {_text(unit)}" for s, unit in units if unit]
     balances = ((rf"\frac{{d{printer(state)}}}{{dt}}", value) for state, value in form.derivatives.items())
     section("Balances", balances, f"Units: {', '.join(stated)}." if stated else "")
-    section("Definitions", ((printer(s), v) for s, v in form.definitions.items() if s not in set(learned)))
+    apart = {*learned, *form.of_correction}
+    section("Definitions", ((printer(s), v) for s, v in form.definitions.items() if s not in apart))
     section("Observations", ((printer(s), value) for s, value in form.observed_formulas().items()))
     section("Parameters", ((printer(s), sp.Float(value)) for s, value in form.parameters.items()))
     starts = {state: value for state, value in form.initial.items() if not math.isnan(value)}
@@ -148,4 +150,6 @@ def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
         text = f"A learner of type {block.learner.type} gives {outputs} from {inputs}. Numbers are rounded."
         equations = (pair for s in symbols for pair in printer.unnested(s, form.definitions[s]))
         section(f"Learned: {_text(name)}", equations, text)
+    equations = (pair for s in form.of_correction for pair in printer.unnested(s, form.definitions[s]))
+    section("Correction", equations, "Numbers are rounded.")
     return {path: "\n".join([*_PREAMBLE, *body, r"\end{document}"]) + "\n"}

@@ -3,11 +3,13 @@
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import ClassVar
 
 import sympy as sp
 
+from ..base.errors import listed
+from ..model.discrepancy import correction_of
 from .symbolic import ExportForm
 
 _LONGEST_NAME = 50  # leaves room for a suffix within the 63 characters of a MATLAB name
@@ -113,4 +115,20 @@ def described(form: ExportForm, names: Names) -> list[str]:
     lines += [f"t: time{comment(f' ({model.time_unit})') if model.time_unit else ''}"]
     for vector, symbols in form.vectors.items():
         lines.append(f"{vector}: {', '.join(entry(s.name, names(s)) for s in symbols) or 'none'}")
-    return [*lines, f"y: {', '.join(entry(name, spelled(name)) for name in form.observed) or 'none'}"]
+    lines.append(f"y: {', '.join(entry(name, spelled(name)) for name in form.observed) or 'none'}")
+    notes = correction_notes(form, names)
+    return [*lines, "", *map(comment, notes)] if notes else lines
+
+
+def correction_notes(form: ExportForm, shown: Callable[[sp.Symbol], str]) -> list[str]:
+    """Lines on how to use a model with a correction. `shown` spells a state as the file does."""
+    correction = correction_of(form.model)
+    if not correction:
+        return []
+    meanings = correction.conditions.meanings.items()
+    return [
+        f"A Gaussian process corrects {listed(correction.terms, 8)}.",
+        "The observed values are the corrected ones, and the states are those of the balances alone.",
+        "These helper states remember the run's conditions for it. They start at zero, at the start of a run:",
+        *(f"  {shown(sp.Symbol(name))}: {meaning}" for name, meaning in meanings),
+    ]

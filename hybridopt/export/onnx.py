@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
-from ..base.errors import import_extra, listed, require_known
+from ..base.errors import import_extra, listed, require_known, warn
 from ..base.records import require
 from ..learners import Regression
 from ..model.model import Model
@@ -74,6 +74,11 @@ def _regressions(source: Model | Predictor | Regression, block: str | None) -> S
     require(block or len(blocks) == 1, f"choose one learned block (--block): {listed(blocks)}.")
     block = blocks[0] if block is None else block
     require_known("learned block", [block], blocks)
+    if correction := predictor.record.correction:
+        warn(
+            f"onnx holds the learned block alone, without the Gaussian-process correction of "
+            f"{listed(correction.terms)}. Every other format has that."
+        )
     return [member.system.learned[block] for member in predictor.record.members]
 
 

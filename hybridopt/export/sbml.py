@@ -18,7 +18,7 @@ from ..model.experiment import bind
 from ..model.model import Model
 from ..model.sbml.translation import LINEAR, OBSERVED
 from ..results.predictor import Predictor
-from .naming import Names
+from .naming import Names, correction_notes
 from .symbolic import ExportForm
 from .walk import number
 
@@ -88,7 +88,8 @@ class _Document:
         model = form.model
         self.volume = sp.Symbol(model.volume.name) if model.volume else form.fresh("vessel")
         self.sbml.setId(self.names.fresh(model.name))
-        self._describe(self.sbml, model.name, model.time_unit and f"time in {model.time_unit}")
+        notes = [model.time_unit and f"time in {model.time_unit}", *correction_notes(form, self.names)]
+        self._describe(self.sbml, model.name, *notes)
 
     def declare(self, start: Mapping[sp.Symbol, float]) -> None:
         form = self.form
@@ -145,8 +146,8 @@ class _Document:
             self._parameter(symbol, slopes[0, i])
             self._assign(self.sbml.createRateRule(), form.inputs[i], symbol)
         volumes, after = form.events
-        species = [state for state in form.states if state.name in form.model.species]
-        kept = {state: form.fresh(f"{state}_next") for state in species if grid.rows[:, layout.events].any()}
+        jumping = [state for state in form.states if state != self.volume and after[state] != state]
+        kept = {state: form.fresh(f"{state}_next") for state in jumping if grid.rows[:, layout.events].any()}
         for symbol in kept.values():
             self._parameter(symbol, 0.0)
         for node in grid.left:
@@ -156,7 +157,7 @@ class _Document:
             if grid.rows[node, layout.events].any():
                 amounts = dict(zip(volumes, map(number, grid.rows[node, layout.events])))
                 stages += [
-                    {kept[state]: after[state].xreplace(amounts) for state in species},
+                    {kept[state]: after[state].xreplace(amounts) for state in jumping},
                     {self.volume: after[self.volume].xreplace(amounts)},
                     dict(kept),
                 ]
@@ -186,7 +187,7 @@ class _Document:
         for label, law, amounts in entries:
             reaction = self.sbml.createReaction()
             reaction.setId(self.names.fresh(label))
-            self._describe(reaction, label, None)
+            self._describe(reaction, label)
             reaction.setReversible(True)  # a learned rate may have either sign
             for species, amount in amounts.items():
                 reference = reaction.createProduct() if amount > 0 else reaction.createReactant()
@@ -217,12 +218,12 @@ class _Document:
         self._describe(element, symbol.name, "; ".join(note for note, holds in notes.items() if holds))
         return element
 
-    def _describe(self, element: Any, name: str, note: str | None) -> None:
+    def _describe(self, element: Any, name: str, *notes: str | None) -> None:
         """libSBML takes `&amp;` in a name for an escape that is already made, so a name holds no `&`."""
         element.setName("".join(c if c.isprintable() and c != "&" else "_" for c in name))
-        if note:
-            text = html.escape("".join(filter(str.isprintable, note)))
-            element.setNotes(f'<p xmlns="http://www.w3.org/1999/xhtml">{text}</p>')
+        if texts := [html.escape("".join(filter(str.isprintable, note))) for note in notes if note]:
+            paragraphs = "".join(f'<p xmlns="http://www.w3.org/1999/xhtml">{text}</p>' for text in texts)
+            element.setNotes(f"<notes>{paragraphs}</notes>")
 
     def _assign(self, element: Any, symbol: sp.Symbol, value: sp.Expr) -> None:
         element.setVariable(self.names(symbol))

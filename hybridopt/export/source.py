@@ -2,8 +2,9 @@
 
 import casadi as ca
 
-from ..base.records import require
+from ..base.records import FrozenMap, require
 from ..dynamics.equations import Equations
+from ..model.discrepancy import corrected
 from ..model.model import Model
 from ..prediction.interface import Member
 from ..results.predictor import Predictor
@@ -29,12 +30,17 @@ class Source:
         self.learned = dict(systems[0].learned)
         numbers = values[0]
         self.origin = {name: (0, name) for name in numbers}  # each name's member, and its name there
-        if len(systems) > 1:
+        correction = predictor.record.correction
+        if len(systems) > 1 or correction:
             self.model, names = stacked([system.model for system in systems])
             self.origin = {own[name]: (k, name) for k, own in enumerate(names) for name in values[k]}
             numbers = {new: values[k][name] for new, (k, name) in self.origin.items()}
             self.learned = dict(zip(self.model.learn, (b for s in systems for b in s.learned.values())))
-        self.initial = {name: numbers[name] for name in self.model.variables.states}
+            if correction:
+                carried = systems[0].model.variables.integrated
+                copies = {name: tuple(own[name] for own in names) for name in carried}
+                self.model = corrected(self.model, correction, FrozenMap(copies))
+        self.initial = {name: numbers.get(name, 0.0) for name in self.model.variables.states}
         self.parameters = {name: numbers[name] for name in self.model.parameters}
         free = ["t", *self.model.variables.states, *self.model.variables.signals, *self.model.parameters]
         self.symbols = {name: ca.SX.sym(name) for name in free}

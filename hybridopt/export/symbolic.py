@@ -8,6 +8,7 @@ import casadi as ca
 import sympy as sp
 
 from ..dynamics.equations import Equations, column
+from ..model.discrepancy import correction_of
 from ..model.model import Model
 from ..model.names import fresh
 from ..results.predictor import Predictor
@@ -37,7 +38,10 @@ class Symbolic:
         self.parameters = {sp.Symbol(name): value for name, value in source.parameters.items()}
         self.definitions: dict[sp.Symbol, sp.Expr] = {}
         self.learned: dict[str, list[sp.Symbol]] = {}
-        self._equations = Equations(self._model, source.symbols, self._block, self._named)
+        self._of_correction: list[sp.Symbol] = []
+        self._equations = Equations(
+            self._model, source.symbols, self._block, self._named, offsets=self._offsets
+        )
         conversion = self._written(self._equations.conversion())
         transport = self._written(self._equations.transport())
         self.derivatives = {state: conversion[state.name] + transport[state.name] for state in self.states}
@@ -59,6 +63,16 @@ class Symbolic:
         self.learned[name] = [symbol for symbol, _ in steps]
         return column(map(ca.SX.sym, outputs))
 
+    def _offsets(self, inputs: ca.SX) -> ca.SX:
+        correction = correction_of(self._model)
+        assert correction
+        outputs = [self._fresh(f"{name}_offset") for name in correction.terms]
+        steps, found = to_expressions(ca.vertsplit(correction.offsets(inputs)), self._numbered("gp_"))
+        steps += zip(outputs, found)
+        self.definitions |= steps
+        self._of_correction = [symbol for symbol, _ in steps]
+        return column(ca.SX.sym(symbol.name) for symbol in outputs)
+
     def _written(self, values: Mapping[str, ca.SX]) -> dict[str, sp.Expr]:
         return dict(zip(values, to_expressions([ca.densify(value) for value in values.values()])[1]))
 
@@ -79,6 +93,7 @@ class ExportForm(Symbolic):
         self.source = Source(source)
         self.model = self.source.model
         super().__init__(self.source)
+        self.of_correction = self._of_correction  # the definitions that make up a correction's offsets
         self.vectors = {"x": self.states, "u": self.inputs, "p": list(self.parameters)}
 
     def expression(self, text: str) -> sp.Expr:
@@ -124,6 +139,9 @@ def to_sympy(source: Model | Predictor) -> Symbolic:
     """A mechanistic model, a fit or an ensemble as SymPy expressions.
 
     source: a model with no learned part, a fit, or an ensemble, whose members each get states of their own
+
+    With a Gaussian-process correction, the `observed` values are the corrected ones. The states then include helpers,
+    such as `elapsed`, which start at zero.
 
     Raises an `InputError` for a lagged fit, and for a model whose learners were not fitted.
 

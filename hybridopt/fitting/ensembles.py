@@ -7,7 +7,6 @@ from typing import Literal
 
 import numpy as np
 
-from ..assessment.scores import score_table
 from ..base.errors import warn
 from ..base.records import require
 from ..base.status import Status
@@ -17,10 +16,11 @@ from ..jobs.parallel import Failure, run_jobs, seeds, successes
 from ..methods.method import Methods
 from ..model.experiment import Experiment
 from ..model.model import Model
-from ..prediction.tables import compared
+from ..prediction.tables import training_wsse
 from ..results.ensemble import Ensemble, EnsembleRecord, sharing_courses
 from ..results.fit import FitRecord
 from ..uncertainty.identity import Identity
+from .correcting import corrected_as_asked
 from .options import Options, plan_fit
 from .procedure import Procedure
 
@@ -83,17 +83,12 @@ def trained_together(
     draft = replace(_gathered(results, experiments, interrupted), bootstrap=bootstrap)
     if draft.left_out or not draft.status.succeeded:
         warn(" ".join([draft.message, *draft.left_out[:3]]))
-    wsse = pooled_wsse(draft, experiments)
-    result = Ensemble(replace(draft, wsse=wsse, members=sharing_courses(draft.members)))
+    wsse = training_wsse(draft, experiments)
+    record = replace(draft, wsse=wsse, members=sharing_courses(draft.members))
+    result = Ensemble(corrected_as_asked(record, experiments))
     for finding in result.contents.at_bounds:
         warn(finding)
     return result
-
-
-def pooled_wsse(record: EnsembleRecord, experiments: Sequence[Experiment]) -> float:
-    """Of the training runs."""
-    table = compared(record, experiments, refined=True, intervals=False, rough=True)
-    return float(score_table(table, ())["wsse"].iloc[0])
 
 
 def _gathered(

@@ -16,6 +16,7 @@ from ..results.ensemble import Ensemble
 from ..results.fit import Fit
 from ..results.lagged import LaggedFit
 from ..results.parameters import undetermined_starts
+from .correcting import corrected_as_asked
 from .ensembles import trained_together
 from .lagged import fit_lagged
 from .multistart import best_of
@@ -67,8 +68,11 @@ def fit(
         require(starts == 1, "an ensemble's members each go on from where they are. Leave out starts.")
         runs = as_runs(data, model)
         members = [plan_fit(member, runs, method, options, validation) for member in model.members]
+        _name_lost_corrections(model)
         record = trained_together(members, model.record.bootstrap and len(runs) > 1, jobs, scheduler).record
-        return Ensemble(replace(record, pooled_calibration=model.record.pooled_calibration))
+        before = model.balances.record
+        factor = before.pooled_calibration * record.pooled_calibration
+        return Ensemble(replace(record, pooled_calibration=factor, persistence=before.persistence))
     procedure = plan_fit(model, data, method, options, validation)
     result: Fit | LaggedFit
     if procedure.model.variables.lagged:
@@ -81,7 +85,8 @@ def fit(
             base = best_of(balances, options.starts, jobs, scheduler)
         result = LaggedFit(fit_lagged(procedure, base))
     else:
-        result = Fit(best_of(procedure, options.starts, jobs, scheduler))
+        found = best_of(procedure, options.starts, jobs, scheduler)
+        result = Fit(corrected_as_asked(found, procedure.experiments))
         _name_missing_kinetics(result.model)
         _name_undetermined(result)
         _name_moved_starts(result, procedure)
@@ -90,6 +95,18 @@ def fit(
     if not result.converged:
         warn(f"the fit did not converge. {result.message}")
     return result
+
+
+def _name_lost_corrections(previous: Ensemble) -> None:
+    """Those that the model asks for are fitted anew, but only autofit lets one take the balances' place."""
+    terms = previous.record.correction.terms if previous.record.correction else {}
+    asked = previous.model.discrepancy
+    lost = (name for name, term in terms.items() if term.beside or (term.on_errors and name not in asked))
+    if names := listed(lost):
+        warn(
+            f"only the balances go on from autofit's result, without its Gaussian processes for {names}. "
+            "Use autofit for those."
+        )
 
 
 def _name_unused_options(procedure: Procedure, options: Options) -> None:

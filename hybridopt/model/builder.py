@@ -60,11 +60,14 @@ class ModelBuilder:
         states[_text(state)]["ode"] = _text(derivative)
 
     def input(self, name: str, **keys: Any) -> ca.SX:
-        """Add a known signal that is read from the data. Keys: `unit`, `interpolation` and `default`."""
+        """Add a known signal that is read from the data. Keys: `unit`, `interpolation`, `default` and `response`."""
         return self._add("inputs", name, keys)
 
     def feed(self, name: str, composition: Mapping[Any, Term] | None = None, **keys: Any) -> ca.SX:
-        """Add a feed with each species' concentration in it. Without `rate=`, its flow is read from the data."""
+        """Add a feed with each species' concentration in it. Without `rate=`, its flow is read from the data.
+
+        `response=True` marks one that answers the culture, such as base.
+        """
         return self._add("feeds", name, {"composition": composition or {}, **keys})
 
     def outflow(self, name: str, retain: Mapping[Any, Term] | None = None, **keys: Any) -> ca.SX:
@@ -111,6 +114,10 @@ class ModelBuilder:
         Further keys: `unit`, `sd`, `relative_sd` and `correlation`.
         """
         self._add("observe", name, {"value": value, **keys})
+
+    def discrepancy(self, *species: Term) -> None:
+        """Have a fit add a Gaussian process on the balances' errors, for these measured species or states."""
+        self._content.setdefault("discrepancy", []).extend(map(_text, species))
 
     def measured(self, name: Term) -> ca.SX:
         """The latest measurement of an observed variable, which makes the model predict one step ahead."""

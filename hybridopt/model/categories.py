@@ -84,10 +84,11 @@ def _spread(model: Model, name: str, labels: Sequence[str]) -> Model:
             f'as is_first = {{ of = "{name}", category = "{labels[0]}" }} for each category.'
         )
     taken = {*model.variables.declared, *model.observe}
+    response = model.inputs[name].response
     indicators: dict[str, Input] = {}
     for label in labels:
         own = "_".join([name, *re.findall(r"\w+", label[:_LONGEST_LABEL])])
-        indicators[fresh(own, {*taken, *indicators})] = Input(of=name, category=label)
+        indicators[fresh(own, {*taken, *indicators})] = Input(of=name, category=label, response=response)
     return _replaced(model, {name: indicators})
 
 
@@ -98,7 +99,8 @@ def _folded(model: Model) -> Model:
         lists = [set(map(str.strip, block.inputs)) for block in model.learn.values()]
         all_or_none = all(own.issuperset(indicators) or own.isdisjoint(indicators) for own in lists)
         if read.isdisjoint(indicators) and all_or_none:
-            changes |= {indicator: {name: Input(categorical=True)} for indicator in indicators}
+            column = Input(categorical=True, response=model.inputs[next(iter(indicators))].response)
+            changes |= {indicator: {name: column} for indicator in indicators}
     return _replaced(model, changes) if changes else model
 
 

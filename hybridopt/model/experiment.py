@@ -42,6 +42,7 @@ class Experiment:
     row_times: Array  # of those that are reported and scored
     used: dict[str, str]
     ignored: Sequence[str]
+    states: Sequence[str] = ()  # the names of the start values
     overrides: Mapping[str, float] = EMPTY  # the shared parameters that a run to be predicted sets itself
 
     @property
@@ -51,6 +52,15 @@ class Experiment:
     @property
     def end_time(self) -> float:
         return float(self.row_times[-1])
+
+    def on(self, model: Model) -> "Experiment":
+        """For the same balances with further states, which start at zero."""
+        names = list(model.variables.integrated)
+        if len(names) == len(self.start):
+            return self
+        known = dict(zip(self.states, zip(self.start, self.origin)))
+        start, origin = zip(*(known.get(name, (0.0, "model")) for name in names))
+        return replace(self, start=np.array(start), origin=np.array(origin), states=names)
 
 
 _LAST: "WeakKeyDictionary[Run, tuple[Model, Experiment, Sequence[warnings.WarningMessage]]]" = (
@@ -153,7 +163,19 @@ class _Binder:
         used = self.lookup.used
         ignored = [s.header.text for s in self.lookup.run.series if s.header.text not in used]
         return Experiment(
-            run, start_time, start, origin, signals, event_time, events, history, times, rows, used, ignored
+            run,
+            start_time,
+            start,
+            origin,
+            signals,
+            event_time,
+            events,
+            history,
+            times,
+            rows,
+            used,
+            ignored,
+            list(model.variables.integrated),
         )
 
     def _warn(self, text: str) -> None:

@@ -11,7 +11,7 @@ from ..learners import Learner
 from .expressions import names_in
 from .names import fresh
 from .parts import Learned, Output, Parameter
-from .reach import reached, read_by
+from .reach import reached, reached_over_time, read_by
 from .sections import Sections
 from .variables import Variables
 
@@ -121,9 +121,13 @@ def _as_named(model: Kind, name: str) -> tuple[Kind, str]:
 
 
 def _natural_inputs(model: Sections, name: str) -> list[str]:
-    """The variables that it reads or, if there are none, those of the formulas that read it, or else all species."""
+    """The variables that it reads or, if there are none, those of the formulas that read it, or else all species.
+
+    Responses do not count.
+    """
     variables = Variables(model)
     varying = [*variables.integrated, *variables.signals, "t"]
+    varying = [own for own in varying if reached_over_time(model, [own]).isdisjoint(variables.responses)]
     readers = [text for _, text in variables.expressions() if name in names_in(text)]
     for texts in ([name], readers, model.species):
         read = reached(model, texts)

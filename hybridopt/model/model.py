@@ -44,6 +44,7 @@ class Model(Sections):
     learn: the learned blocks.
     reactions: rates per volume, with their stoichiometry.
     observe: what is measured, and with what noise.
+    discrepancy: the measured species to which a fit adds a Gaussian process on the balances' errors.
     parallel, reference: a lagged (FIR, AR or ARX) model, of the balances' residuals or in their place.
     columns: where a variable is in the data, if not under its own name.
 
@@ -137,7 +138,7 @@ class Model(Sections):
         learn:    the rates to replace by a learner each: reactions, entries of `[define]`, or parameters
         correct:  those to multiply by a learned, positive factor that starts at 1
         estimate: the parameters to estimate, and the states whose start values to estimate
-        inputs:   what the learners read; by default, the variables that each rate reads now
+        inputs:   what the learners read; by default, the variables that each rate reads now, except responses
         learner:  by default, a network of four nodes
 
         Raises InputError for a name that the model does not have.
@@ -202,6 +203,8 @@ class Model(Sections):
         self.variables.order  # noqa: B018 - raises on a circular definition
         self._check_limiting_constants()
         self._check_lagged()
+        with located("discrepancy"):
+            self._check_discrepancy()
 
     def _check_declarations(self) -> None:
         for name in self.learn:
@@ -234,6 +237,15 @@ class Model(Sections):
                         f"reactions: item {number}: limited_by: {species}: the constant is {value:g}. "
                         "Give a positive concentration.",
                     )
+
+    def _check_discrepancy(self) -> None:
+        variables = self.variables
+        require_known("measured species or state", self.discrepancy, variables.correctable)
+        is_stepwise = variables.lagged or variables.measured
+        require(
+            not (self.discrepancy and is_stepwise),
+            "it corrects whole runs, so it takes no [parallel] or measured(). Remove one of them.",
+        )
 
     def _check_lagged(self) -> None:
         require(not (self.parallel and self.reference), "a model has [parallel] or [reference], not both.")

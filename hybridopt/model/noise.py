@@ -27,7 +27,7 @@ class Normal:
         """Values on the scale where the error is Gaussian. They are an array or a CasADi expression."""
         return values
 
-    def restored(self, values: Array) -> Array:
+    def restored(self, values: Any) -> Any:
         """The inverse of `transformed`."""
         return values
 
@@ -68,9 +68,9 @@ class LogNormal(Normal):
         positive = shifted * (shifted > 0) + _TINY  # unlike a maximum, this keeps a NaN
         return ca.log(positive) if isinstance(values, ca.SX) else np.log(positive)
 
-    def restored(self, values: Array) -> Array:
+    def restored(self, values: Any) -> Any:
         with np.errstate(over="ignore"):
-            return np.exp(values) - self._shift
+            return (ca.exp(values) if isinstance(values, ca.SX) else np.exp(values)) - self._shift
 
     def slope(self, values: Array) -> Array:
         return 1 / np.maximum(values + self._shift, _TINY)

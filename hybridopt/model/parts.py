@@ -74,6 +74,7 @@ class Input(Record):
     categorical: bool = False  # its cells name categories even where they are numbers
     of: str | None = None  # the column of categories, for an input that is 1 where that holds `category`
     category: str | None = None
+    response: bool | None = None  # whether it answers the culture; if None, `autofit` infers that
 
     def _check(self) -> None:
         require((self.of is None) == (self.category is None), "of and category go together. Give both.")
@@ -86,6 +87,7 @@ class Input(Record):
 class Feed(Record):
     composition: Mapping[str, Expression] = EMPTY
     rate: Expression | None = None  # read from the data if not given
+    response: bool | None = None  # as for an input
 
 
 @dataclass(frozen=True, kw_only=True)

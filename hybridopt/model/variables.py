@@ -55,6 +55,13 @@ class Variables:
         return self.states | per_run
 
     @cached_property
+    def correctable(self) -> list[str]:
+        """The species and further states that are measured as they are, and so can have a discrepancy."""
+        model = self._model
+        direct = [name for name, entry in model.observe.items() if entry.value in (None, name)]
+        return [name for name in direct if name in model.species or name in model.states]
+
+    @cached_property
     def estimated(self) -> dict[str, Parameter]:
         """The estimated parameters that all runs share."""
         return {name: p for name, p in self._model.parameters.items() if p.estimate and not p.per_run}
@@ -75,6 +82,17 @@ class Variables:
         """What is read from the data as a function of time."""
         logged_flows = [name for name, flow in self.flows.items() if flow.rate is None]
         return [*self._model.inputs, *logged_flows, *self.measured]
+
+    @cached_property
+    def response_marks(self) -> dict[str, bool | None]:
+        """The `response` of each input and feed."""
+        model = self._model
+        return {name: part[name].response for part in (model.inputs, model.feeds) for name in part}
+
+    @cached_property
+    def responses(self) -> list[str]:
+        """The inputs and feeds that are marked as answering the culture."""
+        return [name for name, stated in self.response_marks.items() if stated]
 
     @cached_property
     def categories(self) -> dict[str, dict[str, str]]:

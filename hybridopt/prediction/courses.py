@@ -1,7 +1,7 @@
 """A sketch of each training run as it was fitted, over which a recipe is drawn."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +42,7 @@ class Courses(Record):
         widths = np.add.reduceat(grid.width, nodes)[:, None]
         areas = np.add.reduceat(grid.middle[:, grid.layout.value] * grid.width[:, None], nodes)
         np.divide(areas, widths, out=signals, where=widths > 0)
-        values = np.nan_to_num(np.c_[states[nodes], signals])
-        rounded = np.char.mod(f"%.{_DIGITS}g", values).astype(float)
+        rounded = _rounded(np.c_[states[nodes], signals])
         return cls(grid.names, states.shape[1], np.c_[grid.run[nodes], grid.time[nodes], rounded])
 
     def __iter__(self) -> Iterator[tuple[str, Course]]:
@@ -51,12 +50,24 @@ class Courses(Record):
             own = self.table[self.table[:, 0] == number]
             yield name, Course(own[:, 1], *np.hsplit(own[:, 2:], [self.states]))
 
+    def with_states(self, places: Sequence[int], values: Mapping[str, Array]) -> "Courses":
+        """With other values (times, places) of some states, by run."""
+        table = self.table.copy()
+        for number, name in enumerate(self.runs):
+            if name in values:
+                table[np.ix_(table[:, 0] == number, 2 + np.array(places))] = _rounded(values[name])
+        return replace(self, table=table)
+
     def without(self, names: set[str]) -> "Courses | None":
         """An ensemble needs each run once."""
         kept = [number for number, name in enumerate(self.runs) if name not in names]
         table = self.table[np.isin(self.table[:, 0], kept)]
         table[:, 0] = np.searchsorted(kept, table[:, 0])
         return Courses([self.runs[number] for number in kept], self.states, table) if kept else None
+
+
+def _rounded(values: Array) -> Array:
+    return np.char.mod(f"%.{_DIGITS}g", np.nan_to_num(values)).astype(float)
 
 
 def _kept(grid: Grid, run: int) -> Array:

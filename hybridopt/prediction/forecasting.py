@@ -11,13 +11,14 @@ import numpy as np
 from ..base.errors import SolveError, warn
 from ..base.records import Array
 from ..dynamics.grid import Grid
+from ..model.discrepancy import corrected
 from ..model.experiment import Experiment
 from ..model.kinship import common_names
 from ..uncertainty.description import Uncertainty
 from ..uncertainty.identity import training_run
 from ..uncertainty.pooling import pooled_variance, spread_of
 from ..uncertainty.propagation import propagated, variance_of
-from ..uncertainty.sources import certain, prior
+from ..uncertainty.sources import certain, prior, with_deviation
 from .forecast import Forecast, require_finite, trajectories
 from .interface import Member, Result, has_intervals, models_of
 from .overrides import with_known
@@ -39,16 +40,19 @@ def free_forecast(
 
 
 def described(
-    result: Result, experiments: Sequence[Experiment], refined: bool, uncertain: bool
+    result: Result, experiments: Sequence[Experiment], refined: bool, uncertain: bool, as_new: bool = False
 ) -> list[Described]:
-    """What is unknown about each run before its readings are seen. Unless `uncertain`, that is nothing."""
+    """What is unknown about each run before its readings are seen. Unless `uncertain`, that is nothing.
+
+    With `as_new`, a training run counts as one that the estimates did not see.
+    """
     noise = result.noise_for(experiments)
 
     def of(member: Member, experiment: Experiment) -> Uncertainty:
         rule = member.start_rule
         if uncertain:
             start = (rule if rule.noise else replace(rule, noise=noise)).of(experiment, refined)
-            in_sample = training_run(experiment, result.runs, result.identities) is not None
+            in_sample = not as_new and training_run(experiment, result.runs, result.identities) is not None
             run = prior(
                 member,
                 experiment.name,
@@ -62,9 +66,10 @@ def described(
             run = certain(
                 member, experiment.name, experiment.start_time, rule.values([experiment], refined)[0], noise
             )
-        if not experiment.overrides:
-            return run
-        return run.on(run.system.on(with_known(run.system.model, experiment.overrides)))
+        if experiment.overrides or result.correction:
+            model = corrected(with_known(run.system.model, experiment.overrides), result.correction)
+            run = run.on(run.system.on(model))
+        return with_deviation(run) if uncertain else run
 
     found: list[Described] = []
     for experiment in experiments:

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from ..base.status import Status
 from ..dynamics.grid import Grid
+from ..model.discrepancy import Correction
 from ..model.experiment import Experiment
 from ..model.model import Model
 from ..uncertainty.identity import Identity
@@ -64,6 +65,14 @@ class Result(Protocol):
     @property
     def pooled_calibration(self) -> float:
         """The factor on each member's own variance, beyond that member's calibration."""
+
+    @property
+    def persistence(self) -> float:
+        """The share of the kinetics that an update finds in a run which it carries into the rest of that run."""
+
+    @property
+    def correction(self) -> Correction | None:
+        """What is added to every member's balances."""
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
         """How noisy the measurements of these runs are."""

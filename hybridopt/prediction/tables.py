@@ -98,6 +98,16 @@ def compared(
     return comparison_table(result, experiments, grid, forecast)
 
 
+def training_wsse(result: Result, experiments: Sequence[Experiment]) -> float:
+    """Of the training runs, from the start values that training refined."""
+    return wsse_of(compared(result, experiments, refined=True, intervals=False, rough=True))
+
+
+def wsse_of(table: pd.DataFrame) -> float:
+    """Of a `comparison_table`. It rounds alike for any order of the rows."""
+    return float(np.sort(((table["predicted"] - table["measured"]) / table["sd"]) ** 2).mean())
+
+
 def comparison_table(
     result: Result, experiments: Sequence[Experiment], grid: Grid, forecast: Forecast
 ) -> pd.DataFrame:
@@ -141,6 +151,12 @@ def _intervals(
 def _warn_of_doubts(result: Result, forecast: Forecast, grid: Grid, nodes: Array) -> None:
     if not result.status.succeeded:
         warn(f"this prediction comes from a fit that did not converge. {result.message}")
+    starts = zip(grid.names, grid.time[grid.first[: len(grid.names)]])
+    if late := [name for name, time in starts if result.correction and result.correction.is_under_way(time)]:
+        warn(
+            f"the Gaussian-process correction takes a run's first row for its start, and these begin much later than "
+            f"the training runs: {listed(late, 5)}. For a run under way, give all its rows, and use update."
+        )
     if forecast.variance is not None and not np.isfinite(forecast.variance[nodes]).all():
         row, column = np.argwhere(~np.isfinite(forecast.variance[nodes]))[0]
         place = grid.place(nodes[row])

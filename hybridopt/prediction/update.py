@@ -44,7 +44,9 @@ class Update:
         (priors,) = described(result, [experiment], refined=False, uncertain=True)
         durations = [_duration(member) for member in result.members]
         with one_thread():
-            found = by_member(priors, lambda k: conditioned(priors[k], experiment, now, durations[k]))
+            found = by_member(
+                priors, lambda k: conditioned(priors[k], experiment, now, durations[k], result.persistence)
+            )
         update = cls(result, experiment, now, found)
         update.warn_of_doubts()
         return update

@@ -41,6 +41,8 @@ def validation_chart(validation: Validation) -> Chart:
     places = np.arange(len(table))
     panel.add("dots", places, table["wsse"], colour=TEST, size=6, label="model")
     panel.add("crosses", places, table["baseline_wsse"], label="baseline")
+    known = table["regression_wsse"].notna().to_numpy()
+    panel.add("crosses", places[known], table["regression_wsse"][known], colour=TRAINING, label="regression")
     panel.add("dotted", [-0.5, len(table) - 0.5], [1, 1], label="noise level")
     return Chart([panel])
 

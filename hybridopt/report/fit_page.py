@@ -16,6 +16,8 @@ from ..results.contents import Laws
 from ..results.predictor import Predictor
 from ..results.validation import Validation
 from .agreement import by_role, parity_chart, validation_chart
+from .explained import OWN_RATES, explained_table, how_to_read
+from .headings import without_missing_regression
 from .kinetics import has_scores, kinetics_chart, laws_chart, rates_chart, scores_chart
 from .page import Page
 from .sections import WSSE, add_equations, add_runs, add_verdict, add_worst
@@ -53,6 +55,11 @@ def fit_page(source: Predictor, runs: Runs, test: Runs) -> Page:
         verdict = verdicts[main].beside(verdicts["training"]) if len(verdicts) > 1 else verdicts[main]
         add_verdict(page, verdict, source.converged)
     page.text(f"{source.message} Each value is predicted {_PREDICTED[source.mode]}.")
+    if len(contents.explained):
+        page.heading("What the balances explain")
+        page.text(contents.discrepancy)
+        page.table(explained_table(contents))
+        page.text(how_to_read(contents))
     parts = {role: _worst_first(parts[role], verdict) for role, verdict in verdicts.items()}
     for role in sorted(verdicts):
         with quietly():
@@ -89,8 +96,8 @@ def validation_page(validation: Validation) -> Page:
     page.heading("Against the baseline")
     page.text(f"{validation.summary} {WSSE}")
     page.chart(validation_chart(validation))
-    page.table(validation.score("variable"), "By variable")
-    page.table(validation.score("run"), "By run")
+    page.table(without_missing_regression(validation.score("variable")), "By variable")
+    page.table(without_missing_regression(validation.score("run")), "By run")
     page.heading("Left-out runs")
     add_runs(page, source, shown, others)
     page.heading("Parity")
@@ -158,6 +165,11 @@ def _learned(page: Page, source: Predictor, runs: Runs) -> None:
     with quietly():
         if source.model.learn:
             page.heading("Learned rates")
+            if source.record.correction:
+                page.text(
+                    f"These rates are {OWN_RATES}. The correction is added to what they give, so they do not "
+                    "account for all of a predicted course."
+                )
             is_long = len(source.model.variables.outputs) > _FOLDED_FROM
             with page.folded("Over time" if is_long else None):
                 page.chart(rates_chart(source, runs))

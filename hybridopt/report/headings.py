@@ -13,6 +13,9 @@ _WORDS = {
     "baseline_wsse": "Baseline's WSSE",
     "rmse": "RMSE",
     "baseline_rmse": "Baseline's RMSE",
+    "regression_wsse": "Regression's WSSE",
+    "regression_rmse": "Regression's RMSE",
+    "regression_ratio": "RMSE relative to the regression's",
     "ratio": "Relative RMSE",
     "nrmse": "RMSE over the range",
     "r2": "R²",
@@ -49,6 +52,11 @@ def readable(table: pd.DataFrame, model: Model | None, of_variables: bool = Fals
             cells = [cell(value, digits=4 if name == "time" else 3) for value in values]
         columns[heading if heading not in columns else f"{heading} "] = cells
     return pd.DataFrame(columns)
+
+
+def without_missing_regression(scores: pd.DataFrame) -> pd.DataFrame:
+    empty = [name for name in scores.filter(like="regression_") if scores[name].isna().all()]
+    return scores.drop(columns=empty)
 
 
 def cell(value: object, digits: int = 3) -> str:

@@ -45,6 +45,7 @@ class Page:
     def __init__(self, title: str, model: Model | None = None) -> None:
         self._title = escape(title)
         self._model = model
+        self.sentences: list[str] = []  # of a model's verdict, for the command line to repeat
         self._verdict = ""
         self._alerts: list[str] = []
         self._parts: list[str] = []

@@ -52,6 +52,10 @@ def write_report(
 def report_html(
     subject: Subject, data: Data | None = None, test: Data | None = None, notes: Iterable[str] = ()
 ) -> str:
+    return report_page(subject, data, test, notes).html()
+
+
+def report_page(subject: Subject, data: Data | None, test: Data | None, notes: Iterable[str]) -> Page:
     require(isinstance(subject, Subject), "expected a model, fit, plan or validation.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", HybridoptWarning)
@@ -74,7 +78,7 @@ def report_html(
     is_tested = isinstance(subject, Predictor) and test is not None
     is_judged = is_tested or isinstance(subject, Plan | Validation)
     page.alerts(text for text in messages if not (is_judged and _IN_THE_VERDICT in text))
-    return page.html()
+    return page
 
 
 def failure_html(title: str, messages: Iterable[str]) -> str:

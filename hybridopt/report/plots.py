@@ -15,6 +15,7 @@ from ..results.unfitted import as_predictor
 from ..results.validation import Validation
 from . import agreement, kinetics, recipes, trajectories
 from .chart import Chart
+from .explained import OWN_RATES
 
 if TYPE_CHECKING:  # a report needs no matplotlib, which takes half a second to import
     from matplotlib.figure import Figure
@@ -58,7 +59,7 @@ def plot(
              "scores"           a PLS learner's output scores against its input scores
              "estimated-rates"  rates from splines through the data, which need no fit
              "history"          the WSSE against the time spent training
-             "validation"       each left-out run's WSSE beside the baseline's
+             "validation"       each left-out run's WSSE beside the baseline's and the regression's
     ax:      the axes to draw on: one for each panel, row by row
 
     Returns the figure. Raises an `InputError` if the subject has no such plot, the runs are missing or the
@@ -126,7 +127,11 @@ def _on_runs(subject: Model | Predictor, runs: Runs, kind: str) -> Chart:
         "kinetics": kinetics.kinetics_chart,
         "scores": kinetics.scores_chart,
     }
-    return charts[kind](source, runs)
+    chart = charts[kind](source, runs)
+    if kind in ("rates", "kinetics") and source.record.correction:
+        for panel in chart.panels:
+            panel.title = OWN_RATES
+    return chart
 
 
 def _predictions(parts: list[tuple[Predictor, Runs]]) -> Chart:

@@ -22,9 +22,10 @@ _MOST_PANELS = 150  # of all other runs together
 
 def add_verdict(page: Page, verdict: Verdict, converged: bool) -> None:
     page.verdict(verdict.headline, verdict.is_sound and converged)
+    page.sentences = verdict.sentences
     if verdict.findings:
         page.items(verdict.findings)
-    page.text(verdict.baseline)
+    page.text(" ".join([*verdict.contest.remarks, verdict.baseline]))
     page.table(verdict.variables)
     page.heading("What to try next", 3)
     page.items(verdict.advice)

@@ -39,7 +39,7 @@ class Tried(Record):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AutoRecord(EnsembleRecord):
-    """The content of an `AutoFit`. The first of those `tried` are its members, and `error` is that of their mean."""
+    """The content of an `AutoFit`. The first of those `tried` are its members, and `error` is the result's."""
 
     tried: Sequence[Tried]
     error: float
@@ -60,6 +60,8 @@ class AutoRecord(EnsembleRecord):
         text = f"Of {len(self.tried)} structures, the best is: {best.description}."
         if len(self.members) > 1:
             text += f" The result is the mean of the best {len(self.members)}."
+        if self.discrepancy:
+            text += f" {self.discrepancy.summary()}"
         text += f" On {best.runs} left-out runs its relative RMSE, against their mean trajectory, is {self.error:.2f}"
         if self.error >= 1:
             text += ": no structure beats that baseline. Add runs, or inputs that tell them apart."
@@ -104,7 +106,7 @@ class AutoFit(Ensemble):
 
     @property
     def error(self) -> float:
-        """As in `candidates`, for the members' mean. The same runs chose them, so `validate` is the fair test."""
+        """As in `candidates`, for the whole result. The same runs chose them, so `validate` is the fair test."""
         return self.record.error
 
     @property

@@ -28,6 +28,8 @@ class Contents(NamedTuple):
     start_values: pd.DataFrame = pd.DataFrame()
     history: pd.DataFrame = pd.DataFrame()
     candidates: pd.DataFrame = pd.DataFrame()  # the structures that were tried
+    explained: pd.DataFrame = pd.DataFrame()
+    discrepancy: str = ""  # what is corrected, in words
     at_bounds: Sequence[str] = ()  # a sentence on each estimate that its bound holds
     left_out: Sequence[str] = ()  # why members are missing
     laws: Laws | None = None

@@ -1,7 +1,7 @@
 """Several fits that predict together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import pandas as pd
@@ -15,6 +15,7 @@ from ..prediction.interface import models_of
 from ..uncertainty.identity import Identity
 from ..uncertainty.noise import Noise
 from .contents import Contents
+from .discrepancy import Discrepancy
 from .fit import Fit, FitRecord
 from .parameters import Estimated, bounds_reached
 from .predictor import Balances, Predictor
@@ -33,10 +34,13 @@ class EnsembleRecord(Record, Balances):
     identities: Sequence[Identity] = ()
     bootstrap: bool = False  # whether each member had its own draw of the runs
     pooled_calibration: float = 1.0
+    persistence: float = 1.0
+    discrepancy: Discrepancy | None = None
 
     def _check(self) -> None:
         require(self.members and share_a_vessel(models_of(self)), "expected members that share a vessel.")
         require(self.pooled_calibration > 0, "pooled_calibration must be positive.")
+        require(0 <= self.persistence <= 1, "persistence must be from 0 to 1.")
 
     @cached_property
     def common(self) -> set[str]:
@@ -52,7 +56,7 @@ class EnsembleRecord(Record, Balances):
         return self.members[0].unknowns
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
-        return Noise.mean([member.noise for member in self.members])
+        return self.corrected_noise or Noise.mean([member.noise for member in self.members])
 
 
 def sharing_courses(members: Sequence[FitRecord]) -> list[FitRecord]:
@@ -74,8 +78,21 @@ class Ensemble(Predictor):
 
     @property
     def members(self) -> list[Fit]:
-        """The fits that it consists of."""
+        """The fits that it consists of. Each is balances alone: a Gaussian-process correction belongs to the whole."""
         return [Fit(member) for member in self.record.members]
+
+    @property
+    def balances(self) -> "Ensemble":
+        """The ensemble without its Gaussian-process correction."""
+        record = self.record
+        if not record.discrepancy:
+            return self
+        own = {field.name: getattr(record, field.name) for field in fields(EnsembleRecord)}
+        own["pooled_calibration"] /= record.discrepancy.share
+        if record.status.succeeded:
+            own["message"] = f"The balances alone, of {len(record.members)} members."
+        own |= {"discrepancy": None, "wsse": record.discrepancy.balances_wsse}
+        return Ensemble(EnsembleRecord(**own))
 
     @property
     def left_out(self) -> list[str]:

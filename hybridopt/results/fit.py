@@ -1,7 +1,7 @@
 """The result of fitting balances to runs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import casadi as ca
@@ -25,6 +25,7 @@ from ..uncertainty.posterior import Posterior
 from ..uncertainty.starts import StartPosterior, StartRule
 from ..uncertainty.variation import Variation, rate_entries
 from .contents import Contents
+from .discrepancy import Discrepancy
 from .parameters import Estimated, bounds_reached, covariance_of
 from .predictor import Balances, Predictor
 
@@ -48,7 +49,7 @@ class FitRecord(Record, Balances):
     """The content of a `Fit`: a `Result`, and its own only `Member`."""
 
     bootstrap: ClassVar[bool] = False
-    pooled_calibration: ClassVar[float] = 1.0
+    persistence: ClassVar[float] = 1.0
 
     system: System
     status: Status
@@ -74,6 +75,7 @@ class FitRecord(Record, Balances):
     region: Region | None = None
     envelope: Envelope | None = None
     courses: Courses | None = None
+    discrepancy: Discrepancy | None = None
     starts: Sequence[Start] = ()
     history: Array  # (iterations, 3): seconds, training and validation WSSE; -1 stands for none
 
@@ -111,6 +113,10 @@ class FitRecord(Record, Balances):
         return [self]
 
     @property
+    def pooled_calibration(self) -> float:
+        return self.discrepancy.share if self.discrepancy else 1.0
+
+    @property
     def unknowns(self) -> int:
         per_run = sum(entry.estimate_initial for entry in self.model.variables.integrated.values())
         return len(self.system.theta) + per_run * len(self.runs)
@@ -129,7 +135,7 @@ class FitRecord(Record, Balances):
         )
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
-        return self.noise
+        return self.corrected_noise or self.noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,6 +149,15 @@ class Fit(Predictor):
     def learned(self) -> Mapping[str, Regression]:
         """Each learned block as a function of its inputs."""
         return self.record.system.learned
+
+    @property
+    def balances(self) -> "Fit":
+        """The fit without its Gaussian-process correction."""
+        found = self.record.discrepancy
+        if not found:
+            return self
+        message = self.message.removesuffix(f" {found.summary()}")
+        return Fit(replace(self.record, discrepancy=None, wsse=found.balances_wsse, message=message))
 
     @property
     def decay(self) -> float | Mapping[str, float] | None:

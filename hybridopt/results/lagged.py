@@ -37,6 +37,8 @@ class LaggedRecord(Record):
 
     bootstrap: ClassVar[bool] = False
     pooled_calibration: ClassVar[float] = 1.0
+    persistence: ClassVar[float] = 1.0
+    correction: ClassVar[None] = None
 
     model: Model
     base: FitRecord | None = None

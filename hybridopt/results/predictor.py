@@ -16,6 +16,7 @@ from ..data.read import Data, as_runs
 from ..data.runs import Run, Runs
 from ..dynamics.grid import Grid
 from ..model.categories import with_categories
+from ..model.discrepancy import Correction
 from ..model.experiment import Experiment, bind
 from ..model.model import Model
 from ..prediction import tables
@@ -27,12 +28,24 @@ from ..prediction.overrides import to_predict
 from ..prediction.update import Update
 from ..uncertainty.identity import Identity, training_run
 from ..uncertainty.intervals import LEVEL, require_level
+from ..uncertainty.noise import Noise
 from .contents import Contents
+from .discrepancy import Discrepancy, no_table
 from .saved import saved_text
 
 
 class Balances:
-    """The part of a `Result` that predicts by its members' balances alone."""
+    """The part of a `Result` that predicts by its members' balances, and their correction."""
+
+    discrepancy: Discrepancy | None
+
+    @property
+    def correction(self) -> Correction | None:
+        return self.discrepancy.correction if self.discrepancy else None
+
+    @property
+    def corrected_noise(self) -> Noise | None:
+        return self.discrepancy.noise if self.discrepancy else None
 
     def forecast(
         self: Result,
@@ -90,6 +103,21 @@ class Predictor:
     def noise(self) -> pd.DataFrame:
         """Each observed variable's noise as the intervals take it: estimated, or as stated if that is enough."""
         return self.record.noise_for([]).table(self.model)
+
+    @property
+    def balances(self) -> "Predictor":
+        """The result without its Gaussian-process correction."""
+        return self
+
+    @property
+    def explained(self) -> pd.DataFrame:
+        """How much of each variable the balances explain, for a result of `autofit` or with a `discrepancy`.
+
+        `balances`, `regression` and `combined` are R² on left-out runs: of the balances alone, of a Gaussian process
+        that knows none, and of the result. `weight` is that of the balances in the result, near the training runs.
+        """
+        found = getattr(self.record, "discrepancy", None)
+        return found.table() if found else no_table()
 
     @property
     def mode(self) -> str:
@@ -208,7 +236,9 @@ class Predictor:
     @cached_property
     def contents(self) -> Contents:
         """What reports show of it. It is not public API."""
-        return self._contents()
+        contents = self._contents()
+        found = getattr(self.record, "discrepancy", None)
+        return contents._replace(explained=found.table(), discrepancy=found.summary()) if found else contents
 
     def _contents(self) -> Contents:
         return Contents()

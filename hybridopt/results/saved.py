@@ -9,7 +9,7 @@ from ..base.records import plain, require
 from ..base.status import Status
 from ..base.version import __version__
 
-FORMAT = 3  # it adds `model_error` to version 2, which opens as it is
+FORMAT = 3  # it adds `model_error`, `persistence` and `discrepancy` to version 2, which opens as it is
 
 
 def saved_text(kind: str, record: Any) -> str:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..base.errors import listed, warn
 from ..base.records import require
 from ..base.status import Status
 from ..data.headers import Header
@@ -31,8 +32,8 @@ class Unfitted(Balances):
     wsse = np.nan
     unknowns = 0
     bootstrap = False
-    calibration = pooled_calibration = 1.0
-    posterior = region = envelope = variation = model_error = resolution = courses = None
+    calibration = pooled_calibration = persistence = 1.0
+    posterior = region = envelope = variation = model_error = resolution = courses = discrepancy = None
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -48,6 +49,11 @@ def as_predictor(source: Model | Predictor) -> Predictor:
     """A fit as it is, or a mechanistic model at its stated values."""
     is_known = isinstance(source, Model | Predictor)
     require(is_known, f"expected a model or a fit, but got {source!r:.60}. Load it first.")
+    if isinstance(source, Model) and source.discrepancy and not source.learn:
+        warn(
+            f"the model was not fitted, so these are its balances alone, with no discrepancy for "
+            f"{listed(source.discrepancy)}. Fit it, and use the fit."
+        )
     return Predictor(Unfitted(source)) if isinstance(source, Model) else source
 
 

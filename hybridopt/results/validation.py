@@ -51,12 +51,13 @@ class Validation:
     def compare(self) -> pd.DataFrame:
         """As `Fit.compare` with intervals, and with `baseline`: the mean trajectory of the training runs.
 
+        `regression` is a Gaussian process on the same runs that knows no balance, or NaN where there is none.
         A run's first row is left out, since a prediction starts from it.
         """
         return self._compared.copy()
 
     def score(self, by: str | Sequence[str] = ("run", "variable")) -> pd.DataFrame:
-        """As `Fit.score` with intervals, and with the baseline's WSSE and RMSE beside the model's."""
+        """As `Fit.score` with intervals, and with the WSSE and RMSE of the baseline and of the regression."""
         return scores_beside_baseline(self._compared, by)
 
     @cached_property
@@ -68,8 +69,8 @@ class Validation:
 
     @property
     def message(self) -> str:
-        """The outcome in plain words: on which variables it beats the baseline, and what else is wrong."""
-        return " ".join([self.verdict.headline, *self.verdict.findings, self.summary])
+        """The outcome in plain words: where it beats the baseline and the regression, and what is wrong."""
+        return " ".join([*self.verdict.sentences, self.summary])
 
     @property
     def summary(self) -> str:

@@ -17,8 +17,10 @@ from ..dynamics.grid import Grid
 from ..dynamics.setting import Setting, stretch_shares
 from ..dynamics.simulation import simulate
 from ..dynamics.system import System
+from ..model.discrepancy import correction_of
 from ..model.experiment import Experiment
 from ..model.measurements import Measurements
+from ..model.reach import reached
 from .description import Level, Source, Uncertainty, state_bounds
 from .estimation import StateEstimate
 from .outliers import UNUSUAL
@@ -48,11 +50,16 @@ class Conditioned(NamedTuple):
     shift: Shift | None = None
 
 
-def conditioned(prior: Uncertainty, experiment: Experiment, now: float, duration: float) -> Conditioned:
+def conditioned(
+    prior: Uncertainty, experiment: Experiment, now: float, duration: float, persistence: float = 1.0
+) -> Conditioned:
     """On the readings up to `now`, of a run that is expected to last `duration`. With none, it is the prior.
+
+    `persistence` is the share of the run's own kinetics that holds from `now` on.
 
     Raises a `SolveError` if the run cannot be simulated, or the estimate does not converge.
     """
+    experiment = experiment.on(prior.system.model)
     known = _until(prior.system, experiment, now)
     readings = known.history
     if not len(readings.time):
@@ -65,9 +72,9 @@ def conditioned(prior: Uncertainty, experiment: Experiment, now: float, duration
             jump = _jump(prior.system, shift, estimate.size)
             rival = StateEstimate(replace(prior, sources=[*prior.sources, jump, inflation]), known)
             if rival.diagnosis.cost + UNUSUAL < estimate.diagnosis.cost:
-                posterior = _posterior(rival, experiment, now, duration)
+                posterior = _posterior(rival, experiment, now, duration, persistence)
                 return Conditioned(posterior, readings, rival.diagnosis.outliers, True, shift)
-    posterior = _posterior(estimate, experiment, now, duration)
+    posterior = _posterior(estimate, experiment, now, duration, persistence)
     return Conditioned(posterior, readings, estimate.diagnosis.outliers, estimate.is_unusual)
 
 
@@ -106,13 +113,21 @@ def _suspected_shift(estimate: StateEstimate, experiment: Experiment) -> Shift |
 
 def _jump(system: System, shift: Shift, sizes: Array) -> Source:
     """Of the states that those variables read, each by about its own size, halfway between the two readings."""
-    is_read = np.array(system.graph.depends("observed", "x")[list(shift.variables)].any(axis=0))
-    is_read[len(system.model.variables.states) :] = False
-    source = Source.steady("shift", Level.RUN, np.diag(sizes)[:, is_read])
+    model = system.model
+    names = list(model.variables.integrated)
+    observed = list(model.observe.items())
+    read = reached(model, [observed[j][1].value or observed[j][0] for j in shift.variables])
+    jumps = np.diag(sizes)[:, [name in read and name in model.variables.states for name in names]]
+    correction = correction_of(model)
+    for change, state in correction.conditions.changes.items() if correction else ():
+        jumps[names.index(change)] = jumps[names.index(state)]
+    source = Source.steady("shift", Level.RUN, jumps)
     return replace(source, time=(shift.after + shift.before) / 2)
 
 
-def _posterior(estimate: StateEstimate, experiment: Experiment, now: float, duration: float) -> Uncertainty:
+def _posterior(
+    estimate: StateEstimate, experiment: Experiment, now: float, duration: float, persistence: float
+) -> Uncertainty:
     """From `now` on, the kinetics have one mean, so that a design can run on them. Their drift stays unknown."""
     prior = estimate.prior
     system = prior.system
@@ -123,8 +138,13 @@ def _posterior(estimate: StateEstimate, experiment: Experiment, now: float, dura
         until = max(end, now + _LEAST_FUTURE * duration)
         future = stretch_shares(setting.edges, np.array([now]), np.array([until]))[0] @ setting.p
     state = np.clip(estimate.state, *state_bounds(system))
+    fitted = system.p
+    fitted[system.graph.deviations] = future[system.graph.deviations]  # they are no kinetics
+    future = fitted + persistence * (future - fitted)
     if system.learned and now < end:
-        future = _carried(system, future, replace(experiment, row_times=np.array([now, end])), state)
+        future = _carried(
+            system.with_p(fitted), future, replace(experiment, row_times=np.array([now, end])), state
+        )
     edges, jumps, p = (part[setting.edges <= now] for part in setting)
     jumps[-1] += state - estimate.state
     p[-1] = future

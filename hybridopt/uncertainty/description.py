@@ -114,7 +114,7 @@ class Uncertainty:
         return Setting(setting.edges, jumps, np.clip(setting.p, *self._p_bounds))
 
     def on(self, system: System, start: Array | None = None) -> "Uncertainty":
-        """For the same balances with some parameters known, or with further states that begin at `start`.
+        """For the same balances with some parameters known, a correction, or further states that begin at `start`.
 
         A parameter that `system` does not estimate is masked: its error reaches nothing.
         """
@@ -130,7 +130,10 @@ class Uncertainty:
             sources.append(
                 replace(source, states=states @ source.states, entries=entries, p=source.p[:, kept])
             )
-        mean = Setting(self.mean.edges, self.mean.jumps @ states.T, self.mean.p[:, is_kept])
+        added = len(system.p) - is_kept.sum()  # a correction's deviations, which come last
+        mean = Setting(
+            self.mean.edges, self.mean.jumps @ states.T, np.pad(self.mean.p[:, is_kept], [(0, 0), (0, added)])
+        )
         if start is not None:
             mean.jumps[0] = np.where(states.any(axis=1), mean.jumps[0], start)
         resolution = None if self.resolution is None else states @ self.resolution

@@ -1,17 +1,19 @@
 """What a fit leaves unknown about a run, before any of that run's readings is seen.
 
 all runs   the estimates, and the model's own error
-one run    its start values, and its random effects
+one run    its start values, its random effects, and its deviation from a correction
 """
 
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..base.records import Array
 from ..dynamics.setting import Setting
 from ..dynamics.system import System
+from ..model.discrepancy import correction_of
 from .description import ESTIMATES, Level, Source, Uncertainty
 from .noise import Noise
 from .posterior import Posterior, widening
@@ -69,6 +71,18 @@ def prior(
     if fit.model_error:
         sources.append(fit.model_error.source("model error", Level.ALL_RUNS, states, time).scaled(factor))
     return replace(certain(fit, run, time, start.values, noise), sources=sources)
+
+
+def with_deviation(run: Uncertainty) -> Uncertainty:
+    """With the source that its model's correction brings, if that has one."""
+    correction = correction_of(run.system.model)
+    if not correction:
+        return run
+    each = (_root_of(term.deviation.correlation(correction.knots)) for term in correction.terms.values())
+    root = block_diag(*each)
+    source = Source.steady("deviation", Level.RUN, np.zeros((len(run.start), len(root))), root)
+    source = replace(source, entries=np.array(run.system.graph.deviations))
+    return replace(run, sources=[*run.sources, source])
 
 
 def _predictive(variation: Variation, runs: int, in_sample: bool = False) -> Variation:

@@ -1,4 +1,4 @@
-"""Cross-validation by whole runs, beside a baseline that needs no model."""
+"""Cross-validation by whole runs, beside the mean trajectory and a regression that knows no balance."""
 
 import functools
 import inspect
@@ -58,7 +58,8 @@ def validate(
     train = trainer(model, members, options)
     models = [own for own in getattr(train, "args", ()) if isinstance(own, Model)]  # those of a `partial`
     groups = folds_of(runs, folds, models, hold_out_by)
-    results = run_jobs([fold_job(train, runs, names) for names in groups], "Folds", jobs, scheduler)
+    work = [fold_job(train, runs, names, with_regression=True) for names in groups]
+    results = run_jobs(work, "Folds", jobs, scheduler)
     successes(results, "fold")
     validation = gathered(runs, groups, results)
     if validation.failures or not all(result.converged for result in validation.fits.values()):
@@ -78,8 +79,10 @@ def trainer(model: Model | Trainer, members: int | None, options: Mapping[str, A
     return functools.partial(ensemble, model, members=members, **options)
 
 
-def fold_job(train: Trainer, runs: Runs, names: Sequence[str]) -> Callable[[], Any]:
-    return functools.partial(_fold, train, *runs.split(names))
+def fold_job(
+    train: Trainer, runs: Runs, names: Sequence[str], with_regression: bool = False
+) -> Callable[[], Any]:
+    return functools.partial(_fold, train, *runs.split(names), with_regression)
 
 
 def gathered(runs: Runs, groups: Sequence[Sequence[str]], results: Sequence[Any]) -> Validation:
@@ -92,8 +95,10 @@ def gathered(runs: Runs, groups: Sequence[Sequence[str]], results: Sequence[Any]
     return Validation(runs, fits, FrozenMap(failures), pd.concat(tables, ignore_index=True), doubts)
 
 
-def _fold(train: Trainer, training: Runs, test: Runs) -> tuple[Predictor, pd.DataFrame, list[Doubt]]:
+def _fold(
+    train: Trainer, training: Runs, test: Runs, with_regression: bool
+) -> tuple[Predictor, pd.DataFrame, list[Doubt]]:
     result = train(training)
     require(isinstance(result, Predictor), "the function must return a fit or an ensemble.")
-    model = result.model
-    return result, *assessed(result.record, experiments_of(model, test), experiments_of(model, training))
+    unseen, known = (experiments_of(result.model, runs) for runs in (test, training))
+    return result, *assessed(result.record, unseen, known, with_regression=with_regression)

@@ -1,7 +1,8 @@
 """Twelve measured data sets: how well `fit` and `autofit` predict runs that they were not trained on.
 
 Each set's runs are dealt into four folds. A left-out run is predicted from its inputs and its first readings.
-Its second half is also predicted from its first, with an update.
+The rival is the Gaussian process of `validate`, which knows no balance.
+A run's second half is also predicted from its first, with an update.
 Errors count in sds of their variable over the whole set, and as five at most; a failed prediction counts as five.
 """
 
@@ -14,6 +15,8 @@ import pandas as pd
 from common import Study, panels
 
 import hybridopt as ho
+from hybridopt.assessment.regression import regressed
+from hybridopt.results.predictor import experiments_of
 
 FOLDS = 4
 CAP = 5
@@ -38,6 +41,20 @@ def baseline(train: pd.DataFrame, readings: pd.DataFrame) -> pd.Series:
         curves = train.pivot_table(name, "time", "run")
         joined = [np.interp(own["time"], c.index, c) for c in (curves[run].dropna() for run in curves)]
         found[own.index] = np.mean(joined, axis=0)
+    return found
+
+
+def regression(fit: ho.Fit, train: pd.DataFrame, test: pd.DataFrame, readings: pd.DataFrame) -> pd.Series:
+    """The Gaussian process's prediction of each reading."""
+    runs = experiments_of(fit.model, test)
+    values = regressed(fit.record, runs, experiments_of(fit.model, train))
+    found = pd.Series(np.nan, readings.index)
+    for run, own in zip(runs, np.split(values, np.cumsum([len(run.measurements.time) for run in runs]))):
+        for j, name in enumerate(fit.model.observe):
+            rows = readings[(readings["run"] == run.name) & (readings["variable"] == name)]
+            known = (run.measurements.variable == j) & np.isfinite(own)
+            if known.any():
+                found[rows.index] = np.interp(rows["time"], run.measurements.time[known], own[known])
     return found
 
 
@@ -83,6 +100,7 @@ def fold(folder: Path, how: str, number: int) -> pd.DataFrame:
     floored = [name for name, species in model.species.items() if species.min == 0]
     return readings.join(predictions(fit, blind, readings)).assign(
         baseline=baseline(train, readings),
+        regression=regression(fit, train, test, readings),
         spread=readings["variable"].map(table[names].std()),
         floored=readings["variable"].isin(floored),
         data=folder.name,
@@ -102,6 +120,7 @@ def scores(rows: pd.DataFrame) -> pd.Series:
 
     folds = rows.groupby("fold").first()
     found = {
+        "over the process": rmse("predicted") / rmse("regression"),
         "ratio": rmse("predicted") / rmse("baseline"),
         "coverage": rows["measured"].between(rows["lower"], rows["upper"]).mean(),
         "width": ((rows["upper"] - rows["lower"]) / rows["spread"]).median() / 2,
@@ -119,7 +138,7 @@ def draw(study: Study, ratios: pd.DataFrame) -> None:
     figure.set_figheight(3.8)
     ratios[::-1].plot.barh(ax=ax, width=0.75, color=["#9aa5b1", "#1f6fb2"], ylabel="")
     ax.axvline(1, c="k", lw=1)
-    ax.set(xlabel="RMSE on left-out runs, relative to the mean trajectory's")
+    ax.set(xlabel="RMSE on left-out runs, relative to that of a Gaussian process without balances")
     ax.legend(frameon=False, loc="lower right")
     study.figure("unseen_runs", figure)
 
@@ -133,7 +152,10 @@ def main() -> None:
     ratios = {}
     for how in TRAINERS:
         table = pd.DataFrame({name: scores(own) for name, own in rows[rows["how"] == how].groupby("data")}).T
-        table.loc["all"] = {**table.mean(), **np.exp(np.log(table[["ratio", "update"]]).mean())}
+        table.loc["all"] = {
+            **table.mean(),
+            **np.exp(np.log(table[["over the process", "ratio", "update"]]).mean()),
+        }
         study.table(how, table.reset_index(names="data"))
-        ratios[how] = table["ratio"]
+        ratios[how] = table["over the process"]
     draw(study, pd.DataFrame(ratios))

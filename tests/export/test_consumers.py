@@ -61,6 +61,7 @@ LEARNERS = [
     *(
         ho.RBF(3),
         ho.RBF(3, normalized=True),
+        ho.GP(5),
         ho.PLS(2),
         ho.QPLS(2),
         ho.NNPLS(2),

@@ -30,7 +30,9 @@ def record():
 
 
 @pytest.mark.parametrize("mode", ["one-step", "free"])
-@pytest.mark.parametrize("learner", [ho.PLS(), ho.QPLS(3), ho.NNPLS(3), ho.MLP([2]), ho.RBF(12)], ids=repr)
+@pytest.mark.parametrize(
+    "learner", [ho.PLS(), ho.QPLS(3), ho.NNPLS(3), ho.MLP([2]), ho.RBF(12), ho.GP(8)], ids=repr
+)
 def test_a_parallel_hybrid_beats_its_balances_later_in_the_record(learner, mode, tmp_path):
     early, late = ho.read_runs(record()).split(at=100)
     ho.fit(ho.Model.from_toml(f'{TANK}mode = "{mode}"').with_learner(learner), early).save(

@@ -12,6 +12,7 @@ Y = X @ RNG.normal(size=(5, 3)) + RNG.normal(size=(120, 3))
 NONLINEAR = [
     *(ho.MLP([6], activation) for activation in ("tanh", "sigmoid", "relu", "softplus")),
     *(ho.RBF(12, normalized, centres) for normalized in (False, True) for centres in ("kmeans", "greedy")),
+    ho.GP(),
     ho.QPLS(2),
     ho.NNPLS(2),
     ho.NPLS(2, nodes=2),

@@ -11,6 +11,7 @@ LEARNERS = [
     ho.MLP([6], "relu"),
     ho.RBF(4),
     ho.RBF(4, normalized=True, centres="greedy"),
+    ho.GP(8),
     *(ho.PLS(), ho.QPLS(), ho.NNPLS(), ho.NPLS()),
 ]
 METHODS = [

@@ -40,7 +40,7 @@ def stand_in(model: Model, problem: Problem) -> Schedule:
     }
     labels = [name for name in model.inputs if isinstance(problem.inputs.get(name), str)]
     inputs = {name: entry for name, entry in model.inputs.items() if name not in labels}
-    vessel = replace(model, learn={}, parameters=fixed | resting, inputs=inputs)
+    vessel = replace(model, learn={}, parameters=fixed | resting, inputs=inputs, discrepancy=())
     problem = replace(problem, inputs={k: v for k, v in problem.inputs.items() if k not in labels})
     return scheduled(Goals(as_predictor(vessel), problem, problem.initial), problem, 0.0, {})
 

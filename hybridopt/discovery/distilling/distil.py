@@ -7,11 +7,12 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from ...base.errors import SolveError, quietly, warn
+from ...base.errors import SolveError, listed, quietly, warn
 from ...base.progress import Progress
 from ...base.records import Array, require
 from ...data.read import Data, as_runs
 from ...data.runs import Runs
+from ...fitting.correcting import corrected_as_asked
 from ...fitting.fit import fit as fit_model
 from ...fitting.procedure import Procedure
 from ...methods.lm import LM
@@ -46,7 +47,8 @@ def distil(fit: Fit | Ensemble, data: Data, *, hold_out_by: str | None = None) -
     hold_out_by: a column; runs with the same value in it, such as a condition's replicates, are left out together
 
     The laws are screened on the learned rates where the runs have been. The best are fitted through the balances,
-    and ranked on left-out runs. A rate that no law fits stays learned.
+    and ranked on left-out runs. A rate that no law fits stays learned. A Gaussian-process correction takes no part
+    in that. It is fitted anew where the model has a `discrepancy`, and else left out, with a warning either way.
 
     Returns a `Distilled`, which is the `Fit` of the new model. Raises an `InputError` for bad input, and a
     `SolveError` if the runs cannot be predicted.
@@ -65,7 +67,9 @@ def distil(fit: Fit | Ensemble, data: Data, *, hold_out_by: str | None = None) -
         samples = Samples.of(record, experiments)
     search = _Search(samples, Judge(record, experiments, tests))
     best, laws = search.run()
-    final = _at_fitted_values(_finished(best, runs) if any(best.choice.values()) else record)
+    has_laws = any(best.choice.values())
+    final = _at_fitted_values(_finished(best, runs) if has_laws else corrected_as_asked(record, experiments))
+    _warn_of_corrections(fit, final)
     _warn_of_losses(best, search.hybrid)
     errors = [root_mean_square(own.left_out) for own in (best, search.hybrid)]
     return Distilled(final, laws, errors[0], errors[1], samples.curves(final, runs.names))
@@ -75,7 +79,7 @@ def _source(fit: Fit | Ensemble) -> FitRecord:
     has_balances = isinstance(fit, Fit | Ensemble)
     require(has_balances, "distil needs a fit whose balances have a learner. Fit the model first.")
     if isinstance(fit, Fit):
-        record = fit.record
+        record = fit.balances.record
     else:
         members = [member for member in fit.record.members if member.model.learn] or fit.record.members
         fullest = max(members, key=lambda own: (len(own.runs), -own.wsse))
@@ -124,6 +128,20 @@ def _at_fitted_values(record: FitRecord) -> FitRecord:
         volume=model.volume and started(model.volume.name, model.volume),
     )
     return replace(record, system=replace(record.system, model=model))
+
+
+def _warn_of_corrections(source: Fit | Ensemble, final: FitRecord) -> None:
+    before = source.record.correction.terms if source.record.correction else {}
+    if lost := listed(name for name in before if name not in final.model.discrepancy):
+        warn(
+            f"the laws come from the balances alone, and the result lacks the Gaussian-process correction of {lost}. "
+            "For a new one, name those under `discrepancy` in its model, and fit that."
+        )
+    if final.correction:
+        warn(
+            "the laws and their errors are those of the balances alone. The result also has a Gaussian-process "
+            f"correction of {listed(final.correction.terms)}, fitted anew. Its `balances` are without that."
+        )
 
 
 def _warn_of_losses(best: Attempt, hybrid: Attempt) -> None:

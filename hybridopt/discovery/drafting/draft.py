@@ -29,6 +29,7 @@ _SECTIONS = {
     "[observe]": "Measurement noise, estimated from the readings' scatter. Put in your assays' sds if you know them.",
     "[columns]": "The columns' names in the tables.",
 }
+_RESPONSE = "by its name it answers the culture, so no rate reads it; if not, write response = false"
 _WIDTH = 100
 
 
@@ -81,7 +82,10 @@ def draft(data: Data, *, columns: Mapping[str, Any] | None = None) -> Draft:
     process = Process(vessel, bind(vessel, runs))
     strengths = {text for feed in vessel.feeds.values() for text in feed.composition.values()}
     rates = {name for feed in vessel.feeds.values() for name in names_in(feed.rate or "0")}
-    conditions = [name for name in vessel.inputs if name not in strengths | rates] + sheet.conditions
+    unread = {*strengths, *rates, *process.responses}
+    conditions = [name for name in vessel.inputs if name not in unread] + sheet.conditions
+    for name in process.responses:
+        sheet.comment("feeds" if name in vessel.feeds else "inputs", name, _RESPONSE)
     kinetics = first_guess(process, conditions)
     model = without_categories(kinetics.model, sheet.model().inputs)
     model = replace(model, columns=_with_given(model.columns, given))
@@ -133,7 +137,9 @@ def _commented(model: Model, sheet: Worksheet, summary: list[str]) -> str:
             section = line.strip("[]")
         comment = _SECTIONS.get(line) or sheet.comments.get((section, line.partition(" = ")[0].strip('"')))
         line = re.sub(r'^(\S+ = )\{ column = ("(?:[^"\\]|\\.)*") \}$', r"\1\2", line)
-        line = re.sub(r',? interpolation = "hold"(?= }$)', "", line).replace("= { }", "= {}")
+        line = re.sub(r', interpolation = "hold"| interpolation = "hold",?', "", line).replace(
+            "= { }", "= {}"
+        )
         lines.append(f"{line}  # {_inert(comment)}" if comment else line)
     return "\n".join(lines) + "\n"
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...data import units
 from ...data.headers import folded
+from ...model.responses import is_titrant
 from ..process import rounded
 from . import vocabulary as words
 from .sheet import FILL_IN, Worksheet
@@ -64,7 +65,8 @@ def _is_flow(column: Column) -> bool:
     if column.unit is None:
         return (is_named or _suffix(column) != "") and not _is_strength(column)
     is_amount = any(units.is_like(column.unit, example) for example in ("L", "L/h", "g", "g/h"))
-    return is_named and is_amount
+    is_volume = any(units.is_like(column.unit, example) for example in ("L", "L/h"))
+    return (is_named and is_amount) or (is_titrant(column.name) and is_volume)
 
 
 def _is_strength(column: Column) -> bool:
@@ -144,7 +146,7 @@ def _add_flow(sheet: Worksheet, column: Column, kind: Kind, unit: str | None) ->
     stated = -factor if is_left else factor if is_weight else None
     sheet.map(f"{name}_{kind}".rstrip("_"), column, factor=stated)
     sheet.entry(section, name, {}, f"'{column.name}' is {meaning}")
-    if column.words & words.TITRANT:
+    if column.words & words.TITRANT or is_titrant(column.name):
         sheet.titrants.add(name)
     totals = {
         "": [

@@ -4,13 +4,14 @@ import re
 
 from ...data import units
 from ...data.headers import folded
+from ...model.responses import STIRRER, TITRANTS
 from .survey import Column
 
 VOLUME = {"v", "vol", "volume", "volumen"}
 _OF_THE_BROTH = {"liquid", "working", "reactor", "broth", "culture", "vessel", "total", "l", "r"}
 _SAMPLE = {"sample", "sampling", "sampled", "probe"}
 FEED = {"f", "feed", "feeding", "pump", "bolus", "fin", "inflow"}
-TITRANT = {"base", "naoh", "koh", "alkali", "hcl", "antifoam", "water"}
+TITRANT = {*TITRANTS, "water"} - {"acid"}  # as one word among others; most acids are species or nutrients
 OUTFLOW = {"harvest", "bleed", "outflow", "fout", "permeate"}
 _ON_A_BALANCE = {"bottle", "balance", "scale", "weight", "remaining", "left", "reservoir"}
 RATE = {"rate", "flow", "flowrate"}
@@ -24,7 +25,7 @@ SUBSTRATE = set("s cs substrate glucose glc gluc g glycerol sugar methanol sucro
 TEMPERATURE = {"t", "temp", "temperature", "temperatur"}
 ACIDITY = {"ph"}
 GAS = set("air gas aeration airflow oxygen do dot po pco offgas our cer otr rq".split())
-OPERATION = TEMPERATURE | ACIDITY | GAS | set("stirrer stirr agitation speed rpm pressure weight".split())
+OPERATION = TEMPERATURE | ACIDITY | GAS | STIRRER | {"speed", "pressure", "weight"}
 # Results, which are not known before a run, and what is calculated from other columns.
 OUTCOME = set("end final max maximum titer titre yield harvest duration result total".split())
 DERIVED = {"viability", "mu", "yield", "rate", "time", "timepoint", "dilution", "true", "valid", "factor"}

@@ -22,7 +22,7 @@ _LONGEST_NAME = 80
 _NO_VALUE = "has no finite value. Give it one: for infinity, a large number."
 _TIME_UNITS = {1: "s", 60: "min", 3600: "h", 86400: "d"}
 # What `export` notes of an element, since SBML has no place for it.
-_OWN_NOTE = re.compile(r"<notes>\s*<p [^>]*>([^<&]{1,100})</p>\s*</notes>")
+_OWN_NOTE = re.compile(r"<notes>\s*<p [^>]*>([^<&]{1,100})</p>\s*(?:<p [^>]*>[^<]*</p>\s*)*</notes>")
 _OWN_UNIT = re.compile(r"(?:time )?in (.{1,40})")
 OBSERVED = "observed"
 LINEAR = "linear between rows"
