@@ -13,7 +13,7 @@ from ..model.experiment import Experiment
 from ..prediction import tables
 from ..prediction.doubts import Doubt, doubts_of
 from ..prediction.interface import Result
-from ..prediction.overrides import to_predict
+from ..prediction.overrides import following, to_predict
 from ..uncertainty.readings import Readings
 from .baseline import mean_trajectory
 from .regression import regressed
@@ -53,8 +53,9 @@ def verdict_on(
         training = []
 
     def parts_of(some: Runs) -> list[tuple[pd.DataFrame, list[Doubt]]]:
+        ruled = following(result, some)
         return [
-            assessed(result, to_predict(result, some), training, refined=not unseen, with_regression=unseen)
+            assessed(ruled, to_predict(ruled, some), training, refined=not unseen, with_regression=unseen)
         ]
 
     failed = []

@@ -13,10 +13,11 @@ from ..base.records import require
 from ..data.read import Data, Fitted, as_runs
 from ..dynamics.graph import graph_of
 from ..dynamics.grid import Grid
-from ..model.categories import with_categories
+from ..model.adapting import adapted
 from ..model.experiment import Experiment, bind
-from ..model.lookup import Lookup
+from ..model.lookup import Lookup, rules_in
 from ..model.model import Model
+from ..model.rules import with_rules
 from .copies import warn_of_copies
 
 _VOLUME_GAP = 0.05  # of the largest volume; evaporation and unlogged base explain less than this
@@ -61,7 +62,11 @@ def check(model: Model | Fitted, data: Data) -> Check:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", HybridoptWarning)
         runs = as_runs(data, model)
-        model = with_categories(model, runs) if isinstance(model, Model) else described
+        model = (
+            adapted(model, runs)
+            if isinstance(model, Model)
+            else with_rules(described, rules_in(described, runs))
+        )
         experiments = bind(model, runs)
         warn_of_unmeasured(model, experiments, each=True)
         warn_of_copies(runs, experiments, model.observe)
@@ -106,13 +111,14 @@ def _check_volume(model: Model, lookup: Lookup, experiment: Experiment) -> None:
     graph = graph_of(model)
     grid = Grid.of(model, [experiment])
     i = list(model.variables.states).index(model.volume.name)
-    if graph.depends("transport", "x")[i].any() or graph.depends("transport", "p")[i].any():
+    if model.variables.rules or any(graph.depends("transport", own)[i].any() for own in ("x", "p")):
         return
     flow = graph.evaluate("transport", experiment.start, grid.middle, np.ones(graph.p.numel()))[:, i]
-    sample, boluses = np.hsplit(grid.rows[:, grid.layout.events], [1])
-    added = flow * grid.width + boluses.sum(axis=1) - sample[:, 0]
+    is_feed = np.array([name in model.feeds for name, _ in model.variables.events])
+    fed, withdrawn = (grid.rows[:, grid.layout.events] @ own for own in (is_feed, ~is_feed))
+    added = flow * grid.width + fed - withdrawn
     volume = experiment.start[i] + np.cumsum(added) - added
-    dry = volume - sample[:, 0] <= 0
+    dry = volume - withdrawn <= 0
     if dry.any():
         place = grid.place(int(dry.argmax()))
         warn(f"the vessel runs dry in {place}. Check the units of samples and outflows.")
@@ -120,7 +126,7 @@ def _check_volume(model: Model, lookup: Lookup, experiment: Experiment) -> None:
     time = lookup.times()[rows]
     balance = np.interp(time, grid.time, volume)
     # A table may give the volume before or after the events of its row.
-    change = np.interp(time, grid.time, boluses.sum(axis=1) - sample[:, 0])
+    change = np.interp(time, grid.time, fed - withdrawn)
     after = balance + change * np.isin(time, grid.time)
     gap = np.minimum(abs(measured - balance), abs(measured - after)) * (time >= grid.time[0])
     if gap.max(initial=0) > _VOLUME_GAP * np.abs(measured).max(initial=0):

@@ -11,7 +11,7 @@ from ..base.errors import InputError, listed, quietly, unknown, warn
 from ..base.records import Array, require
 from ..data.headers import folded, spelling
 from ..data.runs import Run, Runs
-from ..model.categories import MOST_CATEGORIES, with_categories
+from ..model.categories import MOST_CATEGORIES
 from ..model.experiment import bind
 from ..model.model import Model
 from .copies import originals
@@ -96,7 +96,7 @@ def _headers(runs: Runs, models: Sequence[Model]) -> tuple[set[str] | None, set[
     read, readings, categories = set[str](), set[str](), set[str]()
     for model in models:
         with quietly(), suppress(InputError):  # its fit will say so
-            model = with_categories(model, runs)
+            model = adapted(model, runs)
             used = {pair for run in bind(model, runs) for pair in run.used.items()}
             read |= {header for header, _ in used}
             readings |= {header for header, name in used if name in model.observe}

@@ -9,6 +9,7 @@ import casadi as ca
 from ..model.discrepancy import CorrectedModel
 from ..model.expressions import PLAIN, Arithmetic, evaluate
 from ..model.model import Model
+from .jump import Jump, basis_of
 
 
 def column(entries: Any) -> ca.SX:
@@ -46,9 +47,12 @@ class Equations:
         self.values = dict(symbols)
         self.features: dict[str, ca.SX] = {}
         block_of = {output.name: name for name, block in model.learn.items() for output in block.outputs}
+        self.values |= {
+            name: self._ruled(name, symbols[name]) for name in model.variables.flows if name in symbols
+        }
         for name in model.variables.order:
             if name in model.variables.formulas:
-                self.values[name] = named(name, self(model.variables.formulas[name]))
+                self.values[name] = named(name, self._ruled(name, self(model.variables.formulas[name])))
             elif block_of[name] not in self.features:
                 block = model.learn[block_of[name]]
                 inputs = column(map(self, block.inputs))
@@ -58,6 +62,13 @@ class Equations:
 
     def __call__(self, text: str) -> ca.SX:
         return evaluate(text, self.values, self.arithmetic)
+
+    def _ruled(self, flow: str, rate: ca.SX) -> ca.SX:
+        """With what the flow's rules add to it."""
+        for signal, rule in self.model.variables.rate_rules.items():
+            if rule.flow == flow:
+                rate = rate + self.values[signal] * basis_of(rule, self.model, self.values)
+        return rate
 
     @functools.cached_property
     def shown(self) -> Mapping[str, ca.SX]:
@@ -127,20 +138,29 @@ class Equations:
     def derivatives(self) -> ca.SX:
         return column(self.conversion().values()) + column(self.transport().values())
 
-    def after_events(self, sample: ca.SX, boluses: Mapping[str, ca.SX]) -> dict[str, ca.SX]:
-        """The states once a sample has been withdrawn and then the boluses have been added."""
-        model = self.model
+    def jump(self, amounts: Sequence[ca.SX]) -> Jump:
+        """For these amounts of the model's `events`."""
         values = self.values
-        after = {name: values[name] for name in model.variables.states}
-        if model.volume:
-            added = sum(boluses.values(), ca.SX(0))
-            volume = values[model.volume.name] - sample + added
-            after[model.volume.name] = volume
-            for name in model.species:
-                after[name] = values[name] + (self._carried_in(name, boluses) - added * values[name]) / volume
-            jumps = self._changes({name: value - values[name] for name, value in after.items()})
-            after |= {name: values[name] + jump for name, jump in jumps.items()}
-        return after
+        jump = Jump(self.model, values, self, amounts)
+        for name, state in self.model.states.items():
+            for flow in self.model.variables.flows if state.counts_boluses else ():
+                if (per_volume := self.per_volume(state.ode, flow)) is not None:
+                    jump.states[name] = jump.states[name] + per_volume * jump.volumes[flow]
+        changes = self._changes({name: value - values[name] for name, value in jump.states.items()})
+        jump.states |= {name: values[name] + change for name, change in changes.items()}
+        return jump
+
+    def per_volume(self, text: str, flow: str) -> ca.SX | None:
+        """What each volume of a flow adds to the expression's integral, or None if that depends on its rate."""
+        model = self.model
+        rate = ca.SX.sym("rate")
+        values = self.values | {flow: rate}
+        for name in model.variables.order:
+            if name in model.define:
+                values[name] = evaluate(model.define[name], values)
+        integrand = ca.SX(evaluate(text, values))
+        slope = ca.densify(ca.jacobian(integrand, rate))
+        return None if ca.depends_on(slope, rate) else slope
 
     def _changes(self, terms: Mapping[str, ca.SX]) -> dict[str, ca.SX]:
         """For the states that add up the changes of others, given the terms of those."""

@@ -30,6 +30,8 @@ Quantity = Literal[
     "transport",
     "derivative",
     "jumped",
+    "moved",
+    "shortfalls",
     "observed",
     "compared",
     "compared_and_x",
@@ -44,14 +46,14 @@ _STATE_ERROR = 1e-7  # relative; a simulated state is more accurate than this
 
 
 class Row:
-    """Positions in a row: start time, width, the signals' values and slopes, then sample and boluses."""
+    """Positions in a row: start time, width, the signals' values and slopes, then the model's `events`."""
 
     time = 0
     width = 1
 
     def __init__(self, model: Model) -> None:
         n = len(model.variables.signals)
-        self.size = 3 + 2 * n + len(model.feeds)
+        self.size = 2 + 2 * n + len(model.variables.events)
         self.value = slice(2, 2 + n)
         self.slope = slice(2 + n, 2 + 2 * n)
         self.events = slice(2 + 2 * n, self.size)
@@ -133,9 +135,10 @@ class Graph:
         self.conversion = column([*equations.conversion().values(), 0 * constants])
         self.transport = column([*equations.transport().values(), 0 * constants])
         self.derivative = self.conversion + self.transport
-        sample, *boluses = ca.vertsplit(self.row[self.layout.events])
-        after = equations.after_events(sample, dict(zip(model.feeds, boluses)))
-        self.jumped = column([*after.values(), constants])
+        jump = equations.jump(ca.vertsplit(self.row[self.layout.events]))
+        self.jumped = column([*jump.states.values(), constants])
+        self.moved = column(jump.volumes.values())  # by a sample, then by each flow
+        self.shortfalls = column(jump.shortfalls)
         self.features = column(equations.features[name] for name in model.learn)
         self.standardised = column(standard[name] for name in model.learn)
         equations.observed()  # the guards must meet its roots too

@@ -4,8 +4,8 @@ import contextlib
 
 import numpy as np
 
-from ..base.errors import InputError, SolveError
-from ..base.records import Array
+from ..base.errors import InputError, SolveError, located
+from ..base.records import Array, require
 from .diagnosis import failure, not_finite, undefined_derivative
 from .grid import Grid
 from .integrator import Integrator
@@ -43,12 +43,9 @@ def _follow(integrator: Integrator, system: System, grid: Grid, run: int, states
     volume = list(model.variables.states).index(model.volume.name) if model.volume else None
     for node in range(grid.first[run], grid.first[run + 1] - 1):
         row = grid.rows[node]
-        sample = row[grid.layout.events.start]
-        if volume is not None and states[node, volume] <= sample:
-            raise InputError(
-                f"{grid.place(node)}: the volume is {states[node, volume]:.4g}, and a sample of "
-                f"{sample:.4g} leaves nothing. Check the units of samples and outflows."
-            )
+        if volume is not None and row[grid.layout.events].any():
+            with located(grid.place(node)):
+                _check_events(system, states[node], row, states[node, volume])
         try:
             end = integrator.cross(states[node], row)
             if end is None:
@@ -60,6 +57,24 @@ def _follow(integrator: Integrator, system: System, grid: Grid, run: int, states
             raise InputError(
                 f"{grid.place(node + 1)}: the vessel has run dry. Check the units of the outflows."
             )
+
+
+def _check_events(system: System, x: Array, row: Array, volume: float) -> None:
+    model = system.model
+    names = ["sample", *model.variables.flows]
+    amounts = system.graph.evaluate("moved", x, row, system.p)[0] if model.variables.rules else None
+    moved = dict(zip(names, row[system.graph.layout.events] if amounts is None else amounts))
+    withdrawn = sum(amount for name, amount in moved.items() if name not in model.feeds)
+    require(
+        withdrawn < volume,
+        f"the volume is {volume:.4g}, and a {'sample' if withdrawn == moved['sample'] else 'withdrawal'} of "
+        f"{withdrawn:.4g} leaves nothing. Check the units of samples and outflows.",
+    )
+    for rule in model.variables.rules_of("to"):
+        require(
+            0 <= moved[rule.flow] < np.inf,
+            f"'{rule.flow}' holds no more {rule.state} than the target '{rule.column}'. Lower the target.",
+        )
 
 
 def advance(system: System, grid: Grid, nodes: Array) -> Array:

@@ -54,7 +54,9 @@ def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
     ]
     if form.model.volume:
         volumes, after = form.events
-        what = "The states once a sample is withdrawn and then the boluses are added. All are volumes."
+        what = (
+            "The states once a sample and the outflows' boluses are withdrawn, and then the feeds' are added."
+        )
         lines += _function(form, printer, "after_events", what, after.values(), volumes)
     return {path: "\n".join(lines) + "\n"}
 

@@ -32,8 +32,8 @@ def stacked(models: Sequence[Model]) -> tuple[Model, list[dict[str, str]]]:
         total = " + ".join(copy.text(entry.value or name) for copy in copies)
         return replace(entry, value=f"({total})/{len(models)}", unit=model.variables.unit(name))
 
-    feeds = {k: replace(v, composition=each(v.composition)) for k, v in model.feeds.items()}
-    outflows = {k: replace(v, retain=each(v.retain)) for k, v in model.outflows.items()}
+    feeds = {k: replace(v, composition=each(v.composition), rules=()) for k, v in model.feeds.items()}
+    outflows = {k: replace(v, retain=each(v.retain), rules=()) for k, v in model.outflows.items()}
     whole = replace(
         model,
         species=own("species"),

@@ -11,6 +11,7 @@ from ..dynamics.equations import Equations, column
 from ..model.discrepancy import correction_of
 from ..model.model import Model
 from ..model.names import fresh
+from ..model.variables import column_of
 from ..results.predictor import Predictor
 from .source import Source
 from .walk import Step, to_expressions
@@ -120,10 +121,9 @@ class ExportForm(Symbolic):
 
     @functools.cached_property
     def events(self) -> tuple[list[sp.Symbol], dict[sp.Symbol, sp.Expr]]:
-        """The volumes of a sample and of each feed's bolus, and the states after them."""
-        volumes = [self._fresh(name) for name in ("sample", *(f"{feed}_bolus" for feed in self._model.feeds))]
-        sample, *boluses = (ca.SX.sym(volume.name) for volume in volumes)
-        after = self._written(self._equations.after_events(sample, dict(zip(self._model.feeds, boluses))))
+        """The model's `events`, such as the volumes of a sample and of each bolus, and the states after them."""
+        volumes = [self._fresh(column_of(*role)) for role in self._model.variables.events]
+        after = self._written(self._equations.jump([ca.SX.sym(volume.name) for volume in volumes]).states)
         return volumes, dict(zip(self.states, after.values()))
 
     def jacobian(self) -> tuple[list[Step], list[sp.Expr]]:

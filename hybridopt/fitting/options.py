@@ -11,8 +11,9 @@ from ..base.records import Record, require
 from ..data.read import Data, as_runs
 from ..learners.base import GROUPS
 from ..methods.method import Methods, as_methods
-from ..model.categories import with_categories
+from ..model.adapting import adapted
 from ..model.experiment import bind
+from ..model.lookup import rules_in
 from ..model.model import Model
 from ..results.fit import Fit
 from .procedure import Procedure
@@ -49,7 +50,9 @@ def plan_fit(
     is_known = isinstance(source, Model | Fit)
     require(is_known, f"expected a model, or a fit of balances to go on from, but got {source!r:.60}.")
     runs = as_runs(data, source)
-    model = source.model if isinstance(source, Fit) else with_categories(source, runs)
+    if isinstance(source, Fit):
+        source = Fit(source.record.with_rules(rules_in(source.model, runs)))
+    model = source.model if isinstance(source, Fit) else adapted(source, runs)
     experiments = bind(model, runs)
     warn_of_unmeasured(model, experiments)
     warn_of_copies(runs, experiments, model.observe)

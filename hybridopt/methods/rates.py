@@ -10,7 +10,7 @@ from ..base.records import Array, require
 from ..data.read import Data, as_runs
 from ..dynamics.graph import Quantity
 from ..dynamics.stepper import Stepper
-from ..model.categories import with_categories
+from ..model.adapting import adapted
 from ..model.experiment import bind
 from ..model.model import Model
 from ..numerics.smoothing import Transport, smooth
@@ -37,7 +37,7 @@ def estimate_rates(model: Model, data: Data, *, repeats: int = 100, seed: int = 
     """
     require(repeats >= 2, "repeats must be at least 2.")
     runs = as_runs(data, model)
-    model = with_categories(model, runs)
+    model = adapted(model, runs)
     rates = Rates(Task(model, bind(model, runs)), repeats, np.random.default_rng(seed))
     names = list(model.variables.integrated)
     outputs = np.array([rates.specific(draw) for draw in range(repeats + 1)])

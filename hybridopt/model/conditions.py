@@ -69,7 +69,7 @@ class Conditions(Record):
                 shares[share := new(f"{name}_share")] = name
                 texts.append(share)
         for i, name in enumerate(model.variables.signals):
-            if name in responses or name in model.variables.measured:
+            if name in (*responses, *model.variables.measured, *model.variables.rate_rules):
                 continue
             values = [np.r_[run.signals[i].value, run.signals[i].before] for run in experiments]
             if name in model.feeds and model.volume:

@@ -14,9 +14,11 @@ from ..data.runs import Run, Runs
 from ..data.signals import DENSE, SAME_TIME, Signal, snapped
 from .categories import category_of
 from .doubts import warn_of_far_starts, warn_of_merged_runs
-from .lookup import Cells, Lookup
+from .events import events_of
+from .lookup import Cells, Lookup, rules_in
 from .measurements import Measurements
 from .model import Model
+from .withdrawals import with_withdrawals
 
 LOG_TOLERANCE = 1e-3  # the default of a model's log_tolerance; see `Signal.condensed`
 _FLOW_NOISE = 0.02  # of a flow's peak; a logged flow may dip this far below zero through noise alone
@@ -36,7 +38,7 @@ class Experiment:
     origin: Array  # of each start value: "column", "model", "first row" or "estimated"
     signals: Sequence[Signal]
     event_time: Array
-    events: Array  # (events, 1 + feeds): the volume sampled, then each feed's bolus
+    events: Array  # (event times, the model's `events`)
     history: Measurements  # all of them, scored or not
     all_times: Array  # of the rows from the start on
     row_times: Array  # of those that are reported and scored
@@ -71,6 +73,8 @@ _LAST: "WeakKeyDictionary[Run, tuple[Model, Experiment, Sequence[warnings.Warnin
 def bind(model: Model, runs: Runs) -> list[Experiment]:
     if not runs:
         return []
+    if unread := listed(rule.column for rule in rules_in(model, runs)):
+        raise InputError(f"the feeding rule {unread} cannot be followed here. Give the volumes that it adds.")
     lookups = [Lookup(model, run) for run in runs]
     for name in model.variables.signals:
         _check_column(name, lookups)
@@ -109,16 +113,21 @@ def _check_column(name: str, lookups: Sequence[Lookup]) -> None:
     if not is_flow and (name not in model.inputs or model.inputs[name].default is None):
         return
     roles = _FLOW_ROLES if is_flow else ("",)
-    without = [lookup for lookup in lookups if not any(lookup.has(name, role) for role in roles)]
+    columns = [(name, role) for role in roles]
+    for rule in model.variables.rules:
+        columns += [(name, rule.role), (rule.column, "")] if rule.flow == name else []
+    if model.volume and model.volume.withdrawn == name:
+        return
+    without = [lookup for lookup in lookups if not any(lookup.has(*own) for own in columns)]
     if not without:
         return
     if len(without) < len(lookups) or any(own.others_have(name, role) for own in without for role in roles):
         taken = "to have had no such flow" if is_flow else "to have the default"
         for lookup in without:
-            columns = listed(series.header.text for series in lookup.run.series)
+            headers = listed(series.header.text for series in lookup.run.series)
             warn(
                 f"run '{lookup.run.name}' has no column '{name}', as other runs do, and is taken {taken}. "
-                f"If that is wrong, check the spelling of its name and of its columns: {columns or 'none'}."
+                f"If that is wrong, check the spelling of its name and of its columns: {headers or 'none'}."
             )
     elif is_flow:
         raise InputError(f"{lookups[0].missing(name)} If there was no such flow, add the column with a 0.")
@@ -153,16 +162,18 @@ class _Binder:
             warn(f"run '{run}' starts at time {start_time:g}, so {early.sum()} earlier values are not used.")
         history = self._with_opening(history.where(~early), start_time, origin)
         warn_of_far_starts(model, run, history, start_time, start, origin)
-        event_time, events = self._events(start_time)
+        event_time, events = events_of(self.lookup, self.time, start_time, self._warn)
         warn_of_merged_runs(model, run, history, bool(model.outflows or events[:, 1:].any()))
         times = np.unique(self.time[self.time >= start_time])
         rows = times[times > self.scored_after + SAME_TIME * np.ptp(self.time)]
         require(rows.size, f"it has no row from its start, time {start_time:g}, on. Check the times.")
         anchors = np.unique(np.r_[start_time, history.time, event_time, rows[-1]])
         signals = [self._signal(name, history, anchors) for name in model.variables.signals]
+        logs_withdrawals = model.volume and model.volume.withdrawn
+        volumes = self._latest(model.volume.name, "") if model.volume and logs_withdrawals else None
         used = self.lookup.used
         ignored = [s.header.text for s in self.lookup.run.series if s.header.text not in used]
-        return Experiment(
+        experiment = Experiment(
             run,
             start_time,
             start,
@@ -177,6 +188,7 @@ class _Binder:
             ignored,
             list(model.variables.integrated),
         )
+        return with_withdrawals(model, experiment, *volumes) if volumes else experiment
 
     def _warn(self, text: str) -> None:
         warn(f"run '{self.run.name}': {text}")
@@ -252,24 +264,6 @@ class _Binder:
                 opening |= own & (history.time == history.time[own][0])
         return history._replace(opening=opening)
 
-    def _events(self, start_time: float) -> tuple[Array, Array]:
-        columns = [("sample", ""), *((name, "bolus") for name in self.model.feeds)]
-        amounts: dict[float, Array] = {}
-        for column, (name, role) in enumerate(columns):
-            rows, values, _ = self.lookup.cells(name, role)
-            label = f"{name}_{role}".rstrip("_")
-            entries = list(zip(self.time[rows[values != 0]], values[values != 0]))
-            if len(set(entries)) < len(entries):
-                self._warn(f"'{label}' repeats a volume on rows of one time. It counts once.")
-            for time, volume in dict.fromkeys(entries):
-                require(volume > 0, f"'{label}' is negative at time {time:g}. Give it as a positive volume.")
-                if time < start_time:
-                    self._warn(f"'{label}' at time {time:g} is before the start and is not applied.")
-                else:
-                    amounts.setdefault(time, np.zeros(len(columns)))[column] += volume
-        times = sorted(amounts)
-        return np.array(times), np.array([amounts[time] for time in times]).reshape(len(times), len(columns))
-
     def _latest(self, name: str, role: str) -> tuple[Array, Array]:
         """A column's times and values, keeping the last of several at one time."""
         rows, values, _ = self.lookup.cells(name, role)
@@ -312,7 +306,7 @@ class _Binder:
             signal = self._from_totals(name, anchors[0])
         tolerance = LOG_TOLERANCE if model.log_tolerance is None else model.log_tolerance
         logged = len(signal.time) > DENSE and not len(slopes)  # stated slopes make it a plan, and no log
-        is_flow = name in model.variables.flows
+        is_flow = name not in model.inputs
         signal = signal.simplified().condensed(anchors, tolerance * logged, is_flow)
         if is_flow and signal.value.min(initial=0) < -_FLOW_NOISE * abs(signal.value).max(initial=0):
             when = signal.time[signal.value.argmin()]

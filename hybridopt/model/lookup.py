@@ -13,8 +13,8 @@ from ..data.headers import Header, companion, folded
 from ..data.runs import Run
 from ..data.series import Series
 from .model import Model
-
-Role = tuple[str, str]  # a variable, and what a column is to it; "" is the variable's own column
+from .rules import Rule, rule_named
+from .variables import Role
 
 
 class Cells(NamedTuple):
@@ -32,9 +32,9 @@ def column_roles(model: Model) -> tuple[Role, ...]:
     roles += [(name, role) for name in model.variables.integrated for role in ("", "initial")]
     roles += [(name, role) for name in model.variables.signals for role in ("", "slope")]
     roles += [(name, "total") for name in model.variables.flows if name in model.variables.signals]
-    roles += [(name, "bolus") for name in model.feeds]
+    roles += [own for role in model.variables.events if model.volume for own in (role, (role[0], "every"))]
     roles += [(name, "") for name in model.variables.categories]
-    return tuple(dict.fromkeys([*roles, ("time", "initial"), *([("sample", "")] if model.volume else [])]))
+    return tuple(dict.fromkeys([*roles, ("time", "initial")]))
 
 
 @functools.lru_cache(4096)
@@ -62,6 +62,24 @@ def _by_role(columns: Iterable[Series], model: Model) -> dict[Role, list[Series]
     return found
 
 
+def rules_in(model: Model, runs: Iterable[Run]) -> list[Rule]:
+    """The feeding rules that these runs have columns for, and that the model does not read yet."""
+    found = []
+    for run in runs if model.variables.flows else ():
+        for series in (run.mapped(model.columns) if model.columns else run).series:
+            rule = _rule_of(series.header, model)
+            if rule and rule.state in model.variables.states and series.rows.size:
+                with located(f"{series.place}: column '{series.header.text}'"):
+                    rule.check(model)
+                found.append(rule)
+    return sorted(set(found))
+
+
+def _rule_of(header: Header, model: Model) -> Rule | None:
+    is_taken = header.name in model.variables.declared or _role_of(header, column_roles(model))
+    return None if is_taken else rule_named(model, header.name)
+
+
 def overrides_in(model: Model, run: Run) -> dict[str, float]:
     """The shared parameters that a run sets, each by a column spelled exactly `NAME_initial`."""
     found: dict[str, float] = {}
@@ -85,6 +103,13 @@ def _overridden_by(header: Header, model: Model) -> str | None:
     is_shared = name in model.parameters and not model.parameters[name].per_run
     is_free = name != header.name and _role_of(header, column_roles(model)) is None
     return name if is_shared and is_free else None
+
+
+def _why_idle(model: Model, rule: Rule, column: str) -> str | None:
+    if rule.state not in model.variables.states:
+        is_meant = rule.kind != "per"  # "feed_per_hour" is no rule
+        return f"'{rule.state}' is no species or volume. Check its spelling" if is_meant else None
+    return None if column == rule.column else f"it has no target. Add the column '{rule.column}'"
 
 
 class Lookup:
@@ -131,6 +156,10 @@ class Lookup:
         for series in self.run.series:
             name = series.header.name
             reason = idle.get(name)
+            if rule := _rule_of(series.header, model) or rule_named(
+                model, name.replace("_below_", "_to_", 1)
+            ):
+                reason = _why_idle(model, rule, name)
             if name == "sample" and (np.nan_to_num(series.values) % 1).any():  # whole numbers may be labels
                 reason = "there is no [volume] to take samples from. Declare one"
             is_read = name in model.variables.declared or _role_of(series.header, column_roles(model))
@@ -233,7 +262,11 @@ class Lookup:
         if wanted is None and series.header.timeless and units.hours_in(unit):  # it will be compared with t
             wanted = model.time_unit or self.run.time_unit
         with located(f"{series.place}: column '{series.header.text}'"):
-            if model.volume and (name in model.variables.flows or name == "sample"):
+            if role == "every":
+                wanted = model.time_unit or self.run.time_unit
+            elif role not in ("", "bolus") and (name, role) in model.variables.events:
+                wanted = model.variables.unit_of(name, role)
+            elif model.volume and (name in model.variables.flows or name == "sample"):
                 if not model.volume.unit or not (model.time_unit or role or name == "sample"):
                     raise InputError(
                         f"it is in {unit}, but the model states no unit to convert it to. "

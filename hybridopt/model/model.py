@@ -181,6 +181,7 @@ class Model(Sections):
         require(has_equations, "the model has no state. Add a [species] or [states] entry.")
         require(self.volume or not self.variables.flows, "feeds and outflows need a [volume]. Add one.")
         require(0 <= (self.log_tolerance or 0) < 1, "log_tolerance must be from 0 to below 1.")
+        self._check_events()
         for place, names in self.variables.species_lists():
             with located(place):
                 require_known("species", names, self.species)
@@ -224,6 +225,15 @@ class Model(Sections):
                 labels = {label.casefold() for label in indicators.values()}
                 are_distinct = len(labels) == len(indicators)
                 require(are_distinct, f"a category of '{column}' is listed twice. Keep one.")
+
+    def _check_events(self) -> None:
+        with located("rules"):
+            for rule in self.variables.rules:
+                rule.check(self)
+                require(rule.column not in self.variables.declared, f"'{rule.column}' is taken. Rename it.")
+        if self.volume and self.volume.withdrawn:
+            with located("volume: withdrawn"):
+                require_known("outflow", [self.volume.withdrawn], ["sample", *self.outflows])
 
     def _check_limiting_constants(self) -> None:
         """At zero the rate is 0/0 once the species runs out, and below zero it has a pole."""

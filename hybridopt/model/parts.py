@@ -55,11 +55,13 @@ class Species(Integrated):
 class State(Integrated):
     _shorthand: ClassVar[tuple[str, ...]] = ()
     ode: Expression
+    counts_boluses: bool = False  # it jumps by what the ode's terms in a flow would make of that volume
 
 
 @dataclass(frozen=True, kw_only=True)
 class Volume(Integrated):
     name: str = "V"
+    withdrawn: str | None = None  # "sample" or an outflow, which takes what a logged volume lacks
 
     def _check(self) -> None:
         super()._check()
@@ -88,12 +90,14 @@ class Feed(Record):
     composition: Mapping[str, Expression] = EMPTY
     rate: Expression | None = None  # read from the data if not given
     response: bool | None = None  # as for an input
+    rules: Sequence[str] = ()  # see `rules.py`
 
 
 @dataclass(frozen=True, kw_only=True)
 class Outflow(Record):
     retain: Mapping[str, Expression] = EMPTY
     rate: Expression | None = None
+    rules: Sequence[str] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

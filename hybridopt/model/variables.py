@@ -12,7 +12,14 @@ from .expressions import names_in
 from .names import Sources, in_order
 from .noise import Normal
 from .parts import Feed, Gas, Integrated, Lagged, Outflow, Output, Parameter
+from .rules import Kind, Rule
 from .sections import Sections
+
+Role = tuple[str, str]  # a variable, and what a column is to it; "" is the variable's own column
+
+
+def column_of(name: str, role: str) -> str:
+    return f"{name}_{role}" if role else name
 
 
 class Variables:
@@ -81,7 +88,43 @@ class Variables:
     def signals(self) -> list[str]:
         """What is read from the data as a function of time."""
         logged_flows = [name for name, flow in self.flows.items() if flow.rate is None]
-        return [*self._model.inputs, *logged_flows, *self.measured]
+        return [*self._model.inputs, *logged_flows, *self.measured, *self.rate_rules]
+
+    @cached_property
+    def rules(self) -> list[Rule]:
+        return [Rule.of(name, role) for name, flow in self.flows.items() for role in flow.rules]
+
+    def rules_of(self, kind: Kind) -> list[Rule]:
+        return [rule for rule in self.rules if rule.kind == kind]
+
+    @cached_property
+    def rate_rules(self) -> dict[str, Rule]:
+        """By the name of the signal that sets each."""
+        return {rule.column: rule for rule in self.rules_of("per")}
+
+    @cached_property
+    def events(self) -> list[Role]:
+        """What can happen at an instant: a sample, a bolus of each flow, and then those by rule."""
+        roles = [("sample", ""), *((name, "bolus") for name in self.flows)]
+        roles += [(rule.flow, rule.role) for rule in self.rules_of("bolus_per")]
+        return roles + [
+            (rule.flow, own) for rule in self.rules_of("to") for own in (rule.role, rule.threshold_role)
+        ]
+
+    def unit_of(self, name: str, role: str) -> str | None:
+        """The unit of one of the `events`, or of a rule's rate."""
+        model = self._model
+        volume = model.volume.unit if model.volume else None
+        if role in ("", "bolus"):
+            return volume
+        rule = Rule.of(name, role.replace("below_", "to_", 1) if role.startswith("below_") else role)
+        if rule.kind == "to":
+            return self.unit(rule.state)
+        per = [self.unit(rule.state)] if rule.state in model.species else []
+        per += [model.time_unit] if rule.kind == "per" else []
+        return (
+            "/".join(["1", *(f"({own})" if "/" in own else own for own in per if own)]) if all(per) else None
+        )
 
     @cached_property
     def response_marks(self) -> dict[str, bool | None]:
@@ -163,6 +206,8 @@ class Variables:
         model = self._model
         if name in self.flows and model.volume and model.volume.unit and model.time_unit:
             return f"{model.volume.unit}/{model.time_unit}"
+        if rule := self.rate_rules.get(name):
+            return self.unit_of(rule.flow, rule.role)
         sections: list[Mapping[str, Any]]
         sections = [model.observe, self.states, model.inputs, model.parameters, self.outputs]
         return next((part[name].unit for part in sections if name in part and part[name].unit), None)

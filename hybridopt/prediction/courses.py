@@ -50,6 +50,14 @@ class Courses(Record):
             own = self.table[self.table[:, 0] == number]
             yield name, Course(own[:, 1], *np.hsplit(own[:, 2:], [self.states]))
 
+    def on(self, signals: Sequence[str], others: Sequence[str]) -> "Courses":
+        """For a model that has further signals than these. They were zero."""
+        table = np.zeros((len(self.table), 2 + self.states + len(others)))
+        table[:, [*range(2 + self.states), *(2 + self.states + others.index(name) for name in signals)]] = (
+            self.table
+        )
+        return replace(self, table=table)
+
     def with_states(self, places: Sequence[int], values: Mapping[str, Array]) -> "Courses":
         """With other values (times, places) of some states, by run."""
         table = self.table.copy()

@@ -8,6 +8,7 @@ from ..dynamics.grid import Grid
 from ..model.discrepancy import Correction
 from ..model.experiment import Experiment
 from ..model.model import Model
+from ..model.rules import Rule
 from ..uncertainty.identity import Identity
 from ..uncertainty.noise import Noise
 from ..uncertainty.sources import Estimates
@@ -73,6 +74,9 @@ class Result(Protocol):
     @property
     def correction(self) -> Correction | None:
         """What is added to every member's balances."""
+
+    def with_rules(self, rules: Sequence[Rule]) -> "Result":
+        """The same result, on balances that follow these feeding rules too."""
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
         """How noisy the measurements of these runs are."""

@@ -1,4 +1,4 @@
-"""Runs that set some of the shared parameters themselves, as a recipe may."""
+"""Runs that set shared parameters or bring feeding rules of their own, as a recipe may."""
 
 import itertools
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from ..base.errors import InputError, listed, located
 from ..data.runs import Runs
 from ..model.experiment import Experiment, bind
 from ..model.kinship import common_names
-from ..model.lookup import overrides_in
+from ..model.lookup import overrides_in, rules_in
 from ..model.model import Model
 from .interface import Result, models_of
 
@@ -29,6 +29,12 @@ def bound_with(result: Result, runs: Runs, values: Mapping[str, float]) -> list[
     if values and (partial := sorted(values.keys() - common_names(models_of(result)))):
         raise InputError(f"only some members have {listed(partial)}, so a run cannot set it. Use one member.")
     return [replace(own, overrides=values) for own in bind(with_known(result.model, values), runs)]
+
+
+def following(result: Result, runs: Runs) -> Result:
+    """The result on balances that follow these runs' feeding rules."""
+    rules = rules_in(result.model, runs)
+    return result.with_rules(rules) if rules else result
 
 
 def to_predict(result: Result, runs: Runs) -> list[Experiment]:

@@ -17,7 +17,7 @@ from ..model.model import Model
 from ..model.reach import reached
 from ..prediction.forecast import trajectories
 from ..prediction.interface import models_of
-from ..prediction.overrides import to_predict
+from ..prediction.overrides import following, to_predict
 from ..prediction.tables import at_times, predicted
 from ..results.contents import Laws
 from ..results.predictor import Predictor
@@ -33,7 +33,7 @@ _MOST_PANELS = 48  # inputs times outputs can be more than a figure holds
 def rates_chart(source: Predictor, runs: Runs) -> Chart:
     model = source.model
     require(model.learn, "this model has no learned rates.")
-    result = source.record
+    result = following(source.record, runs)
     if len(models_of(result)) > 1:  # the other members have other rates
         result = replace(result, members=result.members[:1])  # type: ignore[type-var]
     experiments = to_predict(result, runs)

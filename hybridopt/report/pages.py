@@ -13,7 +13,7 @@ from ..control.plan import Plan
 from ..control.proposing.proposal import Proposal
 from ..data.read import Data, as_runs
 from ..data.runs import Runs
-from ..model.categories import with_categories
+from ..model.adapting import adapted
 from ..model.model import Model
 from ..results.predictor import Predictor
 from ..results.validation import Validation
@@ -70,10 +70,7 @@ def report_page(subject: Subject, data: Data | None, test: Data | None, notes: I
         else:
             runs = as_runs(data, subject)
             extra = Runs() if test is None else as_runs(test, subject)
-            if isinstance(subject, Model):
-                page = _data(with_categories(subject, runs), runs)
-            else:
-                page = fit_page(subject, runs, extra)
+            page = _data(subject, runs) if isinstance(subject, Model) else fit_page(subject, runs, extra)
     messages = [*notes, *(str(entry.message) for entry in caught if entry.category is HybridoptWarning)]
     is_tested = isinstance(subject, Predictor) and test is not None
     is_judged = is_tested or isinstance(subject, Plan | Validation)
@@ -89,6 +86,7 @@ def failure_html(title: str, messages: Iterable[str]) -> str:
 
 
 def _data(model: Model, runs: Runs) -> Page:
+    model = adapted(model, runs)
     page = Page(f"Data for {model.name}", model)
     found = check(model, runs)
     page.table(found.runs)

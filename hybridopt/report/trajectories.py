@@ -12,8 +12,9 @@ from ..data.runs import Runs
 from ..dynamics.grid import Grid
 from ..model.experiment import Experiment, bind
 from ..model.model import Model
+from ..model.variables import column_of
 from ..prediction import tables
-from ..prediction.overrides import to_predict
+from ..prediction.overrides import following, to_predict
 from ..results.predictor import Predictor, was_trained_on
 from .chart import ALERT, INK, TEST, TRAINING, Chart, Panel, colours, panel_of
 
@@ -40,7 +41,8 @@ def shown_runs(source: Predictor, runs: Runs, intervals: bool = True) -> list[Sh
     for refined, part in zip((False, True), runs.split(seen)):
         if part:
             times = _CURVE_POINTS if intervals else _OVERLAID_CURVE_POINTS
-            result, experiments = source.record, to_predict(source.record, part)
+            result = following(source.record, part)
+            experiments = to_predict(result, part)
             curves = tables.predicted(
                 result, experiments, times, intervals=intervals, refined=refined, rough=True
             )
@@ -58,7 +60,7 @@ def data_chart(model: Model, runs: Runs) -> Chart:
     experiments = bind(model, runs)
     signals = [name for name in model.variables.signals if name not in model.variables.measured]
     grid = Grid.of(model, experiments)
-    events = ["sample", *(f"{feed}_bolus" for feed in model.feeds)]
+    events = [column_of(*role) for role in model.variables.events]
     given = np.flatnonzero(grid.rows[:, grid.layout.events].any(axis=0))
     require([*model.observe, *signals], "the model reads no column, so there is nothing to plot.")
     panels = {name: panel_of(model, name) for name in [*model.observe, *signals, *(events[k] for k in given)]}

@@ -11,6 +11,7 @@ from ..base.status import Status
 from ..model.experiment import Experiment
 from ..model.kinship import common_names, share_a_vessel
 from ..model.model import Model
+from ..model.rules import Rule
 from ..prediction.interface import models_of
 from ..uncertainty.identity import Identity
 from ..uncertainty.noise import Noise
@@ -54,6 +55,9 @@ class EnsembleRecord(Record, Balances):
     @property
     def unknowns(self) -> int:
         return self.members[0].unknowns
+
+    def with_rules(self, rules: Sequence[Rule]) -> "EnsembleRecord":
+        return replace(self, members=[member.with_rules(rules) for member in self.members])
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
         return self.corrected_noise or Noise.mean([member.noise for member in self.members])

@@ -15,6 +15,7 @@ from ..learners import Regression
 from ..learners.regression import linked
 from ..model.experiment import Experiment
 from ..model.model import Model
+from ..model.rules import Rule, with_rules
 from ..prediction.courses import Courses
 from ..prediction.envelope import Envelope
 from ..prediction.region import Region
@@ -133,6 +134,11 @@ class FitRecord(Record, Balances):
             noise=self.noise,
             first_rows=self.first_rows,
         )
+
+    def with_rules(self, rules: Sequence[Rule]) -> "FitRecord":
+        model = with_rules(self.model, rules)
+        courses = self.courses and self.courses.on(self.model.variables.signals, model.variables.signals)
+        return replace(self, system=replace(self.system, model=model), courses=courses)
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
         return self.corrected_noise or self.noise

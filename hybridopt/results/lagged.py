@@ -19,6 +19,7 @@ from ..dynamics.grid import Grid
 from ..learners import Regression
 from ..model.experiment import Experiment
 from ..model.model import Model
+from ..model.rules import Rule
 from ..prediction.forecast import Forecast
 from ..prediction.region import Region
 from ..uncertainty.identity import Identity
@@ -66,6 +67,10 @@ class LaggedRecord(Record):
     @property
     def unknowns(self) -> int:
         return len(self.regression.weights) + (self.base.unknowns if self.base else 0)
+
+    def with_rules(self, rules: Sequence[Rule]) -> "LaggedRecord":
+        """It follows only those that it was trained with, since its learner corrects the balances as they were."""
+        return self
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
         return self.noise

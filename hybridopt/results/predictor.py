@@ -15,7 +15,7 @@ from ..base.status import Status
 from ..data.read import Data, as_runs
 from ..data.runs import Run, Runs
 from ..dynamics.grid import Grid
-from ..model.categories import with_categories
+from ..model.adapting import adapted
 from ..model.discrepancy import Correction
 from ..model.experiment import Experiment, bind
 from ..model.model import Model
@@ -24,7 +24,7 @@ from ..prediction.draws import Sampling, draws_table
 from ..prediction.forecast import Forecast
 from ..prediction.forecasting import free_forecast
 from ..prediction.interface import Result
-from ..prediction.overrides import to_predict
+from ..prediction.overrides import following, to_predict
 from ..prediction.update import Update
 from ..uncertainty.identity import Identity, training_run
 from ..uncertainty.intervals import LEVEL, require_level
@@ -155,12 +155,12 @@ class Predictor:
             table = fit.predict("runs.csv", times=50)
         """
         require_level(level)
-        experiments = self._experiments(data)
+        record, experiments = self._prepared(data)
         if not update:
             return tables.predicted(
-                self.record, experiments, times, intervals=intervals, refined=refined, level=level
+                record, experiments, times, intervals=intervals, refined=refined, level=level
             )
-        parts = [Update.reported_at(self.record, own, times).table(intervals, level) for own in experiments]
+        parts = [Update.reported_at(record, own, times).table(intervals, level) for own in experiments]
         return pd.concat(parts, ignore_index=True)
 
     def sample(
@@ -189,7 +189,8 @@ class Predictor:
             chance = ((drawn["P"].last() >= 5) & (drawn["S"].max() <= 20)).mean()
         """
         options = Sampling(draws, seed, refined, update, noise)
-        parts = [draws_table(self.record, own, times, options) for own in self._experiments(data)]
+        record, experiments = self._prepared(data)
+        parts = [draws_table(record, own, times, options) for own in experiments]
         return pd.concat(parts, ignore_index=True)
 
     def compare(self, data: Data, *, intervals: bool = False, refined: bool = False) -> pd.DataFrame:
@@ -197,7 +198,7 @@ class Predictor:
 
         With `intervals` it has `lower` and `upper` too. The other arguments and errors are those of `predict`.
         """
-        return tables.compared(self.record, self._experiments(data), refined=refined, intervals=intervals)
+        return tables.compared(*self._prepared(data), refined=refined, intervals=intervals)
 
     def score(
         self,
@@ -243,8 +244,10 @@ class Predictor:
     def _contents(self) -> Contents:
         return Contents()
 
-    def _experiments(self, data: Data) -> list[Experiment]:
-        return to_predict(self.record, as_runs(data, self.model))
+    def _prepared(self, data: Data) -> tuple[Result, list[Experiment]]:
+        runs = as_runs(data, self.model)
+        record = following(self.record, runs)
+        return record, to_predict(record, runs)
 
     def __repr__(self) -> str:
         state = "" if self.converged else "NOT CONVERGED. "
@@ -260,15 +263,15 @@ def model_of(source: Model | Predictor) -> Model:
 
 
 def model_for(source: Model | Predictor, runs: Runs) -> Model:
-    """As `model_of`. One that was not fitted takes its categories from these runs."""
-    return with_categories(source, runs) if isinstance(source, Model) else source.model
+    """As `model_of`. It takes its feeding rules from these runs, and its categories if it was not fitted."""
+    return adapted(source, runs) if isinstance(source, Model) else following(source.record, runs).model
 
 
 def was_trained_on(source: Predictor, run: Run) -> bool:
     """Whether all of this run's scored values were training data. Its held-out end does not count."""
     record = source.record
     with quietly():
-        (experiment,) = bind(source.model, Runs([run]))
+        (experiment,) = bind(model_for(source, Runs([run])), Runs([run]))
     known = training_run(experiment, record.runs, record.identities)
     if known is None or run.scored_after > -np.inf:
         return False

@@ -16,6 +16,7 @@ from ..data.series import Series
 from ..dynamics.system import System
 from ..model.experiment import Experiment
 from ..model.model import Model
+from ..model.rules import Rule, with_rules
 from ..uncertainty.intervals import LEVEL
 from ..uncertainty.noise import Noise
 from ..uncertainty.readings import default_sd
@@ -40,6 +41,9 @@ class Unfitted(Balances):
         self.system = System.of(model)
         self.start_rule = StartRule(model=model)
         self.members = [self]
+
+    def with_rules(self, rules: Sequence[Rule]) -> "Unfitted":
+        return Unfitted(with_rules(self.model, rules))
 
     def noise_for(self, experiments: Sequence[Experiment]) -> Noise:
         return Noise.stated(self.model, default_sd(self.model, experiments))

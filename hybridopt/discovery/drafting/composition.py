@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 
 from ...base.records import Array
 from ...data.runs import Runs
-from ...model.categories import with_categories
+from ...model.adapting import adapted
 from ...model.experiment import bind
 from ...model.model import Model
 from ..process import Process, rounded
@@ -44,7 +44,7 @@ def estimated_composition(sheet: Worksheet, species: dict[str, Column], runs: Ru
         if substrate is None:
             sheet.comment("feeds", feed, f"{FILL_IN} its composition, if it holds any of the species")
             continue
-        estimate = _strength(with_categories(sheet.model(), runs), runs, feed, substrate)
+        estimate = _strength(adapted(sheet.model(), runs), runs, feed, substrate)
         least = _STRONGER * species[substrate].values.max()
         entry["composition"] = {substrate: rounded(max(estimate, least))}
         sheet.comment("feeds", feed, f"{FILL_IN} its composition, here estimated")

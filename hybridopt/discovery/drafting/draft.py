@@ -11,7 +11,7 @@ from ...base.records import plain
 from ...data.options import Column, Options
 from ...data.read import Data, as_runs, read_runs
 from ...data.runs import Run, Runs
-from ...model.categories import with_categories, without_categories
+from ...model.categories import without_categories
 from ...model.experiment import bind
 from ...model.expressions import names_in
 from ...model.model import Model
@@ -78,7 +78,7 @@ def draft(data: Data, *, columns: Mapping[str, Any] | None = None) -> Draft:
     draft_conditions(sheet, species)
     with quietly():
         estimated_composition(sheet, species, runs)
-    vessel = with_categories(sheet.model(), runs)
+    vessel = adapted(sheet.model(), runs)
     process = Process(vessel, bind(vessel, runs))
     strengths = {text for feed in vessel.feeds.values() for text in feed.composition.values()}
     rates = {name for feed in vessel.feeds.values() for name in names_in(feed.rate or "0")}
