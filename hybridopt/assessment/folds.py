@@ -11,6 +11,7 @@ from ..base.errors import InputError, listed, quietly, unknown, warn
 from ..base.records import Array, require
 from ..data.headers import folded, spelling
 from ..data.runs import Run, Runs
+from ..model.adapting import adapted
 from ..model.categories import MOST_CATEGORIES
 from ..model.experiment import bind
 from ..model.model import Model

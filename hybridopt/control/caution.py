@@ -27,12 +27,20 @@ _NOTABLE = 0.1  # of the largest sd; a margin does not follow smaller ones close
 _FAR_WEIGHT = 0.1  # keeps it from swinging elsewhere
 
 
+class Outcome(NamedTuple):
+    """A recipe, the schedule with the margins that it keeps, and a note if it falls short of what was asked."""
+
+    found: Found
+    schedule: Schedule
+    note: str = ""
+
+
 class _Attempt(NamedTuple):
     """A recipe, the `sds` of the present margins that lead to it, and how many of its own it has `kept`."""
 
     sds: float
     kept: float
-    found: Found | None
+    outcome: Outcome | None
 
 
 class _Clearance:
@@ -41,7 +49,7 @@ class _Clearance:
     def __init__(self, spread: Spread) -> None:
         self._trial = trial = spread.trial
         limits = zip(trial.mesh.schedule.goals.limits, spread.limit_sds, ALLOWED * trial.limit_sizes)
-        self._inequalities = [(limit, sd, least) for limit, sd, least in limits if not limit.equal]
+        self._inequalities = [own for own in limits if not own[0].equal and own[0].key != "at_start"]
 
     def margins(self, sds: float) -> dict[Limit, Margin]:
         """Of so many sds, for each limit that needs one."""
@@ -69,11 +77,11 @@ class _Clearance:
     def _room(self, limit: Limit) -> Array:
         """At each node, on the side and for the member that has least."""
         room = np.diff(self._trial.observed[..., limit.sides])[..., 0]
-        return (room[:1] if limit.at_end else room).min(axis=(0, 1))
+        return room[limit.held[0]].min(axis=(0, 1))
 
 
-def cautious(schedule: Schedule, method: str, leader: Found) -> tuple[Found, str]:
-    """The recipe drawn toward the training runs and away from its limits, and a note if that fell short.
+def cautious(schedule: Schedule, method: str, leader: Found) -> Outcome:
+    """The recipe drawn toward the training runs and away from its limits.
 
     A milder recipe is surer than the bold one from which the margins come. So they are scaled down if they are
     too wide, and taken from the result if they are too narrow, until that keeps about `risk` of its own sds.
@@ -81,52 +89,56 @@ def cautious(schedule: Schedule, method: str, leader: Found) -> tuple[Found, str
     problem = schedule.problem
     risk = problem.risk
     if not risk:
-        return leader, ""
+        return Outcome(leader, schedule)
     spread = Spread.of(leader.trial(schedule))
     clearance = _Clearance(spread)
     drawn = schedule
     if schedule.goals.learns and problem.stay_near_data and spread.objective_sd > 0:
         drawn = replace(schedule, distance_penalty=risk * spread.objective_sd)
     if drawn is schedule and not clearance.margins(risk):
-        return leader, ""
+        return Outcome(leader, schedule)
     low = _Attempt(0.0, clearance.kept, None)
     safe = None
     sds = risk
     for _ in range(_MOST_SOLVES):
         needed = clearance.margins(sds)
         careful = replace(drawn, margins=schedule.margins._replace(caution=needed))
-        (result,) = run_jobs([Search(careful, method, (low.found or leader).decisions, "near")], "Designing")
+        guess = (low.outcome.found if low.outcome else leader).decisions
+        (result,) = run_jobs([Search(careful, method, guess, "near")], "Designing")
         if isinstance(result, Failure):
             reason = result.reason.rstrip(".")
             if not needed or result.status is not Status.INFEASIBLE:
                 break
             sds = (low.sds + sds) / 2
             continue
+        outcome = Outcome(result, careful)
         if not needed:
-            return result, ""
+            return outcome
         own = _Clearance(Spread.of(result.trial(schedule)))
         if own.kept < _ENOUGH * risk:
             clearance = own
-            low = _Attempt(max(own.kept, 0), own.kept, result)
+            low = _Attempt(max(own.kept, 0), own.kept, outcome)
             sds = risk
         elif own.kept <= _TOO_MUCH * risk or low.kept >= risk or _same(result, safe):
-            return result, ""
+            return outcome
         else:
-            safe = result
+            safe = outcome
             sds = float(np.interp(risk, [low.kept, own.kept], [low.sds, sds]))
     if safe:
-        return safe, ""
-    if low.found:
-        return low.found, (
-            f"The recipe keeps only {low.kept:.2g} sds from its limits, and not {risk:g}. "
+        return safe
+    if low.outcome:
+        return low.outcome._replace(
+            note=f"The recipe keeps only {low.kept:.2g} sds from its limits, and not {risk:g}. "
             "Lower `risk`, or loosen the limits."
         )
-    return leader, (
+    return Outcome(
+        leader,
+        schedule,
         f"The last, cautious solve failed ({reason}). This is the best start, "
-        "which is not drawn toward the training runs and has no safety margin on its limits."
+        "which is not drawn toward the training runs and has no safety margin on its limits.",
     )
 
 
-def _same(result: Found, other: Found | None) -> bool:
+def _same(result: Found, other: Outcome | None) -> bool:
     """Whether smaller margins changed nothing, since something else holds the recipe back."""
-    return other is not None and np.allclose(result.decisions, other.decisions, rtol=1e-3)
+    return other is not None and np.allclose(result.decisions, other.found.decisions, rtol=1e-3)

@@ -9,34 +9,35 @@ import pandas as pd
 
 from ..base.errors import SolveError, listed, quietly, warn
 from ..base.files import PathLike
-from ..base.records import Array, Record, require
+from ..base.records import Record, require
 from ..base.status import Status
 from ..data.read import Data, as_runs
 from ..jobs.failure import Failure, gravest
 from ..jobs.parallel import one_thread
+from ..model.lookup import rules_in
 from ..model.model import Model
 from ..results.predictor import Predictor
 from ..results.unfitted import as_predictor
 from .caution import cautious
+from .decisions import Range
 from .forecast import predicted
-from .goals import Goals, Limit
-from .guesses import carried_over, fresh_guesses, running_values, slope_bounds
-from .margins import Margin, Margins, margin_at
+from .goals import Goals
+from .guesses import carried_over, fresh_guesses, running_values, within_reach
 from .mesh import Mesh
 from .parameters import as_start_values, in_force, settled
 from .plan import Plan, PlanRecord, constraint_table
-from .problem import Problem, Range
+from .problem import Problem, rules_of
 from .recipe import recipe_table
+from .rounding import rounded
 from .schedule import Schedule
+from .scheduling import check_start, continuing, retimed, scheduled
 from .scouting import matches, searched
 from .search import Found, Opening, Search
 from .spread import Spread
-from .trial import ALLOWED
+from .timing import best_timing
 from .underway import Underway
 
 _STARTS = 4  # the rising guess, the steady one and two at random
-_RECOVERY = 0.1  # of the horizon: the time that a run has to get back within a limit that it has passed
-_LEEWAY = 1.1  # times what it has passed it by, since it cannot turn at once
 _HELD_BACK = 2e-4  # of the merit: twice the agreement that a search aims at, so more than its error
 
 
@@ -101,7 +102,12 @@ def optimize(
     _warn_of_responses(predictor.model, problem)
     problem = as_start_values(predictor.model, problem)
     record = previous.record if previous else None
-    if so_far is None:
+    runs = None if so_far is None else as_runs(so_far, predictor.model)
+    if rules := [*rules_of(predictor.model, problem), *rules_in(predictor.model, runs or ())]:
+        predictor = replace(predictor, record=predictor.record.with_rules(rules))
+    if options.time or runs is not None:
+        problem = replace(problem, at_start=())
+    if runs is None:
         if options.time and predictor.record.correction:
             warn(
                 "this plan is for the balances alone, since the Gaussian-process correction reads a run from its "
@@ -114,12 +120,12 @@ def optimize(
     else:
         require(not state, "so_far gives the states. Leave out state, or add the values to the table.")
         known = settled(predictor.model, problem, record)
-        underway = Underway.of(predictor, problem, so_far, options.time, known)
-        schedules = _continuing(predictor, underway, underway.rest_of(problem))
+        underway = Underway.of(predictor, problem, runs, options.time, known)
+        schedules = continuing(predictor, underway, underway.rest_of(problem))
     for schedule in schedules:
         try:
             with one_thread():
-                searches = _searches(schedule, options, record)
+                searches = _searches(schedule, options, record, jobs, scheduler)
                 plan = _plan(predictor, searches[0].schedule, method, searched(searches, jobs, scheduler))
             break
         except SolveError as error:
@@ -129,20 +135,27 @@ def optimize(
     return plan
 
 
-def _searches(schedule: Schedule, options: _Options, previous: PlanRecord | None) -> list[Search]:
+def _searches(
+    schedule: Schedule, options: _Options, previous: PlanRecord | None, jobs: int, scheduler: str | None
+) -> list[Search]:
+    """With the open times that were found best. One of them starts from what is known of the answer."""
+    running = running_values(schedule, previous)
+    schedule = within_reach(schedule, running)
+    check_start(schedule, fresh_guesses(schedule, 1, options.seed)[0])
+    known = (previous.schedule, previous.decisions) if previous else None
+    first = schedule
+    timed = best_timing(
+        first, lambda own: within_reach(retimed(first, own), running), options.method, jobs, scheduler
+    )
+    if timed:
+        schedule = timed.schedule
+        known = schedule, timed.found.decisions
     guesses = fresh_guesses(schedule, options.starts, options.seed)
     openings: list[Opening] = ["rough" if k % 2 else "as is" for k in range(len(guesses))]
-    if previous is not None:
-        guesses = [carried_over(schedule, previous, guesses[0]), *guesses[:-1]]
+    if known:
+        guesses = [carried_over(schedule, *known, guesses[0]), *guesses[:-1]]
         openings = ["near", *openings[:-1]]
-    running = running_values(schedule, previous, guesses[0])
-    schedule = schedule.with_bounds(slope_bounds(schedule, running, guesses[0]))
-    searches = [
-        Search(schedule, options.method, np.clip(guess, schedule.lower, schedule.upper), opening)
-        for guess, opening in zip(guesses, openings)
-    ]
-    _check_start(schedule, searches[0].guess)
-    return searches
+    return [Search(schedule, options.method, guess, opening) for guess, opening in zip(guesses, openings)]
 
 
 def _state(model: Model, problem: Problem, options: _Options, previous: Plan | None) -> dict[str, float]:
@@ -163,95 +176,39 @@ def _state(model: Model, problem: Problem, options: _Options, previous: Plan | N
     return state
 
 
-def scheduled(goals: Goals, problem: Problem, time: float, state: Mapping[str, float]) -> Schedule:
-    """A known switch stays at its time, so a free final time stretches only what comes after it."""
-    schedule = Schedule.of(goals, problem, time, state)
-    if not schedule.free_end:
-        return schedule
-    # Without the knots that stretch, since a switch that happens to lie on one would not be listed.
-    is_kept = np.isin(schedule.breaks[:, 1], (0, 1))
-    steps = Mesh(schedule, schedule.breaks[is_kept]).switches(steps_only=True)
-    return Schedule.of(goals, problem, time, state, float(steps[-1])) if len(steps) else schedule
-
-
-def _continuing(source: Predictor, underway: Underway, problem: Problem) -> list[Schedule]:
-    """The schedules to try. A run that is past a limit has some time to come back or, if it cannot, goes no further."""
-    goals = Goals(source, problem, underway=underway)
-    means = np.mean([scenario.start for scenario in goals.scenarios], axis=0)
-    named = dict(zip(goals.model.variables.integrated, means))
-    now = underway.now
-    state = {name: float(named[name]) for name in goals.original.variables.integrated}
-    schedule = scheduled(goals, problem, now, state)
-    excesses = {limit: own for limit, own in _excesses(schedule, schedule.lower).items() if own[0].max() > 0}
-    if not excesses:
-        return [schedule]
-    notable = {limit: own.mean() for limit, (own, size) in excesses.items() if own.mean() > ALLOWED * size}
-    passed = listed(f"'{limit.text}' by about {excess:.3g}" for limit, excess in notable.items())
-    span = float(min(_RECOVERY * schedule.typical_end, schedule.lower[0] - now))
-    ways = {  # by the share of the allowance that stays
-        0.0: f"The plan regains that by time {now + span:.4g}.",
-        1.0: "That cannot be regained soon, so the plan only keeps it from growing by more than a tenth.",
-    }
-    amounts = {limit: -_LEEWAY * float(excess.max()) for limit, (excess, _) in excesses.items()}
-    half = span / 2
-    schedules = []
-    for share, outcome in ways.items():
-        allowance = {limit: Margin.ramp(now + half, half, own, share * own) for limit, own in amounts.items()}
-        excuse = passed and f"the run already passes {passed}. {outcome}"
-        schedules.append(replace(schedule, margins=Margins({}, allowance), excuse=excuse))
-    return schedules
-
-
-def _excesses(schedule: Schedule, guess: Array) -> dict[Limit, tuple[Array, float]]:
-    """For each limit that the start settles whatever is decided: by how much each member passes it, and its size."""
-    scenarios = schedule.goals.scenarios
-    graph = scenarios[0].system.graph
-    by_signal = graph.depends("observed", "row")[:, 1 if schedule.goals.underway else 0 :].any(axis=1)
-    by_start = graph.depends("observed", "x")[:, list(schedule.free_starts)].any(axis=1)
-    movable = np.logical_or(by_signal, by_start)
-    first_row = Mesh.coarsest(schedule).grid(guess).rows[0]
-    starts = zip((own.system for own in scenarios), schedule.starts(guess))
-    values = np.vstack([own.graph.evaluate("observed", x[None], first_row, own.p) for own, x in starts])
-    fixed = [own for own in schedule.goals.limits if not own.at_end and not movable[own.sides].any()]
-    sides = {limit: values[:, limit.sides] for limit in fixed}
-    return {limit: (-np.diff(own)[:, 0], abs(own).max()) for limit, own in sides.items()}
-
-
-def _check_start(schedule: Schedule, guess: Array) -> None:
-    for limit, (excess, size) in _excesses(schedule, guess).items():
-        if excess[0] + margin_at(schedule.margins.numbers(limit), schedule.time) > ALLOWED * size:
-            raise SolveError(
-                f"no recipe meets '{limit.text}': the start values already miss it by {excess[0]:.4g}, at time "
-                f"{schedule.time:g}. Loosen it, or start elsewhere.",
-                Status.INFEASIBLE,
-            )
-
-
 def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[Found | Failure]) -> Plan:
     found = [result for result in results if isinstance(result, Found)]
     if not found:
         raise gravest(result for result in results if isinstance(result, Failure)).error()
     leader = min(found, key=lambda own: own.cost)
-    best, note = cautious(schedule, method, leader)
-    trial = best.trial(schedule)
-    recipe = recipe_table(schedule, best.decisions)
+    outcome = cautious(schedule, method, leader)
+    best = outcome.found
+    exact = best.trial(schedule)
+    trial, rounding_note = rounded(outcome, method)
+    recipe = recipe_table(trial.mesh.schedule, trial.decisions)
     with quietly():
         runs = as_runs(recipe.assign(run="recipe"), source.model)
         trajectory, extrapolations = predicted(source.record, runs, schedule.goals.underway)
-    region_cost = best.cost - trial.merit
+    region_cost = best.cost - exact.merit
     return Plan(
         problem=schedule.problem,
         objective=float(trial.objectives.mean()),
         interval=Spread.of(trial).objective_interval,
-        final_time=float(best.decisions[0]),
+        final_time=float(trial.decisions[0]),
         recipe=recipe,
         trajectory=trajectory,
-        constraints=constraint_table(trial),
+        constraints=constraint_table(trial, exact),
         extrapolations=extrapolations,
         held_back=bool(schedule.goals.learns and region_cost > _HELD_BACK * abs(trial.merit)),
         starts=_start_table(results, leader),
         status=best.status,
-        record=PlanRecord(source, schedule, best.decisions, note),
+        record=PlanRecord(
+            source,
+            replace(schedule, stairs=trial.mesh.schedule.stairs),
+            trial.decisions,
+            f"{outcome.note} {rounding_note}".strip(),
+            careful=outcome.schedule,
+        ),
     )
 
 
@@ -294,6 +251,9 @@ def _warn_of_risks(source: Predictor, plan: Plan) -> None:
                 f"the switch at time {late[-1]:g} comes after the earliest end, so a constraint may be passed "
                 "around it unnoticed. Let the horizon begin later than that."
             )
+    for name in dict.fromkeys(name for name, _ in (*schedule.doses, *schedule.amounts) if name != "sample"):
+        if texts := listed(f"integral({text})" for text in schedule.goals.integrals_without(name)):
+            warn(f"{texts} leaves out the boluses of '{name}', since it is not in proportion to that rate.")
     if not source.converged:
         warn(f"this design rests on a fit that did not converge. {source.message}")
     if len(plan.extrapolations):

@@ -25,7 +25,7 @@ from ..prediction.interface import Member, has_learner, models_of
 from ..prediction.overrides import with_known
 from ..results.predictor import Predictor
 from ..uncertainty.description import Uncertainty
-from .problem import Problem, comparisons
+from .problem import CONSTRAINT_KEYS, Problem, comparisons
 from .underway import Underway
 
 
@@ -34,8 +34,27 @@ class Limit(NamedTuple):
 
     text: str
     column: int
-    at_end: bool
+    key: str  # the problem's, which says when it holds
     equal: bool
+
+    @property
+    def at_end(self) -> bool:
+        return self.key == "at_end"
+
+    @property
+    def throughout(self) -> bool:
+        return self.key == "subject_to"
+
+    @property
+    def nodes(self) -> slice:
+        """Those at which it holds."""
+        return slice(None) if self.throughout else slice(-1, None) if self.at_end else slice(1)
+
+    @property
+    def held(self) -> tuple[slice, slice, slice]:
+        """Likewise, among a trial's sides, members and nodes."""
+        sides = slice(None) if self.throughout else slice(1, 2) if self.at_end else slice(1)
+        return sides, slice(None), self.nodes
 
     @property
     def sides(self) -> slice:
@@ -80,13 +99,13 @@ class Goals:
         with located("maximize" if problem.maximize else "minimize"):
             texts = [self._rewritten(problem.objective)]
         self.limits: list[Limit] = []
-        for key, constraints in (("subject_to", problem.subject_to), ("at_end", problem.at_end)):
-            for text in constraints:
+        for key in CONSTRAINT_KEYS:
+            for text in getattr(problem, key):
                 for smaller, larger, equal in comparisons(text):
-                    self.limits.append(Limit(text, len(texts), key == "at_end", equal))
+                    self.limits.append(Limit(text, len(texts), key, equal))
                     with located(key):
                         texts += [self._rewritten(smaller), self._rewritten(larger)]
-        along = [text for limit in self.limits if not limit.at_end for text in texts[limit.sides]]
+        along = [text for limit in self.limits if limit.throughout for text in texts[limit.sides]]
         switches = finder(model, can_switch)
         picks_instants = finder(model, lambda part: part.kind == "comparison" and "==" in part.value)
         self.limits_switch = any(switches(expressions.parse(text)) for text in along)
@@ -118,6 +137,11 @@ class Goals:
         """The states that it adds."""
         return list(self._integrals.values())
 
+    def integrals_without(self, flow: str) -> list[str]:
+        """The integrands that cannot count a bolus of this flow, since they are not linear in its rate."""
+        equations = self.scenarios[0].system.graph.equations
+        return [text for text in self._integrals if equations.per_volume(text, flow) is None]
+
     @property
     def integral_limits(self) -> list[str]:
         """The constraints that hold an integral."""
@@ -135,7 +159,9 @@ class Goals:
 
     def _with_goals(self, model: Model, stated: Iterable[str]) -> Model:
         model = corrected(model, self.result.correction)
-        integrals = {name: State(initial=0, ode=integrand) for integrand, name in self._integrals.items()}
+        integrals = {
+            k: State(initial=0, ode=text, counts_boluses=True) for text, k in self._integrals.items()
+        }
         shared = model.parameters.keys() - model.variables.integrated.keys()
         overrides = shared & set(stated)
         parameters = dict(with_known(model, self.underway.parameters if self.underway else {}).parameters)

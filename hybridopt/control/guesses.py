@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..base.records import Array
+from ..dynamics.grid import Grid
+from .mesh import Mesh
 from .plan import PlanRecord
 from .schedule import Schedule
 
@@ -17,6 +19,7 @@ _RANDOM_SHARES = (0.05, 0.95)  # off the bounds, where an interior-point method 
 _RANDOM_LEVELS = (0.05, 1.0)
 _LEVELS = 4  # of a random profile: few, so that it is smooth
 
+_WITHIN = np.arange(0.5, 8) / 8  # shares of an interval, over which an earlier control is averaged
 _ROUNDING = 1e-9  # of a time: one that is meant to lie on a knot may miss it by this
 
 
@@ -31,7 +34,7 @@ def fresh_guesses(schedule: Schedule, count: int, seed: int) -> list[Array]:
             levels = _levels(k, rng)
             along = np.linspace(0, 1, len(positions))
             share[positions] = np.interp(along, np.linspace(0, 1, len(levels)), levels)
-            if name in schedule.model.variables.flows:
+            if name not in schedule.model.inputs:
                 share[positions] *= _STEADY_FEED_PEAK if k == 1 else _FEED_PEAK
         guesses.append(schedule.lower + share * (schedule.upper - schedule.lower))
     return guesses
@@ -45,51 +48,55 @@ def _levels(start: int, rng: np.random.Generator) -> Array:
     return rng.uniform(*_RANDOM_LEVELS, _LEVELS)
 
 
-def carried_over(schedule: Schedule, previous: PlanRecord, guess: Array) -> Array:
-    """`guess`, with whatever an earlier plan's decisions say about this schedule."""
-    earlier = previous.schedule
-    grid = previous.grid()
+def carried_over(schedule: Schedule, earlier: Schedule, decisions: Array, guess: Array) -> Array:
+    """`guess`, with whatever the decisions of an earlier schedule say about this one."""
+    grid = Mesh.coarsest(earlier).grid(decisions)
     guess = guess.copy()
-    guess[0] = np.clip(previous.decisions[0], schedule.lower[0], schedule.upper[0])
-    for name, positions in schedule.values.items():
+    guess[0] = np.clip(decisions[0], schedule.lower[0], schedule.upper[0])
+    for name, course in schedule.courses.items():
         if name in earlier.model.variables.signals:
-            times = (schedule.knots @ [1.0, guess[0]])[: len(positions)]
-            row = np.clip(np.searchsorted(grid.time, times + _ROUNDING * guess[0]) - 1, 0, None)
+            times = (course.anchors @ [1.0, guess[0]])[None]
+            if course.kind == "held":
+                times = times + np.outer(_WITHIN, np.diff(course.knots @ [1.0, guess[0]]))
             i = earlier.model.variables.signals.index(name)
-            value = grid.rows[row, grid.layout.value.start + i]
-            slope = grid.rows[row, grid.layout.slope.start + i]
-            guess[positions] = value + slope * (times - grid.time[row])
-    for key in schedule.boluses.keys() & earlier.boluses.keys():
-        guess[schedule.boluses[key]] = previous.decisions[earlier.boluses[key]]
+            guess[schedule.values[name]] = signal_at(grid, i, times).mean(axis=0)
+    for role in schedule.doses.keys() & earlier.doses.keys():
+        sizes = {when: decisions[at] for when, at in earlier.doses[role].items()}
+        for at in set(schedule.doses[role].values()) if sizes else ():
+            own = [when for when, other in schedule.doses[role].items() if other == at]
+            guess[at] = np.interp(own, list(sizes), list(sizes.values())).mean()
+    for state in schedule.free_starts.keys() & earlier.free_starts.keys():
+        guess[schedule.free_starts[state]] = decisions[earlier.free_starts[state]]
     return np.clip(guess, schedule.lower, schedule.upper)
 
 
-def running_values(schedule: Schedule, previous: PlanRecord | None, guess: Array) -> dict[str, float]:
+def signal_at(grid: Grid, signal: int, times: Array) -> Array:
+    """Just after these times."""
+    row = np.clip(np.searchsorted(grid.time, times + _ROUNDING * grid.time[-1]) - 1, 0, None)
+    slope = grid.rows[row, grid.layout.slope.start + signal]
+    return np.asarray(grid.rows[row, grid.layout.value.start + signal] + slope * (times - grid.time[row]))
+
+
+def running_values(schedule: Schedule, previous: PlanRecord | None) -> dict[str, float]:
     """The controls' values when the plan begins: as the run's table has them, or else as an earlier plan has."""
     underway = schedule.goals.underway
     if underway and underway.now > underway.update.experiment.start_time:
         return {name: underway.running(name) for name in schedule.values}
     if previous is None or schedule.time <= previous.schedule.time:
         return {}
-    earlier = previous.schedule
-    knots = earlier.knots[:-1] @ [1.0, previous.decisions[0]]
-    interval = np.searchsorted(knots, schedule.time * (1 - _ROUNDING)) - 1
-    found = {}
-    for name, control in schedule.problem.controls.items():
-        if name in earlier.values and control.shape == "constant":
-            found[name] = previous.decisions[earlier.values[name][interval]]
-        elif name in earlier.values:
-            found[name] = guess[schedule.values[name][0]]
-    return found
+    signals = previous.schedule.model.variables.signals
+    just_before = np.array(schedule.time * (1 - 2 * _ROUNDING) - _ROUNDING * previous.decisions[0])
+    named = [name for name in schedule.values if name in previous.schedule.values]
+    return {name: float(signal_at(previous.grid(), signals.index(name), just_before)) for name in named}
 
 
-def slope_bounds(schedule: Schedule, running: Mapping[str, float], guess: Array) -> dict[int, Array]:
-    """Bounds on the controls' first values: a limit on a slope also holds from the value that runs now."""
-    width = np.diff(schedule.knots[:2] @ [1.0, guess[0]])[0]
+def within_reach(schedule: Schedule, running: Mapping[str, float]) -> Schedule:
+    """With bounds on the controls' first values: a limit on a slope also holds from the value that runs now."""
     bounds = {}
     for name, now in running.items():
-        control = schedule.problem.controls[name]
+        control, course = schedule.problem.controls[name], schedule.courses[name]
         if control.max_slope is not None:
-            reach = control.max_slope * width if control.shape == "constant" else 0.0  # a ramp cannot jump
+            width = np.diff(schedule.order(course.knots[:2]))[0]
+            reach = control.max_slope * width if course.kind == "held" else 0.0  # a ramp cannot jump
             bounds[schedule.values[name][0]] = np.clip([now - reach, now + reach], control.min, control.max)
-    return bounds
+    return schedule.with_bounds(bounds)

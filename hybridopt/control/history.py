@@ -56,7 +56,7 @@ def best_run(goals: Goals, maximize: bool, end: float) -> Best | None:
 
 
 def _meets(limit: Limit, observed: Array) -> bool:
-    smaller, larger = observed[-1 if limit.at_end else 0 :, limit.sides].T
+    smaller, larger = observed[limit.nodes, limit.sides].T
     excess = np.abs(smaller - larger) if limit.equal else smaller - larger
     return not (excess > _SLACK * np.nanmax(np.abs([smaller, larger]))).any()
 

@@ -9,6 +9,7 @@ from ..base.records import Array
 from ..dynamics.graph import Row
 from ..dynamics.grid import Grid
 from ..dynamics.timetable import switch_times
+from .knots import Course
 from .schedule import Schedule
 
 BESIDE = 1e-7  # of an element: so far from a node, a comparison in time is clearly on one side
@@ -62,54 +63,71 @@ class Mesh:
         nodes = np.c_[switches, np.zeros(len(switches))]
         return Mesh(self.schedule, np.insert(self.times, np.searchsorted(fixed, switches), nodes, axis=0))
 
-    @functools.cached_property
-    def interval(self) -> Array:
-        """The control interval of each element."""
+    def _interval(self, course: Course) -> Array:
+        """For each node, the control interval that goes on from it. The last node is still in the last one."""
         order = self.schedule.order
         middles = order(self.times[:-1] + self.times[1:]) / 2
-        return np.searchsorted(order(self.schedule.knots), middles) - 1
+        return np.searchsorted(order(course.knots), np.append(middles, middles[-1])) - 1
 
     @functools.cached_property
     def index(self) -> Array:
-        """The decisions that each element reads: T, each control's one or two values, each bolus."""
+        """The decisions that each node's row reads: T, each control's one or two values, each dose."""
         schedule = self.schedule
-        columns = [np.zeros(len(self), int)]
-        for name, control in schedule.problem.controls.items():
-            columns.append(schedule.values[name][self.interval])
-            if control.shape == "linear":
-                columns.append(schedule.values[name][self.interval + 1])
-        for feed in schedule.problem.boluses:
-            positions = np.full(len(self), schedule.zero)
-            for (name, when), position in schedule.boluses.items():
-                if name == feed:
-                    positions[self._element_at(when)] = position
+        count = len(self.times)
+        columns = [np.zeros(count, int)]
+        for name, course in schedule.courses.items():
+            values, interval = schedule.values[name], self._interval(course)
+            if course.kind == "geometric":
+                columns += [np.full(count, position) for position in values]
+            else:
+                columns += [values[interval], *([values[interval + 1]] if course.kind == "linear" else [])]
+        for own in schedule.doses.values():
+            positions = np.full(count, schedule.zero)
+            positions[[self._element_at(when) for when in own]] = list(own.values())
             columns.append(positions)
         return np.array(columns).T
 
     @functools.cached_property
     def constants(self) -> Array:
-        """For each element: its row as far as it is given, then (a, b) of its start, its end, and its
-        control interval's start and end.
+        """For each node: its row as far as it is given, then (a, b) of its time and of the next node's.
+
+        For each control that is interpolated follow those of the two anchors, and of the time between them. The last
+        node's row has no width and no events. Its inputs have stepped, as on every other.
         """
         schedule = self.schedule
         layout = schedule.layout
-        rows = np.zeros((len(self), layout.size))
-        start = schedule.order(self.times[:-1])
+        rows = np.zeros((len(self.times), layout.size))
         for i, signal in enumerate(schedule.profiles.values()):
-            rows[:, layout.value.start + i], rows[:, layout.slope.start + i] = signal.at(start)
-        if samples := schedule.problem.samples:
-            for when, volume in zip(samples.time, samples.value):
+            value, slope = signal.at(schedule.order(self.times))
+            rows[:, layout.value.start + i] = value - slope * self.times[:, 1] * schedule.typical_end
+            rows[:, layout.slope.start + i] = slope
+        for role, amounts in schedule.amounts.items():
+            for when, amount in amounts.items():
                 if schedule.time <= when < schedule.lower[0]:
-                    rows[self._element_at(when), layout.events.start] = volume
-        knots = schedule.knots
-        return np.c_[rows, self.times[:-1], self.times[1:], knots[self.interval], knots[self.interval + 1]]
+                    rows[self._element_at(when), schedule.column(role)] = amount
+        pairs = [self.times, np.vstack([self.times[1:], self.times[-1]])]
+        for course in schedule.courses.values():
+            interval = self._interval(course)
+            if course.kind == "linear":
+                pairs += [course.knots[interval], course.knots[interval + 1], self.times]
+            elif course.kind == "geometric":
+                pairs += [*(np.tile(own, (len(rows), 1)) for own in course.anchors), course.knots[interval]]
+        return np.hstack([rows, *pairs])
 
     @functools.cached_property
     def has_event(self) -> Array:
-        first_bolus = self.index.shape[1] - len(self.schedule.problem.boluses)
-        has_bolus = (self.index[:, first_bolus:] != self.schedule.zero).any(axis=1)
-        has_sample = self.constants[:, self.schedule.layout.events.start] > 0
-        return has_bolus | has_sample
+        """For each node."""
+        first_dose = self.index.shape[1] - len(self.schedule.doses)
+        has_dose = (self.index[:, first_dose:] != self.schedule.zero).any(axis=1)
+        return has_dose | self.constants[:, self.schedule.layout.events].any(axis=1)
+
+    @functools.cached_property
+    def given_steps(self) -> Array:
+        """The nodes, after the first, at which a given feed or input steps."""
+        time = self.schedule.order(self.times[1:])
+        signals = self.schedule.profiles.values()
+        steps = [~np.isclose(own.at(time)[0], own.at(time, from_left=True)[0], atol=0) for own in signals]
+        return np.flatnonzero(np.any(steps, axis=0)) + 1 if steps else np.zeros(0, int)
 
     @functools.cached_property
     def limit_may_jump(self) -> Array:
@@ -120,14 +138,12 @@ class Mesh:
         return np.setdiff1d(np.array([self._element_at(time) for time in nodes], int), 0)
 
     def grid(self, decisions: Array) -> Grid:
-        layout = self.schedule.layout
-        rows = np.array(row_of(self.schedule, list(decisions[self.index].T), list(self.constants.T))).T
-        last = rows[-1].copy()
-        last[layout.value] += last[Row.width] * last[layout.slope]
-        last[Row.time] = decisions[0]
-        last[Row.width] = 0.0
-        last[layout.events] = 0.0
-        rows = np.vstack([rows, last])
+        schedule = self.schedule
+        layout = schedule.layout
+        rows = np.array(row_of(schedule, list(decisions[self.index].T), list(self.constants.T))).T
+        for name, resolution in schedule.stairs.items():
+            i = layout.value.start + schedule.model.variables.signals.index(name)
+            rows[:, i] = np.round(rows[:, i] / resolution) * resolution
         return Grid(["recipe"], layout, np.array([0, len(rows)]), rows, rows)
 
     def _element_at(self, time: float) -> int:
@@ -135,23 +151,29 @@ class Mesh:
 
 
 def row_of(schedule: Schedule, decisions: list, constants: list) -> list:
-    """The entries of an element's row, from those of `Mesh.index` and `Mesh.constants`: symbols or arrays."""
+    """The entries of a node's row, from those of `Mesh.index` and `Mesh.constants`: symbols or arrays."""
     layout = schedule.layout
-    model = schedule.model
     final_time, *rest = decisions
     row = constants[: layout.size]
     pairs = constants[layout.size :]
-    start, stop, knot, next_knot = (a + b * final_time for a, b in zip(pairs[::2], pairs[1::2]))
+    start, stop, *times = (a + b * final_time for a, b in zip(pairs[::2], pairs[1::2]))
     row[Row.time] = start
     row[Row.width] = stop - start
-    for name, control in schedule.problem.controls.items():
-        i = model.variables.signals.index(name)
+    for i, name in enumerate(schedule.model.variables.signals):
+        if schedule.free_end and name not in schedule.courses:
+            moved = row[layout.slope.start + i] * pairs[1] * final_time
+            row[layout.value.start + i] = row[layout.value.start + i] + moved
+    for name, course in schedule.courses.items():
+        i = schedule.model.variables.signals.index(name)
         value = rest.pop(0)
-        if control.shape == "linear":
-            slope = (rest.pop(0) - value) / (next_knot - knot)
-            row[layout.slope.start + i] = slope
-            value = value + slope * (start - knot)
+        if course.kind != "held":
+            other, first, second, now = rest.pop(0), times.pop(0), times.pop(0), times.pop(0)
+            if course.kind == "linear":
+                row[layout.slope.start + i] = slope = (other - value) / (second - first)
+                value = value + slope * (now - first)
+            else:
+                value = value * (other / value) ** ((now - first) / (second - first))
         row[layout.value.start + i] = value
-    for name in schedule.problem.boluses:
-        row[layout.events.start + 1 + list(model.feeds).index(name)] = rest.pop(0)
+    for role in schedule.doses:
+        row[schedule.column(role)] = row[schedule.column(role)] + rest.pop(0)
     return row

@@ -7,8 +7,9 @@ from dataclasses import replace
 from ..base.errors import listed, located
 from ..base.records import require
 from ..model.model import Model
+from .decisions import Range
 from .plan import PlanRecord
-from .problem import Problem, Range
+from .problem import Problem
 
 
 def as_start_values(model: Model, problem: Problem) -> Problem:
@@ -26,7 +27,7 @@ def as_start_values(model: Model, problem: Problem) -> Problem:
                 f"a parameter is constant over the run, so remove {listed(control.keys_of_change)}. "
                 "For it to vary, move it to the model's [inputs].",
             )
-        initial[name] = Range(control.min, control.max)
+        initial[name] = control.range
     return replace(problem, controls=controls, initial=initial)
 
 

@@ -24,6 +24,7 @@ class PlanRecord:
     schedule: Schedule
     decisions: Array
     note: str = ""  # how it falls short of what was asked
+    careful: Schedule | None = None  # with the margins and penalties of the last solve
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -107,9 +108,10 @@ class Plan:
         return f"Plan for '{self.record.source.model.name}'. {self.message}"
 
 
-def constraint_table(trial: Trial) -> pd.DataFrame:
+def constraint_table(trial: Trial, exact: Trial) -> pd.DataFrame:
+    """A constraint is active if it held back the `exact` recipe, from which this one was rounded."""
     rows = [
-        (v.constraint, v.amount, v.time, v.relative <= ALLOWED, abs(v.relative) <= ALLOWED)
-        for v in trial.violations()
+        (v.constraint, v.amount, v.time, v.relative <= ALLOWED, abs(before.relative) <= ALLOWED)
+        for v, before in zip(trial.violations(), exact.violations())
     ]
     return pd.DataFrame(rows, columns=["constraint", "violation", "time", "met", "active"])

@@ -3,74 +3,18 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal
-
-import numpy as np
 
 from ..base import files, limits
-from ..base.errors import located
+from ..base.errors import located, require_known
 from ..base.records import EMPTY, Expression, Record, parse, plain, require
 from ..model import expressions
+from ..model.model import Model
+from ..model.rules import Rule, rule_named
+from .decisions import Boluses, Control, Dose, Profile, Range, TopUp
 
 FORMAT = 1
+CONSTRAINT_KEYS = ("subject_to", "at_end", "at_start")
 _SIGN_OR_BRACKET = re.compile(r"<=|>=|==|!=|[<>=≤≥()]")
-
-
-@dataclass(frozen=True)
-class Range(Record):
-    _shorthand: ClassVar[tuple[str, ...]] = ("min", "max")
-    min: float
-    max: float
-
-    def _check(self) -> None:
-        require(self.min <= self.max, "min must not be above max.")
-
-
-@dataclass(frozen=True)
-class Control(Range):
-    shape: Literal["constant", "linear"] = "constant"
-    max_slope: float | None = None  # per unit of time, between neighbouring values
-    move_penalty: float | None = None  # times the sum of squared changes
-    integer: bool = False  # known only so that it can be refused with the reason
-
-    @property
-    def keys_of_change(self) -> list[str]:
-        """The given keys that say how it changes over the run."""
-        given = {
-            "shape": self.shape != "constant",
-            "max_slope": self.max_slope is not None,
-            "move_penalty": self.move_penalty is not None,
-        }
-        return [key for key, is_given in given.items() if is_given]
-
-    def _check(self) -> None:
-        super()._check()
-        require(
-            not self.integer,
-            "whole numbers cannot be decided. Solve once for each value, with min and max both set to it.",
-        )
-        require(self.max_slope is None or self.max_slope >= 0, "max_slope must not be negative.")
-        require((self.move_penalty or 0) >= 0, "move_penalty must not be negative.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Boluses(Range):
-    time: Sequence[float]
-
-    def _check(self) -> None:
-        super()._check()
-        require(self.min >= 0, "min must not be negative.")
-        require(self.time and (np.diff(self.time) > 0).all(), "time: list one or more rising times.")
-
-
-@dataclass(frozen=True)
-class Profile(Record):
-    time: Sequence[float]
-    value: Sequence[float]
-
-    def _check(self) -> None:
-        require(len(self.time) == len(self.value) > 0, "give as many values as times, and at least one.")
-        require((np.diff(self.time) > 0).all(), "time: list rising times.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,13 +27,18 @@ class Problem(Record):
     intervals:      into how many pieces the controls are cut
     subject_to:     constraints that hold at all times, such as "S <= 60"
     at_end:         constraints at the final time, which may be equalities
+    at_start:       constraints on the start values alone, likewise
     risk:           how many standard deviations of the objective count against it, and how many of the
                     run-to-run variation are kept from each inequality
     stay_near_data: make it costly for a learner's inputs to leave the region of the training runs
     margin:         how far to widen that region
-    controls:       feed or input -> (min, max), or a dict that adds shape, max_slope or move_penalty;
+    controls:       feed, input or a rule such as F_per_V -> (min, max), or a dict that adds form, step_between,
+                    resolution, smallest, shape, max_slope or move_penalty;
                     parameter -> (min, max), for one value over the whole run
-    boluses:        feed -> a dict of the times (`time`) and each volume's `min` and `max`
+    boluses:        feed or outflow -> a dict of each volume's `min` and `max`, and the times: `time`, or `every`
+                    with `first` and `last`. It may add per, form, resolution and smallest.
+    top_ups:        feed -> a dict of the `species`, its target `to`, the threshold `below`, and the times likewise
+    time_resolution: controls change, and a free run ends, at multiples of this
     initial:        state or parameter -> its start value, or (min, max) to have it chosen
     inputs:         feed or input -> its given value, or a dict of the lists `time` and `value`
     samples:        the volumes withdrawn, as a dict of the lists `time` and `value`
@@ -115,6 +64,9 @@ class Problem(Record):
     initial: Mapping[str, Range | float] = EMPTY
     inputs: Mapping[str, Profile | float | str] = EMPTY
     samples: Profile | None = None
+    top_ups: Mapping[str, TopUp] = EMPTY
+    at_start: Sequence[str] = ()
+    time_resolution: float | None = None
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Problem":
@@ -145,6 +97,12 @@ class Problem(Record):
         """The earliest and the latest final time, which are the same if it is fixed."""
         return self.horizon if isinstance(self.horizon, tuple) else (self.horizon, self.horizon)
 
+    @property
+    def doses(self) -> list[Dose]:
+        """The boluses and the top-ups. It is not public API."""
+        doses = [Dose(k, f"bolus_per_{v.per}" if v.per else "bolus", v) for k, v in self.boluses.items()]
+        return doses + [Dose(name, f"to_{entry.species}", entry) for name, entry in self.top_ups.items()]
+
     def _check(self) -> None:
         require((self.maximize is None) != (self.minimize is None), "give either maximize or minimize.")
         with located("maximize" if self.minimize is None else "minimize"):
@@ -155,18 +113,46 @@ class Problem(Record):
         limits.check(self.intervals, limits.CONTROL_INTERVALS, "intervals", "Use fewer.")
         require(self.risk >= 0 and self.margin >= 0, "risk and margin must not be negative.")
         require(not self.samples or min(self.samples.value) >= 0, "samples: a volume is negative.")
-        for key, constraints in (("subject_to", self.subject_to), ("at_end", self.at_end)):
-            for text in constraints:
+        if self.time_resolution is not None:
+            require(
+                0 < self.time_resolution < latest, "time_resolution must be positive, and below the horizon."
+            )
+            count = latest / self.time_resolution
+            limits.check(count, limits.GRID_STEPS, "horizon over time_resolution", "Use a coarser one.")
+        for key in CONSTRAINT_KEYS:
+            for text in getattr(self, key):
                 with located(key):
                     equality = any(equal for _, _, equal in comparisons(text))
-                    require(key == "at_end" or not equality, f"'{text}' cannot hold at all times. Use <=.")
+                    require(
+                        key != "subject_to" or not equality, f"'{text}' cannot hold at all times. Use <=."
+                    )
         for name in self.controls:
             require(name not in self.inputs, f"'{name}' is under both controls and inputs. Keep one.")
         ranges = [entry for entry in self.initial.values() if isinstance(entry, Range)]
         require(
-            self.controls or self.boluses or ranges or earliest < latest,
+            self.controls or self.doses or ranges or earliest < latest,
             "there is nothing to decide. Add [controls], [boluses], a range in [initial] or of the horizon.",
         )
+
+
+def rules_of(model: Model, problem: Problem) -> list[Rule]:
+    """The feeding rules that the problem needs of the model."""
+    rules = []
+    for key, names in (("controls", problem.controls), ("inputs", problem.inputs)):
+        for name in names:
+            if name not in model.variables.declared and (rule := rule_named(model, name)):
+                with located(f"{key}: {name}"):
+                    require(rule.kind == "per", "it is no rate. Put it under [boluses] or [top_ups].")
+                    rule.check(model)
+                rules.append(rule)
+    for dose in problem.doses:
+        with located("boluses" if isinstance(dose.entry, Boluses) else "top_ups"):
+            require_known("feed", [dose.flow], model.variables.flows)
+            if dose.role != "bolus":
+                rules.append(Rule.of(dose.flow, dose.role))
+                with located(dose.flow):
+                    rules[-1].check(model)
+    return rules
 
 
 def comparisons(text: str) -> list[tuple[str, str, bool]]:

@@ -8,6 +8,7 @@ from ..data import units
 from ..data.headers import Header
 from ..data.signals import DENSE
 from ..model.model import Model
+from .decisions import tidy
 from .mesh import Mesh
 from .schedule import Schedule
 
@@ -28,10 +29,12 @@ def recipe_table(schedule: Schedule, decisions: Array) -> pd.DataFrame:
         ramps = name in model.inputs and model.inputs[name].interpolation == "linear"
         if slope.any() or ramps or len(grid) > DENSE:  # with slopes, a long table is not condensed as a log
             columns[name, "slope"] = slope
-    for name in problem.boluses:
-        columns[name, "bolus"] = grid.rows[:, layout.events.start + 1 + list(model.feeds).index(name)]
-    if problem.samples:
-        columns["sample", ""] = grid.rows[:, layout.events.start]
+    for event in model.variables.events:
+        amounts = grid.rows[:, schedule.column(event)]
+        if event[1].startswith(("to_", "below_")):  # a level of zero would read as one
+            amounts = np.where(amounts > 0, amounts, np.nan)
+        if event in schedule.amounts or (event in schedule.doses and not event[1].startswith("below_")):
+            columns[event] = amounts
     first = np.where(np.arange(len(grid)) == 0, 1.0, np.nan)
     for name, value in zip(schedule.model.variables.integrated, _starts(schedule, decisions, grid.points[0])):
         entry = model.variables.integrated.get(name)
@@ -43,7 +46,7 @@ def recipe_table(schedule: Schedule, decisions: Array) -> pd.DataFrame:
         columns["time", "initial"] = first * schedule.time
     table = {}
     for (name, role), values in columns.items():
-        table[f"{name}_{role}" if role else name] = _as_read(model, name, values)
+        table[f"{name}_{role}" if role else name] = tidy(_as_read(model, name, values))
     categories = {name: problem.inputs[name] for name in model.variables.categories if name in problem.inputs}
     return pd.DataFrame(table).assign(**categories)
 

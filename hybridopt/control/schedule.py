@@ -1,28 +1,31 @@
 """The decisions of a problem as one vector, and what they mean in time.
 
-The vector holds the final time T, each control's values, each bolus, each free start value, and a last
-entry that is always zero. A time is a + b·T, kept as the pair (a, b), so that the final time can be free.
+The vector holds the final time T, each control's values, the sizes and targets of the doses, each free start value,
+and a last entry that is always zero. Times are pairs, as in `knots.py`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.errors import InputError, located, require_known
-from ..base.records import Array, frozen, require
-from ..data.headers import text_of
+from ..base.errors import located, require_known
+from ..base.records import EMPTY, Array, frozen, require
 from ..data.signals import Signal
 from ..dynamics.graph import Row
-from ..model.categories import category_of
 from ..model.model import Model
+from ..model.variables import Role
+from .decisions import Control, Range, TopUp
+from .given import Amounts, given_amounts, given_signals, given_times
 from .goals import Goals
+from .knots import Course, even_knots, fixed, stretching_knots
 from .margins import Margins
-from .problem import Problem, Profile, Range
+from .problem import Problem
+from .times import END, Timing, typical_timing
 
 _LAST_STRETCH = 1e-3  # of the time left after the last given one: the last element keeps a width
-_SLIVER = 1e-6  # of a control interval: a knot this soon after the start would leave an empty one
 _TIME_DIGITS = 10  # times that agree this far, as shares of the horizon, differ only by rounding
+_EXPONENTIAL_FLOOR = 1e-3  # of its max, since it cannot start from zero
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,29 +37,41 @@ class Schedule:
     time: float  # from which the plan runs
     layout: Row
     profiles: Mapping[str, Signal]  # what is given of each feed and input
+    amounts: Amounts  # what is given of the events
     stated: Mapping[str, Range | float]  # the start values that the problem or the caller gives
 
+    timing: Timing
     free_end: bool
     typical_end: float
-    knots: Array  # where the controls change
+    courses: Mapping[str, Course]  # by control
     breaks: Array  # where anything changes
 
+    ranges: Sequence[Range]
     lower: Array
     upper: Array
     scale: Array
     # Positions among the decisions.
     values: Mapping[str, Array]  # by control
-    boluses: Mapping[tuple[str, float], int]  # by feed and time
+    doses: Mapping[Role, Mapping[float, int]]  # for some of the model's `events`, by time
     free_starts: Mapping[int, int]  # by the state's index
     zero: int
 
+    stairs: Mapping[str, float] = (
+        EMPTY  # once the recipe is rounded: the resolution of each exponential's values
+    )
     margins: Margins = Margins({}, {})
     excuse: str = ""  # the margins' allowance in words
     distance_penalty: float = 0.0  # what it costs to be one sd from the training runs' mean throughout
 
     @classmethod
     def of(
-        cls, goals: Goals, problem: Problem, time: float, state: Mapping[str, float], fixed_until: float = 0.0
+        cls,
+        goals: Goals,
+        problem: Problem,
+        time: float,
+        state: Mapping[str, Range | float],
+        fixed_until: float = 0.0,
+        timing: Timing | None = None,
     ) -> "Schedule":
         """For the rest of a run, from `time` and `state`. Raises an `InputError` if they do not fit the model.
 
@@ -66,41 +81,43 @@ class Schedule:
         earliest, latest = problem.horizon_range
         require(0 <= time < latest, f"the time to plan from must be from 0 to below {latest:g}.")
         _check_names(goals.original, problem, state)
-        profiles = {name: _profile(model, problem, name) for name in model.variables.signals}
+        timing = typical_timing(problem, time) if timing is None else timing
+        if END in timing:
+            earliest = latest = timing[END]
+        ranges = [Range(earliest, latest)]
 
-        given = _given_times(problem, profiles)
+        def decision(bounds: Range) -> int:
+            """The position of a new one."""
+            ranges.append(bounds.range)
+            return len(ranges) - 1
+
+        profiles = given_signals(goals, problem)
+        amounts = given_amounts(goals, problem)
+        occasions = _occasions(goals, problem, timing, time, earliest)
+        given = np.concatenate([given_times(profiles, amounts), *occasions])
         given = given[(given > time) & (given < latest)]
         last = float(given.max(initial=time))
         ends_later = last == time or last < earliest
         require(ends_later, f"horizon: it must end after the last given time, {last:g}. Raise its lower end.")
         earliest = max(earliest, last + _LAST_STRETCH * (latest - last))
+        ranges[0] = Range(earliest, latest)
         free_end = earliest < latest
         typical_end = (earliest + latest) / 2
         if free_end:
-            knots = _stretching_knots(problem.intervals, time, max(last, fixed_until), typical_end)
+            given = np.r_[given, max(last, fixed_until)]
+            even = stretching_knots(problem.intervals, time, given[-1], typical_end)
         else:
-            knots = _fixed_knots(problem.intervals, time, typical_end)
-        times = np.vstack([_fixed(given), knots])
-        shares = np.round(times @ [1.0, typical_end] / latest, _TIME_DIGITS)
-        _, distinct = np.unique(shares, return_index=True)
+            even = even_knots(problem.intervals, time, typical_end, problem.time_resolution)
 
-        ranges = [Range(earliest, latest)]
-
-        def decision(bounds: Range) -> int:
-            """The position of a new one."""
-            ranges.append(bounds)
-            return len(ranges) - 1
-
-        values = {}
+        courses, values = {}, {}
         for name, control in problem.controls.items():
-            count = len(knots) - 1 if control.shape == "constant" else len(knots)
-            values[name] = frozen([decision(control) for _ in range(count)], int)
-        boluses = {
-            (name, when): decision(entry)
-            for name, entry in problem.boluses.items()
-            for when in entry.time
-            if when >= time
-        }
+            step_times = [when for (own, _), when in timing.items() if own == name]
+            require(
+                (np.diff([*step_times, latest]) > 0).all(), f"controls: {name}: its steps are out of order."
+            )
+            courses[name] = Course.of(control, even, step_times)
+            values[name] = frozen([decision(_range_of(control)) for _ in courses[name].anchors], int)
+        doses = _doses(problem, occasions, decision, amounts)
         stated = {**problem.initial, **state} if time == 0 else dict(state)
         states = list(model.variables.integrated)
         chosen = {name: entry for name, entry in stated.items() if isinstance(entry, Range)}
@@ -109,22 +126,29 @@ class Schedule:
         lower, upper = zip(*((own.min, own.max) for own in ranges))
         size = np.maximum(np.abs(lower), np.abs(upper))
 
+        times = np.vstack([fixed(given), even[[0, -1]], *(own.knots for own in courses.values())])
+        _, distinct = np.unique(
+            np.round(times @ [1.0, typical_end] / latest, _TIME_DIGITS), return_index=True
+        )
         schedule = cls(
             goals=goals,
             problem=problem,
             time=time,
             layout=Row(model),
             profiles=profiles,
+            amounts=amounts,
             stated=stated,
+            timing=timing,
             free_end=free_end,
             typical_end=typical_end,
-            knots=frozen(knots),
+            courses=courses,
             breaks=frozen(times[distinct]),
+            ranges=ranges,
             lower=frozen(lower),
             upper=frozen(upper),
             scale=frozen(np.where(size > 0, size, 1.0)),
             values=values,
-            boluses=boluses,
+            doses=doses,
             free_starts=free_starts,
             zero=zero,
         )
@@ -140,6 +164,16 @@ class Schedule:
     def sign(self) -> int:
         """What makes the objective a cost."""
         return -1 if self.problem.maximize else 1
+
+    @property
+    def flow_decisions(self) -> list[int]:
+        """The positions of the flows' rates and of the doses."""
+        rates = [at for name, own in self.values.items() if name not in self.model.inputs for at in own]
+        return [*rates, *(at for own in self.doses.values() for at in own.values())]
+
+    def column(self, role: Role) -> int:
+        """Of one of the model's `events`, in a row."""
+        return self.layout.events.start + self.model.variables.events.index(role)
 
     def with_bounds(self, bounds: Mapping[int, Array]) -> "Schedule":
         """With another (lower, upper) for the decisions at some positions. Their scale stays."""
@@ -162,70 +196,47 @@ class Schedule:
         return start
 
 
-def _fixed(times: Array) -> Array:
-    """As pairs that do not move with the final time."""
-    return np.c_[times, 0 * times]
+def _range_of(control: Control) -> Range:
+    """A ramp or an exponential passes through every value between its ends, so it cannot skip small ones."""
+    if control.form not in ("ramp", "exponential"):
+        return control
+    floor = _EXPONENTIAL_FLOOR * control.max if control.form == "exponential" else control.min
+    return Range(max(control.min, control.smallest or floor), control.max, resolution=control.resolution)
 
 
-def _fixed_knots(intervals: int, start: float, end: float) -> Array:
-    even = np.linspace(0, end, intervals + 1)
-    later = even[even > start + _SLIVER * end / intervals]
-    return _fixed(np.r_[start, later])
+def _occasions(goals: Goals, problem: Problem, timing: Timing, time: float, end: float) -> list[Array]:
+    """For each dose, the times that are still to come."""
+    found = []
+    for dose in problem.doses:
+        times = dose.entry.times(timing.get((dose.column, 0)), end)
+        is_done = goals.underway is not None and goals.underway.has_just_had(dose.flow)
+        found.append(times[times > time] if is_done else times[times >= time])
+    return found
 
 
-def _stretching_knots(intervals: int, start: float, last_given: float, end: float) -> Array:
-    """A free final time stretches only what comes after the given times."""
-    early = int(np.ceil(intervals * (last_given - start) / end))
-    late = max(round(intervals * (end - start) / end) - early, 1)
-    before = np.linspace(start, last_given, early + 1)[:-1]
-    share = np.linspace(0, 1, late + 1)
-    return np.vstack([_fixed(before), np.c_[last_given * (1 - share), share]])
+def _doses(
+    problem: Problem,
+    occasions: Sequence[Array],
+    decision: Callable[[Range], int],
+    amounts: dict[Role, dict[float, float]],
+) -> dict[Role, dict[float, int]]:
+    """Their new decisions. A top-up's threshold is added to the given `amounts`, or else it is the target."""
+    doses = {}
+    for (flow, role, entry), times in zip(problem.doses, occasions):
+        shared = decision(entry.range) if entry.is_constant and len(times) else None
+        doses[flow, role] = {when: shared or decision(entry.range) for when in times.tolist()}
+        if isinstance(entry, TopUp) and entry.below is None:
+            doses[flow, f"below_{entry.species}"] = doses[flow, role]
+        elif isinstance(entry, TopUp) and entry.below:
+            amounts[flow, f"below_{entry.species}"] = dict.fromkeys(times.tolist(), entry.below)
+    return doses
 
 
-def _given_times(problem: Problem, profiles: Mapping[str, Signal]) -> Array:
-    changes = [signal.time for signal in profiles.values()]
-    boluses = [entry.time for entry in problem.boluses.values()]
-    samples = problem.samples.time if problem.samples else []
-    return np.unique(np.concatenate([*changes, *boluses, samples]))
-
-
-def _profile(model: Model, problem: Problem, name: str) -> Signal:
-    given = problem.inputs.get(name)
-    entry = model.inputs.get(name)
-    if entry and entry.of and given is None and name not in problem.controls:
-        return Signal.constant(float(name == _category(model, problem, entry.of)))
-    if isinstance(given, str):
-        raise InputError(f"inputs: {name}: expected a number, but got '{given[:60]}'.")
-    if isinstance(given, Profile):
-        time = np.array(given.time)
-        value = np.array(given.value)
-        slope = np.zeros(len(time))
-        if entry and entry.interpolation == "linear":
-            slope[:-1] = np.diff(value) / np.diff(time)
-        return Signal(time, value, slope, value[0] if entry else 0.0)
-    if given is None and entry and name not in problem.controls:
-        given = entry.default
-        require(given is not None, f"the input '{name}' has no value. Add it to [inputs] or [controls].")
-    return Signal.constant(given or 0.0)
-
-
-def _category(model: Model, problem: Problem, column: str) -> str:
-    given = problem.inputs.get(column)
-    if not isinstance(given, str | float):
-        example = next(iter(model.variables.categories[column].values()))
-        raise InputError(
-            f"the input '{column}' needs a category. Add it to [inputs], like {column} = \"{example}\"."
-        )
-    with located("inputs"):
-        return category_of(model, column, text_of(given))
-
-
-def _check_names(model: Model, problem: Problem, state: Mapping[str, float]) -> None:
+def _check_names(model: Model, problem: Problem, state: Mapping[str, Range | float]) -> None:
     with_start = [*model.variables.states, *model.parameters]
     for key, names, kind, known in (
         ("controls", problem.controls, "feed or input", [*model.variables.signals, *model.parameters]),
         ("inputs", problem.inputs, "feed or input", [*model.variables.signals, *model.variables.categories]),
-        ("boluses", problem.boluses, "feed", model.feeds),
         ("initial", problem.initial, "state", with_start),
         ("state", state, "state", with_start),
     ):
@@ -237,10 +248,12 @@ def _check_names(model: Model, problem: Problem, state: Mapping[str, float]) -> 
 def _check_values(schedule: Schedule) -> None:
     model = schedule.model
     for name, control in schedule.problem.controls.items():
-        if name in model.variables.flows:
+        if name not in model.inputs:
             require(control.min >= 0, f"controls: {name}: min is negative.")
-    for name, when in schedule.boluses:
-        require(when < schedule.lower[0], f"boluses: {name}: time {when:g} is not before the final time.")
+    for (name, role), times in schedule.doses.items():
+        when = max(times, default=0.0)
+        key = "boluses" if role.startswith("bolus") else "top_ups"
+        require(when < schedule.lower[0], f"{key}: {name}: time {when:g} is not before the final time.")
     key = "state" if schedule.time else "initial"
     for decisions in (schedule.lower, schedule.upper):
         start = schedule.starts(decisions)[0]

@@ -39,6 +39,7 @@ _STRICT_ROUNDS = 5
 _AGREEMENT = 1e-4  # between the program's objective and the simulated one
 _SCOUT_AGREEMENT = 1e-2
 _LENIENCE = 10  # on that, after the strict rounds
+_TOP_UP_ROUNDS = 4
 _RETRIES = 2  # a failure in a later round is final
 # IPOPT's tolerance is in the objective's assumed size, so that must be near the truth.
 _SCALE_RATIO = (0.03, 30)
@@ -77,6 +78,7 @@ class _Stage(NamedTuple):
     scheme: Scheme | int
     barrier: float
     elastic: bool = False
+    settled: bool = False
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,8 @@ class Search:
         if self.method == "shooting":
             trial, scheme = _stable(trial)
             stage = stage._replace(scheme=scheme)
+        trial = _with_settled_top_ups(trial, stage)
+        stage = stage._replace(settled=True)
         flaw: str | None = None
         for attempt in range(_ROUNDS):
             sizes = _sizes(trial)
@@ -125,9 +129,7 @@ class Search:
         """Feeds are turned down until the guess can be simulated and, if that helps, meets the constraints."""
         schedule = self.schedule
         is_feed = np.zeros(len(self.guess), bool)
-        is_feed[list(schedule.boluses.values())] = True
-        for name, positions in schedule.values.items():
-            is_feed[positions] = name in schedule.model.variables.flows
+        is_feed[schedule.flow_decisions] = True
         turned = np.where(is_feed, self.guess - schedule.lower, 0.0)
         trials = []
         for share in _TURN_DOWN:
@@ -136,6 +138,21 @@ class Search:
                 if trials[-1].worst() is None or self.opening == "near":
                     return trials[-1]
         return trials[0] if trials else Trial.of(mesh, self.guess - turned, _GUESS_TOLERANCE)
+
+
+def _with_settled_top_ups(trial: Trial, stage: _Stage) -> Trial:
+    """Solves with the top-ups that took place, and simulates with their thresholds, until the two agree."""
+    if not np.isfinite(trial.shortfalls).any():
+        return trial
+    trials = [trial]
+    for _ in range(_TOP_UP_ROUNDS):
+        own, solution = _solved(trials[-1], stage, _sizes(trials[-1]))
+        if not solution.status.succeeded:
+            break
+        trials.append(Trial.of(own.mesh, own.decisions, _GUESS_TOLERANCE))
+        if any(np.array_equal(trials[-1].shortfalls > 0, other.shortfalls > 0) for other in trials[:-1]):
+            break
+    return trials[-1]
 
 
 def _flaw(own: Trial, checked: Trial, sizes: Sizes, allowed_gap: float) -> str | None:
@@ -171,7 +188,7 @@ def _solved(trial: Trial, stage: _Stage, sizes: Sizes) -> tuple[Trial, Solution]
     """The solution, and the trial that it claims, with the program's states and not simulated ones."""
     mesh = trial.mesh
     schedule = mesh.schedule
-    program = Transcription(mesh, stage.scheme, sizes, stage.elastic)
+    program = Transcription(trial, stage.scheme, sizes, stage.elastic, stage.settled)
     options = {
         "max_iter": 400,
         "tol": 1e-6,

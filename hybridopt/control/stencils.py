@@ -12,6 +12,8 @@ from ..dynamics.graph import Graph
 from ..numerics.blocks import Block, Stencil
 from .mesh import Mesh, row_of
 
+_OUT_OF_REACH = 1e30  # as a threshold
+
 
 class Terms(NamedTuple):
     """What one element of one member adds to the program."""
@@ -21,21 +23,28 @@ class Terms(NamedTuple):
 
 
 class Stencils:
-    """The graph keeps each stencil for later solves. `scheme` tells apart those of other discretisations."""
+    """The graph keeps each stencil for later solves. `scheme` tells apart those of other discretisations.
 
-    def __init__(self, mesh: Mesh, scheme: Hashable, members: Array) -> None:
+    A solver cannot cross a top-up's threshold. So each takes place or not as the sign of its `shortfalls` says.
+    """
+
+    def __init__(self, mesh: Mesh, scheme: Hashable, members: Array, shortfalls: Array) -> None:
         schedule = mesh.schedule
         self.members = members
         self.scenarios = scenarios = [schedule.goals.scenarios[k] for k in members]
         self.mesh = mesh
         self.graph: Graph = scenarios[0].system.smoothed().graph
         self.p = np.array([scenario.system.p for scenario in scenarios])
-        shapes = tuple((name, control.shape) for name, control in schedule.problem.controls.items())
-        self._key = (scheme, shapes, tuple(schedule.problem.boluses), schedule.free_end)
+        kinds = tuple((name, course.kind) for name, course in schedule.courses.items())
+        self._key = (scheme, kinds, tuple(schedule.doses), schedule.free_end)
+        self._forced = np.zeros((len(members), *mesh.constants.shape))
+        for k, rule in enumerate(schedule.model.variables.rules_of("to")):
+            threshold = schedule.column((rule.flow, rule.threshold_role))
+            self._forced[..., threshold] = _OUT_OF_REACH * np.sign(np.nan_to_num(shortfalls[members, :, k]))
 
     def at(
         self,
-        name: Literal["jumped", "observed", "features", "standardised"],
+        name: Literal["jumped", "observed", "features", "standardised", "shortfalls"],
         x: ca.SX,
         row: ca.SX,
         fraction: ca.SX | float,
@@ -54,6 +63,7 @@ class Stencils:
         lower: Array | float = 0.0,
         upper: Array | float = 0.0,
         scale: Array | float = 1.0,
+        is_forced: bool = True,
     ) -> Block:
         """A stencil over `elements` of its members, whose further variables are at `states` (all members,
         elements, k). `build(variables, row, extra)` gives its terms, and `key` must tell it from any other.
@@ -84,5 +94,5 @@ class Stencils:
 
         p = self.p[0] if members == 1 else each(self.p[:, None])
         index = np.c_[each(states[self.members]), each(reads)]
-        constants = [each(mesh.constants[elements]), p, each(extra)]
+        constants = [each(mesh.constants[elements] + is_forced * self._forced[:, elements]), p, each(extra)]
         return Block(self.graph.once((key, self._key), stencil), index, constants, lower, upper, scale)

@@ -17,16 +17,17 @@ from ..numerics.blocks import Block, Piece, Stencil
 from ..numerics.variables import Variables
 from .goals import Limit
 from .margins import margin_at
-from .mesh import BESIDE, Mesh
+from .mesh import BESIDE
 from .region_cost import region_cost
 from .stencils import Stencils, Terms
-from .trial import ALLOWED
+from .trial import ALLOWED, Trial
 
 _BOUND_SLACK = 1e-8  # of the scale: a state that rests on its bound is still an interior point
 _KNEE = 0.01  # of the scale, for the states that cannot be negative
 # Members differ, so an equality holds for them only as a band. A solution rests on the band's edge, which
 # must therefore lie within what counts as met, with room for the error of the mesh.
 _EQUALITY_BAND = 0.8 * ALLOWED
+_CLEARANCE = 2e-3  # of a species' size, from a top-up's threshold: more than the error of a mesh
 _VARIANCE_FLOOR = 1e-8  # keeps the spread differentiable where the members agree
 
 
@@ -41,17 +42,25 @@ class Sizes:
 class Transcription:
     """`scheme` is one of shooting, or a degree of collocation.
 
-    With `elastic`, the constraints' violation is minimised in place of the objective.
+    With `elastic`, the constraints' violation is minimised in place of the objective. The same top-ups take place
+    as in the `trial`. If they are `settled`, their species must also stay on that side of their thresholds.
     """
 
-    def __init__(self, mesh: Mesh, scheme: Scheme | int, sizes: Sizes, elastic: bool) -> None:
+    def __init__(
+        self, trial: Trial, scheme: Scheme | int, sizes: Sizes, elastic: bool, settled: bool
+    ) -> None:
+        mesh = trial.mesh
+        self._shortfalls = trial.shortfalls
+        self._settled = settled
         schedule = mesh.schedule
         self._mesh = mesh
         self._schedule = schedule
         self._scheme = scheme
         self._sizes = sizes
         self._elastic = elastic
-        self._families = [Stencils(mesh, scheme, members) for members in schedule.goals.families]
+        self._families = [
+            Stencils(mesh, scheme, members, trial.shortfalls) for members in schedule.goals.families
+        ]
         self._graph = self._families[0].graph  # for what the vessel and the problem decide
         self._fractions = self._element(self._graph).fractions
         self._members = len(schedule.goals.scenarios)
@@ -75,6 +84,7 @@ class Transcription:
         pieces = []
         for stencils in self._families:
             pieces += [self._dynamics(stencils), *self._constraints(stencils)]
+            pieces += self._thresholds(stencils) if self._settled else []
         pieces += self._moves()
         if self._elastic:
             return pieces
@@ -123,7 +133,7 @@ class Transcription:
                 for i in range(graph.x.numel())
                 if ca.is_equal(sides[1 - side], graph.x[i]) and sides[side].is_constant()
             ]
-            is_plain = simple and not limit.at_end and limit not in self._schedule.margins.limits
+            is_plain = simple and limit.throughout and limit not in self._schedule.margins.limits
             if self._elastic or not is_plain or self._mesh.has_event.any():
                 others.append((limit, size))
             else:
@@ -154,7 +164,7 @@ class Transcription:
         """Path constraints hold at every point, after every event, and on both sides of their own switches."""
         count = len(self._mesh)
         fractions = self._fractions
-        along = [(limit, size) for limit, size in self._limits if not limit.at_end]
+        along = [(limit, size) for limit, size in self._limits if limit.throughout]
         at_end = [(limit, size) for limit, size in self._limits if limit.at_end]
         pieces = []
         if along:
@@ -172,8 +182,50 @@ class Transcription:
             if len(starts):
                 pieces.append(self._limited(stencils, along, self.nodes[:, starts], starts, at))
         if at_end:
-            last = np.array([count - 1])
-            pieces.append(self._limited(stencils, at_end, self.nodes[:, -1:], last, np.ones(1)))
+            pieces.append(self._limited(stencils, at_end, self.nodes[:, -1:], np.array([count]), np.ones(1)))
+        return pieces + self._at_steps(stencils) + self._at_start(stencils)
+
+    def _at_steps(self, stencils: Stencils) -> list[Piece]:
+        """A path constraint that reads a given input holds from the very instant at which that steps."""
+        is_given = [name not in self._schedule.courses for name in self._schedule.profiles]
+        reads = stencils.graph.depends("observed", "row")[:, self._schedule.layout.value][:, is_given]
+        entries = [own for own in self._limits if own[0].throughout and reads[own[0].sides].any()]
+        nodes = np.setdiff1d(self._mesh.given_steps, np.flatnonzero(self._mesh.has_event))
+        if not entries or not len(nodes):
+            return []
+        return [self._limited(stencils, entries, self.nodes[:, nodes], nodes, np.zeros(len(nodes)))]
+
+    def _at_start(self, stencils: Stencils) -> list[Piece]:
+        """The limits on the first node, before its events, as far as a decision bears on them."""
+        graph = stencils.graph
+        by_start = graph.depends("observed", "x")[:, list(self._schedule.free_starts)]
+        is_control = [name in self._schedule.courses for name in self._schedule.profiles]
+        by_control = graph.depends("observed", "row")[:, graph.layout.value][:, is_control]
+        reads = {"subject_to": by_start, "at_start": np.c_[by_start, by_control], "at_end": by_start[:, :0]}
+        entries = [own for own in self._limits if reads[own[0].key][own[0].sides].any()]
+        first = np.zeros(1, int)
+        return [self._limited(stencils, entries, self.nodes[:, :1], first, first, False)] if entries else []
+
+    def _thresholds(self, stencils: Stencils) -> list[Piece]:
+        """Each top-up stays clear of its threshold, or as clear as it is. Those at a given start cannot move."""
+        shortfalls = self._shortfalls[stencils.members]
+        states = list(self._schedule.model.variables.integrated)
+        pieces: list[Piece] = []
+        for k, rule in enumerate(self._schedule.model.variables.rules_of("to")):
+            nodes = np.flatnonzero(np.isfinite(shortfalls[0, :, k]))
+            nodes = nodes if self._schedule.free_starts else nodes[nodes > 0]
+            size = self._sizes.states[states.index(rule.state)]
+            own = shortfalls[:, nodes, k] / size
+            extra = np.stack(
+                [np.where(own > 0, -1, 1) / size, np.minimum(np.abs(own) / 2, _CLEARANCE)], axis=2
+            )
+
+            def build(x: ca.SX, row: ca.SX, more: ca.SX, k: int = k) -> Terms:
+                return Terms(constraints=more[0] * stencils.at("shortfalls", x, row, 0)[k] + more[1])
+
+            if len(nodes):
+                given = ("threshold", k), build, self.nodes[:, nodes], nodes, extra
+                pieces.append(stencils.block(*given, lower=-np.inf, is_forced=False))
         return pieces
 
     def _limited(
@@ -183,10 +235,11 @@ class Transcription:
         states: Array,
         elements: Array,
         fractions: Array,
+        with_events: bool = True,
     ) -> Piece:
         limits = tuple(limit for limit, _ in entries)
         constants = [np.r_[size, self._schedule.margins.numbers(limit)] for limit, size in entries]
-        after_events = bool(fractions.max() <= BESIDE)
+        after_events = with_events and bool(fractions.max() <= BESIDE)
 
         def build(own: ca.SX, row: ca.SX, more: ca.SX) -> Terms:
             x = stencils.at("jumped", own, row, 0) if after_events else own
@@ -221,7 +274,7 @@ class Transcription:
             return Terms(constraints=(value - own[nx]) * more) if count else Terms(cost=value * more)
 
         states = np.c_[self.nodes[:, -1], self._objectives.reshape(self._members, -1)][:, None]
-        last = np.array([len(self._mesh) - 1])
+        last = np.array([len(self._mesh)])
         factor = np.full((1, 1, 1), self._schedule.sign / self._sizes.objective)
         return stencils.block(("objective", count > 0), build, states, last, factor)
 
@@ -247,7 +300,7 @@ class Transcription:
                 limit = np.inf if control.max_slope is None else control.max_slope
                 weight = 0.0 if self._elastic else (control.move_penalty or 0) / self._sizes.objective
                 index = np.c_[values[:-1], values[1:], np.zeros(len(values) - 1, int)]
-                constants = [np.diff(schedule.knots, axis=0)[: len(index)], np.array([weight])]
+                constants = [np.diff(schedule.courses[name].knots, axis=0)[: len(index)], np.array([weight])]
                 scale = schedule.scale[values[0]] * len(values) / schedule.upper[0]
                 pieces.append(Block(_move_stencil(), index, constants, -limit, limit, scale))
         return pieces

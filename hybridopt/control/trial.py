@@ -10,6 +10,7 @@ from ..base.records import Array
 from ..dynamics.graph import Row
 from ..dynamics.grid import Grid
 from ..dynamics.simulation import simulate
+from .goals import Limit
 from .margins import margin_at
 from .mesh import BESIDE, Mesh
 
@@ -48,7 +49,9 @@ class Trial:
         states = [self.grid.interpolated(nodes, np.r_[steps, 1]) for nodes in self.states]
         return Trial(self.mesh.split(steps), self.decisions, np.array(states))
 
-    def _evaluate(self, name: Literal["jumped", "observed"], states: Array, rows: Array) -> Array:
+    def _evaluate(
+        self, name: Literal["jumped", "observed", "moved", "shortfalls"], states: Array, rows: Array
+    ) -> Array:
         systems = (scenario.system for scenario in self.mesh.schedule.goals.scenarios)
         return np.array([s.graph.evaluate(name, x, rows, s.p) for s, x in zip(systems, states)])
 
@@ -78,8 +81,30 @@ class Trial:
         return observed
 
     @property
+    def final(self) -> Array:
+        """(members, values) at the final time, once the inputs have stepped."""
+        return self.observed[1, :, -1]
+
+    @property
     def objectives(self) -> Array:
-        return self.observed[0, :, -1, 0]
+        return self.final[:, 0]
+
+    @property
+    def moved(self) -> Array:
+        """(members, nodes, the sample and each flow): the volumes that are withdrawn or added at once."""
+        return self._evaluate("moved", self.states, self.grid.rows)
+
+    @functools.cached_property
+    def shortfalls(self) -> Array:
+        """(members, nodes, top-ups): how far each is below its threshold, and NaN where none is due."""
+        schedule = self.mesh.schedule
+        targets = [
+            schedule.column((rule.flow, rule.role)) for rule in schedule.model.variables.rules_of("to")
+        ]
+        if not targets:
+            return np.zeros((*self.states.shape[:2], 0))
+        found = self._evaluate("shortfalls", self.states, self.grid.rows)
+        return np.where(self.grid.rows[:, targets] > 0, found, np.nan)
 
     @property
     def merit(self) -> float:
@@ -103,13 +128,16 @@ class Trial:
             sizes.append(np.abs(constant).max(initial=0) or np.abs(sides).max() or 1.0)
         return np.array(sizes)
 
+    def excess(self, limit: Limit) -> Array:
+        """(sides, members, nodes) where it holds: by how much its smaller side is the larger."""
+        return -np.diff(self.observed[limit.held][..., limit.sides])[..., 0]
+
     def violations(self, bounds: bool = False) -> list[Violation]:
         """Of the problem's constraints, and with `bounds` of the model's too."""
         found = []
         for limit, size in zip(self.mesh.schedule.goals.limits, self.limit_sizes):
-            excess = self.observed[..., limit.column] - self.observed[..., limit.column + 1]
-            excess = np.abs(excess) if limit.equal else excess
-            found.append(self._violation(limit.text, excess[0, :, -1:] if limit.at_end else excess, size))
+            excess = np.abs(self.excess(limit)) if limit.equal else self.excess(limit)
+            found.append(self._violation(limit.text, excess, size, limit.nodes))
         return found + self._bound_violations() if bounds else found
 
     def _bound_violations(self) -> list[Violation]:
@@ -123,11 +151,11 @@ class Trial:
                     found.append(self._violation(text, sign * (values - bound), size))
         return found
 
-    def _violation(self, text: str, excess: Array, size: float) -> Violation:
-        """The last axis of `excess` runs over the last nodes."""
+    def _violation(self, text: str, excess: Array, size: float, nodes: slice = slice(None)) -> Violation:
+        """The last axis of `excess` runs over these nodes."""
         worst = np.fmax.reduce(excess.reshape(-1, excess.shape[-1]))  # 0/0 at the start is no violation
         node = int(np.nan_to_num(worst, nan=-np.inf).argmax())
-        return Violation(text, self.grid.time[node - len(worst)], worst[node], worst[node] / size)
+        return Violation(text, self.grid.time[nodes][node], worst[node], worst[node] / size)
 
     def worst(self, bounds: bool = True) -> Violation | None:
         """The largest violation that counts. A learner may pass the model's own `bounds` where it has no data."""

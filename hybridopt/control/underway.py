@@ -1,23 +1,26 @@
 """A run under way, as the start of a design: where each member finds it, and what its table settles."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..base.errors import listed, warn
 from ..base.records import Array, require
-from ..data.read import Data, as_runs
+from ..data.runs import Runs
+from ..data.signals import Signal
 from ..dynamics.grid import Grid
 from ..model.experiment import Experiment
 from ..model.lookup import overrides_in
 from ..model.model import Model
+from ..model.variables import Role
 from ..prediction.overrides import bound_with, with_known
 from ..prediction.update import Update, last_known, warn_of_open_flows
 from ..results.predictor import Predictor
 from ..uncertainty.description import Uncertainty
 from ..uncertainty.propagation import advanced
-from .problem import Problem, Profile, Range
+from .decisions import Profile, Range
+from .problem import Problem
 
 _FROM_TABLE = ("column", "first row")
 
@@ -27,17 +30,17 @@ class Underway:
     update: Update
     parameters: Mapping[str, float]  # this run's own values of shared parameters
     settled: Mapping[str, float]
+    named: Collection[str]  # the feeds and inputs that the problem gives or decides
 
     @classmethod
     def of(
-        cls, source: Predictor, problem: Problem, data: Data, time: float, settled: Mapping[str, float]
+        cls, source: Predictor, problem: Problem, runs: Runs, time: float, settled: Mapping[str, float]
     ) -> "Underway":
         """At `time` or, if that is 0, at the last measurement.
 
         `settled` are the parameters and start values that a problem or a plan gave. The table's go before them.
         """
         model = source.model
-        runs = as_runs(data, model)
         require(len(runs) == 1, f"so_far must be one run, but it has {listed(runs.names, 4)}. Choose one.")
         shared = {name: value for name, value in settled.items() if name in model.parameters}
         shared = {name: value for name, value in shared.items() if name not in model.variables.integrated}
@@ -49,9 +52,11 @@ class Underway:
         decided = [name for name, entry in problem.initial.items() if isinstance(entry, Range)]
         missing = [f"{name}_initial" for name in decided if name not in (*given, *shared)]
         require(not missing, f"so_far: add the column {listed(missing)}, or pass the previous plan.")
-        now = _now(experiment, time, problem)
+        now = _now(model, experiment, time, problem)
         warn_of_open_flows(model, experiment, now)
-        return cls(Update.of(source.record, experiment, now), shared, settled)
+        return cls(
+            Update.of(source.record, experiment, now), shared, settled, [*problem.inputs, *problem.controls]
+        )
 
     @property
     def now(self) -> float:
@@ -87,27 +92,57 @@ class Underway:
         signal = self.update.experiment.signals[self.model.variables.signals.index(name)]
         return float(signal.at(np.array([self.now]))[0][0])
 
+    def has_just_had(self, name: str) -> bool:
+        """Whether the table has a sample, or a bolus of this flow, at this very time."""
+        return any(
+            amount for (own, _), amount in zip(self.model.variables.events, self.events) if own == name
+        )
+
+    def _is_named(self, name: str) -> bool:
+        entry = self.model.inputs.get(name)
+        return name in self.named or (entry is not None and entry.of in self.named)
+
+    @property
+    def signals_to_come(self) -> dict[str, Signal]:
+        """The feeds and inputs that the problem leaves to the table, and that this gives from now on."""
+        experiment = self.update.experiment
+        signals = zip(self.model.variables.signals, experiment.signals)
+        goes_on = experiment.end_time > self.now
+        return {
+            name: signal
+            for name, signal in signals
+            if not self._is_named(name) and (goes_on or (signal.time >= self.now).any())
+        }
+
+    def events_to_come(self, problem: Problem) -> dict[Role, dict[float, float]]:
+        """The table's later samples, and its later boluses of the flows that the problem gives none of."""
+        experiment = self.update.experiment
+        planned = {dose.flow for dose in problem.doses}
+        later = experiment.event_time > self.now
+        found = {}
+        for (name, role), amounts in zip(self.model.variables.events, experiment.events.T):
+            own = later & (amounts > 0)
+            if name not in planned and own.any():
+                found[name, role] = dict(zip(experiment.event_time[own].tolist(), amounts[own].tolist()))
+        return found
+
     def rest_of(self, problem: Problem) -> Problem:
-        """Without the events that the table already has, and with its inputs where the problem gives none."""
+        """Without the sample that the table already has, and with its inputs where the problem gives none."""
         model = self.model
-        sampled, *added = self.events
-        boluses = dict(problem.boluses)
-        for feed, volume in zip(model.feeds, added):
-            if volume and feed in boluses:
-                entry = boluses.pop(feed)
-                if times := [time for time in entry.time if time != self.now]:
-                    boluses[feed] = replace(entry, time=times)
+        sampled = self.has_just_had("sample")
         samples = problem.samples
         if samples and sampled:
             volumes = [volume * (time != self.now) for time, volume in zip(samples.time, samples.value)]
             samples = Profile(samples.time, volumes)
-        given = {*problem.inputs, *problem.controls}
-        left_open = [name for name, entry in model.inputs.items() if not {name, entry.of} & given]
-        inputs = {**problem.inputs, **{name: self._held(name) for name in left_open}}
-        decides = problem.controls or any(entry.time[-1] >= self.now for entry in boluses.values())
+        held = {name: self._held(name) for name in model.inputs if not self._is_named(name)}
+        inputs = {**problem.inputs, **held}
         earliest, latest = problem.horizon_range
+        decides = bool(problem.controls)
+        for dose in problem.doses:
+            times = dose.entry.times(None, latest)
+            decides |= any(times > self.now) or (self.now in times and not self.has_just_had(dose.flow))
         require(decides or earliest < latest, f"nothing is left to decide at time {self.now:g}.")
-        return replace(problem, boluses=boluses, samples=samples, inputs=inputs, initial={})
+        return replace(problem, samples=samples, inputs=inputs, initial={})
 
 
 def _with_values(model: Model, experiment: Experiment, values: Mapping[str, float]) -> Experiment:
@@ -121,7 +156,7 @@ def _with_values(model: Model, experiment: Experiment, values: Mapping[str, floa
     return replace(experiment, start=start, origin=origin.astype(str))
 
 
-def _now(experiment: Experiment, time: float, problem: Problem) -> float:
+def _now(model: Model, experiment: Experiment, time: float, problem: Problem) -> float:
     now = time or last_known(experiment)
     earliest, latest = problem.horizon_range
     name = experiment.name
@@ -133,9 +168,12 @@ def _now(experiment: Experiment, time: float, problem: Problem) -> float:
             f"the plan begins at the last measurement, at time {now:g}, though run '{name}' has rows until "
             f"{experiment.end_time:g}. If those have happened, give that as the time."
         )
-    planned = [t for entry in (problem.samples, *problem.boluses.values()) if entry for t in entry.time]
-    if later := listed((f"{t:g}" for t in experiment.event_time if now < t < latest and t not in planned), 4):
-        warn(
-            f"the samples and boluses of run '{name}' at time {later} are not in the plan. Add them to the problem."
-        )
+    for dose in problem.doses:
+        own = experiment.events[:, [flow == dose.flow for flow, _ in model.variables.events]].any(axis=1)
+        times = np.setdiff1d(experiment.event_time[own], dose.entry.times(None, latest))
+        if later := listed((f"{t:g}" for t in times if now < t < latest), 4):
+            warn(
+                f"the boluses of '{dose.flow}' that run '{name}' has at time {later} are not in the plan, which "
+                "decides that feed. Add those times to the problem."
+            )
     return now

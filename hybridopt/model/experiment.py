@@ -18,7 +18,7 @@ from .events import events_of
 from .lookup import Cells, Lookup, rules_in
 from .measurements import Measurements
 from .model import Model
-from .withdrawals import with_withdrawals
+from .withdrawals import Flows, with_withdrawals
 
 LOG_TOLERANCE = 1e-3  # the default of a model's log_tolerance; see `Signal.condensed`
 _FLOW_NOISE = 0.02  # of a flow's peak; a logged flow may dip this far below zero through noise alone
@@ -169,11 +169,12 @@ class _Binder:
         require(rows.size, f"it has no row from its start, time {start_time:g}, on. Check the times.")
         anchors = np.unique(np.r_[start_time, history.time, event_time, rows[-1]])
         signals = [self._signal(name, history, anchors) for name in model.variables.signals]
-        logs_withdrawals = model.volume and model.volume.withdrawn
-        volumes = self._latest(model.volume.name, "") if model.volume and logs_withdrawals else None
+        if model.volume and model.volume.withdrawn:
+            flows = Flows(start_time, start, signals, event_time, events, history)
+            event_time, events = with_withdrawals(model, flows, *self._latest(model.volume.name, ""))
         used = self.lookup.used
         ignored = [s.header.text for s in self.lookup.run.series if s.header.text not in used]
-        experiment = Experiment(
+        return Experiment(
             run,
             start_time,
             start,
@@ -188,7 +189,6 @@ class _Binder:
             ignored,
             list(model.variables.integrated),
         )
-        return with_withdrawals(model, experiment, *volumes) if volumes else experiment
 
     def _warn(self, text: str) -> None:
         warn(f"run '{self.run.name}': {text}")

@@ -1,22 +1,32 @@
 """Withdrawn volumes that nobody wrote down, from what the logged volume lacks against the flows."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from ..base.records import Array, require
+from ..data.signals import Signal
+from .measurements import Measurements
 from .model import Model
-
-if TYPE_CHECKING:
-    from .experiment import Experiment
 
 _ROUNDING = 1e-9  # of the volume
 
 
-def with_withdrawals(model: Model, run: "Experiment", time: Array, logged: Array) -> "Experiment":
-    """The run with the volume's `withdrawn` filled in, so that its balance follows the `logged` volumes.
+class Flows(NamedTuple):
+    """What a run's table says of its volume, as an `Experiment` has it."""
+
+    start_time: float
+    start: Array
+    signals: Sequence[Signal]
+    event_time: Array
+    events: Array
+    history: Measurements
+
+
+def with_withdrawals(model: Model, run: Flows, time: Array, logged: Array) -> tuple[Array, Array]:
+    """The run's event times and events, with the volume's `withdrawn` such that it follows the `logged` volumes.
 
     They are taken out when the run is sampled or gets a bolus. A logged volume is that before its row's events. What
     has been withdrawn can only grow, so a monotone regression keeps the log's noise from adding up.
@@ -25,7 +35,7 @@ def with_withdrawals(model: Model, run: "Experiment", time: Array, logged: Array
     variables = model.variables
     time, logged = time[time > run.start_time], logged[time > run.start_time]
     if not time.size:
-        return run
+        return run.event_time, run.events
     require(
         not variables.rules and all(flow.rate is None for flow in variables.flows.values()),
         "withdrawals follow from the logged volume only where the table gives every flow, with no formula or "
@@ -46,10 +56,10 @@ def with_withdrawals(model: Model, run: "Experiment", time: Array, logged: Array
     events[np.searchsorted(event_time, run.event_time)] = run.events
     column = [name for name, _ in variables.events].index(model.volume.withdrawn)
     events[np.searchsorted(event_time, moments[notable]), column] += volumes[notable]
-    return replace(run, event_time=event_time, events=events)
+    return event_time, events
 
 
-def _net_inflow(model: Model, run: "Experiment", time: Array) -> Array:
+def _net_inflow(model: Model, run: Flows, time: Array) -> Array:
     """From the start until just before each time."""
     signs = np.array([1 if name in model.feeds else -1 for name, _ in model.variables.events])
     net = np.r_[0.0, np.cumsum(run.events @ signs)][np.searchsorted(run.event_time, time)]

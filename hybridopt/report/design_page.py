@@ -60,7 +60,7 @@ def proposal_page(proposal: Proposal) -> Page:
     page.heading("What each run is for")
     page.table(proposal.runs)
     page.heading("Recipes")
-    if proposal.problem.controls or proposal.problem.boluses:
+    if proposal.problem.controls or proposal.problem.doses:
         page.chart(proposal_chart(proposal))
     page.table(proposal.recipes, "The table, in which each value holds until the next row", of_variables=True)
     page.heading("Problem")

@@ -61,7 +61,7 @@ def _panels(record: PlanRecord, with_states: bool, best: str = BEST) -> dict[str
     problem = record.schedule.problem
     goals = record.schedule.goals
     states = list(model.variables.states) if with_states else []
-    names = [*problem.controls, *(f"{feed}_bolus" for feed in problem.boluses), *states]
+    names = [*problem.controls, *(dose.column for dose in problem.doses), *states]
     panels = {name: panel_of(model, name) for name in names}
     leader, *_ = best_run(goals, bool(problem.maximize), record.decisions[0]) or ("",)
     for run, course in sorted(training_courses(goals).items(), key=lambda item: item[0] == leader):
@@ -83,6 +83,6 @@ def _add_recipe(panels: dict[str, Panel], record: PlanRecord, colour: str, label
     for name in problem.controls:
         corners = signal_line(grid, model.variables.signals.index(name))
         panels[name].add("line", *corners, colour=colour, size=1.8, label=label)
-    for feed in problem.boluses:
-        volumes = grid.rows[:, grid.layout.events][:, 1 + list(model.feeds).index(feed)]
-        add_stems(panels[f"{feed}_bolus"], grid.time, volumes, colour)
+    for dose in problem.doses:
+        amounts = grid.rows[:, record.schedule.column((dose.flow, dose.role))]
+        add_stems(panels[dose.column], grid.time, amounts, colour)

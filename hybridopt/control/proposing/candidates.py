@@ -116,8 +116,8 @@ def _on_equalities(mesh: Mesh, decisions: Array) -> Array:
         return decisions
 
     def gaps(own: Array) -> Array:
-        ends = Trial.of(mesh, own, _TOLERANCE).observed[0, :, -1].mean(axis=0)
-        return np.array([np.diff(ends[limit.sides])[0] for limit in limits])
+        trial = Trial.of(mesh, own, _TOLERANCE)
+        return np.array([-trial.excess(limit).mean() for limit in limits])
 
     span = schedule.upper - schedule.lower
     first = gaps(decisions)

@@ -12,12 +12,13 @@ from ...base.records import Array
 from ...base.status import Status
 from ...model.model import Model
 from ...model.parts import Parameter
+from ...model.rules import with_rules
 from ...results.unfitted import as_predictor
-from ..design import scheduled
 from ..goals import Goals, Limit
 from ..mesh import Mesh
-from ..problem import Problem
+from ..problem import Problem, rules_of
 from ..schedule import Schedule
+from ..scheduling import scheduled
 from ..trial import ALLOWED, Trial
 from .profiles import Profiles, distance
 
@@ -40,6 +41,7 @@ def stand_in(model: Model, problem: Problem) -> Schedule:
     }
     labels = [name for name in model.inputs if isinstance(problem.inputs.get(name), str)]
     inputs = {name: entry for name, entry in model.inputs.items() if name not in labels}
+    model = with_rules(model, rules_of(model, problem))
     vessel = replace(model, learn={}, parameters=fixed | resting, inputs=inputs, discrepancy=())
     problem = replace(problem, inputs={k: v for k, v in problem.inputs.items() if k not in labels})
     return scheduled(Goals(as_predictor(vessel), problem, problem.initial), problem, 0.0, {})
@@ -87,9 +89,8 @@ def _nearest(profiles: Profiles, limits: list[Limit], point: Array) -> Array:
     is_equal = np.array([limit.equal for limit in limits])
 
     def rooms(own: Array, which: Array | slice = slice(None)) -> Array:
-        observed = Trial.of(mesh, profiles.decisions(np.clip(own, 0, 1))).observed
-        gaps = [np.diff(observed[..., limit.sides]) / sizes[limit] for limit in limits]
-        least = [gap[0, 0, -1, 0] if limit.at_end else np.nanmin(gap) for limit, gap in zip(limits, gaps)]
+        trial = Trial.of(mesh, profiles.decisions(np.clip(own, 0, 1)))
+        least = [-np.nanmax(trial.excess(limit)) / sizes[limit] for limit in limits]
         return np.array(least)[which]
 
     def is_met(own: Array) -> bool:

@@ -40,7 +40,7 @@ class Profiles:
         for (name, positions), own in zip(schedule.values.items(), levels):
             along = np.linspace(0, 1, len(positions))
             share[positions] = np.interp(along, np.linspace(0, 1, len(own)), own)
-            if name in schedule.model.variables.flows and len(positions) > 1:
+            if name not in schedule.model.inputs and len(positions) > 1:
                 share[positions] **= 4 - 2.5 * along
         return within_slopes(schedule, schedule.lower + share * (schedule.upper - schedule.lower))
 
@@ -48,8 +48,8 @@ class Profiles:
 def within_slopes(schedule: Schedule, decisions: Array) -> Array:
     """With each control following its values as fast as it may."""
     decisions = decisions.copy()
-    widths = np.diff(schedule.knots @ [1.0, decisions[0]])
     for name, positions in schedule.values.items():
+        widths = np.diff(schedule.courses[name].knots @ [1.0, decisions[0]])
         limit = schedule.problem.controls[name].max_slope
         for before, position, width in zip(positions, positions[1:], widths) if limit is not None else ():
             reach = (limit or 0) * width * np.array([-1, 1])

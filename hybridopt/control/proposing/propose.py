@@ -177,7 +177,10 @@ def _changes(schedule: Schedule, own: Array, other: Array) -> str:
                 found.append(f"{name} {word}" + (f" {' and '.join(when)}" if len(when) < len(signs) else ""))
     states = list(schedule.model.variables.integrated)
     singles = {"the final time": 0} | {states[i]: position for i, position in schedule.free_starts.items()}
-    singles |= {f"the bolus of {feed} at {time:g}": place for (feed, time), place in schedule.boluses.items()}
+    for dose in schedule.problem.doses:
+        what = f"the {'bolus' if dose.role.startswith('bolus') else 'target'} of {dose.flow}"
+        for time, place in schedule.doses[dose.flow, dose.role].items():
+            singles[what if dose.entry.is_constant else f"{what} at {time:g}"] = place
     for label, place in singles.items():
         if abs(own[place] - other[place]) > _NOTABLE * (schedule.upper[place] - schedule.lower[place]) > 0:
             found.append(f"{label} {'higher' if own[place] > other[place] else 'lower'}")

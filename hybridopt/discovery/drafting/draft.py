@@ -11,6 +11,7 @@ from ...base.records import plain
 from ...data.options import Column, Options
 from ...data.read import Data, as_runs, read_runs
 from ...data.runs import Run, Runs
+from ...model.adapting import adapted
 from ...model.categories import without_categories
 from ...model.experiment import bind
 from ...model.expressions import names_in
