@@ -139,10 +139,10 @@ def _searches(
     schedule: Schedule, options: _Options, previous: PlanRecord | None, jobs: int, scheduler: str | None
 ) -> list[Search]:
     """With the open times that were found best. One of them starts from what is known of the answer."""
-    running = running_values(schedule, previous)
+    known = (previous.schedule, previous.decisions) if previous else None
+    running = running_values(schedule, known)
     schedule = within_reach(schedule, running)
     check_start(schedule, fresh_guesses(schedule, 1, options.seed)[0])
-    known = (previous.schedule, previous.decisions) if previous else None
     first = schedule
     timed = best_timing(
         first, lambda own: within_reach(retimed(first, own), running), options.method, jobs, scheduler

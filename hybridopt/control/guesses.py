@@ -7,7 +7,6 @@ import numpy as np
 from ..base.records import Array
 from ..dynamics.grid import Grid
 from .mesh import Mesh
-from .plan import PlanRecord
 from .schedule import Schedule
 
 # Shares of a decision's range. Feeds start low, since too much is what upsets a culture.
@@ -21,6 +20,8 @@ _LEVELS = 4  # of a random profile: few, so that it is smooth
 
 _WITHIN = np.arange(0.5, 8) / 8  # shares of an interval, over which an earlier control is averaged
 _ROUNDING = 1e-9  # of a time: one that is meant to lie on a knot may miss it by this
+
+Earlier = tuple[Schedule, Array]  # with its decisions
 
 
 def fresh_guesses(schedule: Schedule, count: int, seed: int) -> list[Array]:
@@ -77,17 +78,22 @@ def signal_at(grid: Grid, signal: int, times: Array) -> Array:
     return np.asarray(grid.rows[row, grid.layout.value.start + signal] + slope * (times - grid.time[row]))
 
 
-def running_values(schedule: Schedule, previous: PlanRecord | None) -> dict[str, float]:
+def running_values(schedule: Schedule, previous: Earlier | None) -> dict[str, float]:
     """The controls' values when the plan begins: as the run's table has them, or else as an earlier plan has."""
     underway = schedule.goals.underway
     if underway and underway.now > underway.update.experiment.start_time:
         return {name: underway.running(name) for name in schedule.values}
-    if previous is None or schedule.time <= previous.schedule.time:
+    if previous is None or schedule.time <= previous[0].time:
         return {}
-    signals = previous.schedule.model.variables.signals
-    just_before = np.array(schedule.time * (1 - 2 * _ROUNDING) - _ROUNDING * previous.decisions[0])
-    named = [name for name in schedule.values if name in previous.schedule.values]
-    return {name: float(signal_at(previous.grid(), signals.index(name), just_before)) for name in named}
+    earlier, decisions = previous
+    grid = Mesh.coarsest(earlier).grid(decisions)
+    just_before = np.array(schedule.time - 2 * _ROUNDING * decisions[0])
+    signals = {name: earlier.model.variables.signals.index(name) for name in earlier.values}
+    return {
+        name: float(signal_at(grid, signals[name], just_before))
+        for name in schedule.values
+        if name in signals
+    }
 
 
 def within_reach(schedule: Schedule, running: Mapping[str, float]) -> Schedule:

@@ -1,6 +1,7 @@
 """The result of a design. Every figure in it comes from simulating the recipe with the adaptive integrator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import pandas as pd
 
@@ -13,6 +14,7 @@ from ..results.predictor import Predictor
 from .mesh import Mesh
 from .problem import Problem
 from .schedule import Schedule
+from .simplicity import COLUMNS, Simplicity
 from .trial import ALLOWED, Trial
 
 
@@ -99,6 +101,20 @@ class Plan:
         if self.held_back:
             text += " The optimum is limited by the training range; a larger margin would explore."
         return text
+
+    @cached_property
+    def simplicity(self) -> Simplicity | None:
+        """What reports show of `forms`. It is not public API."""
+        schedule = replace(self.record.careful or self.record.schedule, stairs={})
+        return Simplicity.of(schedule, self.record.decisions, self.objective)
+
+    @property
+    def forms(self) -> pd.DataFrame:
+        """The `objective` of this recipe, of free profiles and of simpler forms, and each one's `loss_percent`.
+
+        The first call solves the problem again for each form, up to the simplest that loses at most 2 %.
+        """
+        return self.simplicity.table() if self.simplicity else pd.DataFrame(columns=COLUMNS)
 
     def save(self, path: files.PathLike) -> None:
         """Write the recipe as CSV. Raises an `InputError` if it cannot."""

@@ -240,7 +240,9 @@ def _to_digits(recipes: _Recipes) -> Trial:
     schedule, exact = recipes.schedule, recipes.exact
     is_flow = np.isin(np.arange(len(schedule.lower)), schedule.flow_decisions)
     is_open = np.array([not own.resolution for own in schedule.ranges])
-    short = np.where(is_open, np.clip(tidy(exact.decisions, _DIGITS), schedule.lower, schedule.upper), exact.decisions)
+    short = np.where(
+        is_open, np.clip(tidy(exact.decisions, _DIGITS), schedule.lower, schedule.upper), exact.decisions
+    )
     is_speck = is_open & is_flow & (schedule.lower == 0) & (short < _SPECK * schedule.upper)
     size = max(abs(exact.merit), _SPECK * np.nanmax(np.abs(exact.observed[..., 0])))
     for decisions in (np.where(is_speck, 0.0, short), short)[: 1 + short[is_speck].any()]:

@@ -43,6 +43,7 @@ _TOP_UP_ROUNDS = 4
 _RETRIES = 2  # a failure in a later round is final
 # IPOPT's tolerance is in the objective's assumed size, so that must be near the truth.
 _SCALE_RATIO = (0.03, 30)
+_VANISHING = 1e-7  # of its size at the first guess: what is smaller counts as zero
 _CLEAR_MISS = 0.02  # of a constraint's size: more than a finer mesh is expected to mend
 _ON_BOUND = 1e-6  # of a decision's scale: an interior point stops just short of a bound
 
@@ -95,6 +96,7 @@ class Search:
         elements = _SCOUT_ELEMENTS if self.is_scout else _ELEMENTS
         agreement = _SCOUT_AGREEMENT if self.is_scout else _AGREEMENT
         trial = self._first_trial(_first_mesh(self.schedule, elements))
+        first = _sizes(trial)
         stage = _Stage(_DEGREE, _NEAR if self.opening == "near" else _COLD)
         if self.opening == "rough" and (rough := _roughed(trial)):
             trial = rough
@@ -106,7 +108,7 @@ class Search:
         stage = stage._replace(settled=True)
         flaw: str | None = None
         for attempt in range(_ROUNDS):
-            sizes = _sizes(trial)
+            sizes = _sizes(trial, first)
             own, solution = _solved(trial, stage, sizes)
             if not solution.status.succeeded:
                 give_up = attempt >= _RETRIES or self.method == "shooting"
@@ -116,7 +118,7 @@ class Search:
             halved = own.mesh.split(2)
             checked = Trial.of(halved, own.decisions)
             allowed_gap = agreement * (1 if attempt < _STRICT_ROUNDS else _LENIENCE)
-            flaw = _flaw(own, checked, sizes, allowed_gap)
+            flaw = _flaw(own, checked, sizes, _sizes(checked, first).objective, allowed_gap)
             if flaw is None:
                 cost = solution.cost * sizes.objective + checked.merit - own.merit
                 objective = float(checked.objectives.mean())
@@ -155,9 +157,11 @@ def _with_settled_top_ups(trial: Trial, stage: _Stage) -> Trial:
     return trials[-1]
 
 
-def _flaw(own: Trial, checked: Trial, sizes: Sizes, allowed_gap: float) -> str | None:
-    """Words for why the simulation does not confirm the program's solution, if it does not."""
-    size = _sizes(checked).objective
+def _flaw(own: Trial, checked: Trial, sizes: Sizes, size: float, allowed_gap: float) -> str | None:
+    """Words for why the simulation does not confirm the program's solution, if it does not.
+
+    The program assumed `sizes`, and `size` is the objective's by the simulation.
+    """
     gap = abs(checked.merit - own.merit) / size
     if not gap <= allowed_gap:
         return (
@@ -172,7 +176,7 @@ def _flaw(own: Trial, checked: Trial, sizes: Sizes, allowed_gap: float) -> str |
     if not _SCALE_RATIO[0] < size / sizes.objective < _SCALE_RATIO[1]:
         return (
             f"the size of its objective does not settle (last {sizes.objective:.3g}, then {size:.3g}). "
-            "Check that the objective is bounded. If its optimum is zero, add a constant."
+            "Check that the objective is bounded."
         )
     return None
 
@@ -253,10 +257,14 @@ def _recovered(trial: Trial, failed: Solution, give_up: bool) -> Trial:
     return nearest
 
 
-def _sizes(trial: Trial) -> Sizes:
+def _sizes(trial: Trial, first: Sizes | None = None) -> Sizes:
+    """Beside those of the `first` guess. Where the best recipe does nothing, they would shrink without end."""
     states = np.abs(trial.states).max(axis=(0, 1))
     second_half = trial.observed[0, :, len(trial.grid) // 2 :, 0]
     objective = float(np.abs(np.nan_to_num(second_half, posinf=0, neginf=0)).max())
+    if first:
+        states = np.maximum(states, _VANISHING * first.states)
+        objective = max(objective, _VANISHING * first.objective)
     return Sizes(np.where(states > 0, states, 1.0), objective or 1.0, trial.limit_sizes, trial.decisions[0])
 
 

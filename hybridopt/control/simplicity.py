@@ -23,6 +23,7 @@ _LADDER: tuple[Form, ...] = ("constant", "ramp", "exponential", "one step", "two
 _POINTS = 200  # at which steps are fitted to a free profile
 _MOST_CHOICES = 60  # of a step's time, there
 PLANNED = "as planned"
+COLUMNS = ["form", "objective", "loss_percent"]
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Simplicity:
             *(own for own in _LADDER if own in self.objectives),
         ]
         rows = [(form, self.objectives[form], round(100 * self.loss(form), 1)) for form in forms]
-        return pd.DataFrame(rows, columns=["form", "objective", "loss_percent"])
+        return pd.DataFrame(rows, columns=COLUMNS)
 
     @property
     def message(self) -> str:

@@ -47,8 +47,14 @@ def best_timing(
             strides = {key: -(-stride // 2) for key, stride in strides.items()}
             has_moved = False
             for key, own in choices.items():
-                near = np.searchsorted(own, search.timing[key]) + strides[key] * np.array([-1, 1])
-                has_moved |= search.improves(search.moved(key, own[np.clip(near, 0, len(own) - 1)]))
+                near = [search.shifted(key, own, way * strides[key]) for way in (-1, 1)]
+                has_moved |= search.improves(search.moved(key, np.array(near)))
+            if len(choices) > 1 and not has_moved:  # as when a later start asks for a later harvest
+                shifts = (
+                    {key: search.shifted(key, own, way * strides[key]) for key, own in choices.items()}
+                    for way in (-1, 1)
+                )
+                has_moved = search.improves([{**search.timing, **shift} for shift in shifts])
     return search.best
 
 
@@ -62,6 +68,11 @@ class _Search:
     timing: Timing
     best: Timed | None = None
     tried: list[Timing] = field(default_factory=list)
+
+    def shifted(self, key: Key, choices: np.ndarray, stride: int) -> float:
+        return float(
+            choices[np.clip(np.searchsorted(choices, self.timing[key]) + stride, 0, len(choices) - 1)]
+        )
 
     def moved(self, key: Key, times: np.ndarray) -> list[Timing]:
         return [{**self.timing, key: time} for time in times.tolist()]

@@ -54,6 +54,10 @@ def plan_fit(
         source = Fit(source.record.with_rules(rules_in(source.model, runs)))
     model = source.model if isinstance(source, Fit) else adapted(source, runs)
     experiments = bind(model, runs)
+    if top_ups := listed(rule.column for rule in model.variables.rules_of("to")):
+        warn(
+            f"training guesses what {top_ups} added, and may end in a false minimum. Give the logged boluses."
+        )
     warn_of_unmeasured(model, experiments)
     warn_of_copies(runs, experiments, model.observe)
     procedure = Procedure(

@@ -17,6 +17,7 @@ from ..dynamics.system import System
 from ..model.experiment import Experiment
 from ..model.model import Model
 from ..model.rules import Rule, with_rules
+from ..prediction.top_ups import with_volumes
 from ..uncertainty.intervals import LEVEL
 from ..uncertainty.noise import Noise
 from ..uncertainty.readings import default_sd
@@ -89,7 +90,7 @@ def simulate(source: Model | Predictor, design: Data, *, noise: float = 1.0, see
     """Simulated runs: the design's rows, with a measurement `X` and its noise-free `X_true` on each.
 
     source: a mechanistic model or a fit
-    design: the runs' times, start values, feeds and inputs
+    design: the runs' times, start values, feeds and inputs. A top-up becomes the boluses that it comes to.
     noise:  a factor on the sds that the model states; its correlations hold too
     seed:   of the noise
 
@@ -103,7 +104,7 @@ def simulate(source: Model | Predictor, design: Data, *, noise: float = 1.0, see
     simulated = []
     model = predictor.model
     root = np.linalg.cholesky(model.variables.correlation)
-    runs = as_runs(design, model)
+    runs = Runs(with_volumes(predictor.record, run) for run in as_runs(design, model))
     table = predictor.predict(runs, intervals=False)
     for run, (_, rows) in zip(runs, table.groupby("run", sort=False)):
         run = run.mapped(model.columns)

@@ -111,12 +111,12 @@ def test_the_start_and_the_inputs_are_those_of_the_run():
     assert set(recipe["T"]) == {15} and recipe["V_initial"][0] == pytest.approx(1.28)
 
 
-def test_later_events_in_the_table_are_pointed_out():
-    later = pd.DataFrame({"time": [6, 8], "sample": [0.1, 0]})
-    with pytest.warns(ho.HybridoptWarning, match="at time 6 are not in the plan"):
-        run = (
-            pd.concat([ho.simulate(KNOWN, SO_FAR).to_frame(), later])
-            .ffill(limit=2)
-            .assign(X=lambda t: t.X.where(t.time <= 4), S=np.nan)
-        )
-        ho.optimize(KNOWN, PROBLEM, so_far=run, starts=1)
+def test_later_events_in_the_table_are_part_of_the_plan():
+    later = pd.DataFrame({"time": [6, 8], "sample": [0.1, 0], "F_bolus": [0.05, 0]})
+    run = pd.concat([ho.simulate(KNOWN, SO_FAR).to_frame(), later])
+    run["run"] = run["run"].iloc[0]
+    recipe = ho.optimize(KNOWN, PROBLEM, so_far=run, starts=1).recipe.set_index("time")
+    assert recipe.loc[6, ["sample", "F_bolus"]].tolist() == [0.1, 0.05]
+    decided = replace(PROBLEM, boluses={"F": {"time": [5], "min": 0, "max": 0.01}})
+    with pytest.warns(ho.HybridoptWarning, match="has at time 6 are not in the plan"):
+        ho.optimize(KNOWN, decided, so_far=run, starts=1)
