@@ -4,11 +4,9 @@ import numpy as np
 import pandas as pd
 
 from ..base.records import Array
-from ..data import units
-from ..data.headers import Header
 from ..data.signals import DENSE
-from ..model.model import Model
 from .mesh import Mesh
+from .readback import as_written
 from .schedule import Schedule
 
 
@@ -41,11 +39,9 @@ def recipe_table(schedule: Schedule, decisions: Array) -> pd.DataFrame:
         columns[name, "initial"] = first * value
     if schedule.time:
         columns["time", "initial"] = first * schedule.time
-    table = {}
-    for (name, role), values in columns.items():
-        table[f"{name}_{role}" if role else name] = _as_read(model, name, values)
+    table = {f"{name}_{role}" if role else name: values for (name, role), values in columns.items()}
     categories = {name: problem.inputs[name] for name in model.variables.categories if name in problem.inputs}
-    return pd.DataFrame(table).assign(**categories)
+    return as_written(model, pd.DataFrame(table).assign(**categories))
 
 
 def _starts(schedule: Schedule, decisions: Array, row: Array) -> Array:
@@ -57,12 +53,3 @@ def _starts(schedule: Schedule, decisions: Array, row: Array) -> Array:
             system = scenario.system
             start[:count] = system.graph.evaluate("reported", start[None], row, system.p)[0, :count]
     return starts.mean(axis=0)
-
-
-def _as_read(model: Model, name: str, values: Array) -> Array:
-    """A model that converts the column of this very name must find it in the unit that it converts from."""
-    column = model.columns.get(name)
-    if column is None or not Header.of(name).answers_to(column.column):
-        return values
-    own = model.time_unit if name == "time" else model.variables.unit(name)
-    return values / column.factor if column.factor else units.convert(values, own, column.unit)

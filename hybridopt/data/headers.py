@@ -35,6 +35,7 @@ VARIABLE = ("variable", "analyte", "parameter", "measurement", "species", "tag",
 VALUE, SD, UNIT = ("value", "result", "reading"), ("sd", "std", "stdev", "stddev"), ("unit", "units")
 SUMMARY = ("total", "totals", "sum", "summe", "mean", "average", "mittelwert")
 SUFFIXES = ("initial", "total", "bolus", "slope")
+LITERAL = "model units"  # in place of a unit: the column is what its name says, and no mapping applies to it
 
 _BRACKETED = re.compile(r"(.*?)\s*(?:\((.*)\)|\[(.*)\])")
 _TIME_SUFFIX = re.compile(r"(.+?)(?: in |[_ ,/]+)([A-Za-z]+)")
@@ -83,7 +84,11 @@ class Header:
             and hours_in(match[2])
         ):
             name, unit = ("time" if match[1] == "T" else match[1]), match[2]
-        return cls(text, name, None if is_gap(unit) else unit or None)
+        return cls(text, name, None if is_gap(unit) or unit == LITERAL else unit or None)
+
+    @property
+    def is_literal(self) -> bool:
+        return self.text.endswith(f"({LITERAL})")
 
     def answers_to(self, wanted: str) -> bool:
         return folded(wanted) in map(folded, (self.text, self.name, *self.aliases))

@@ -31,6 +31,13 @@ class Signal:
         slope = np.r_[0.0, self.slope][piece]
         return np.r_[self.before, self.value][piece] + slope * (times - np.r_[0.0, self.time][piece]), slope
 
+    def followed_by(self, later: "Signal") -> "Signal":
+        """This one until the other's first time."""
+        own = self.time < later.time.min(initial=np.inf)
+        pairs = (self.time, later.time), (self.value, later.value), (self.slope, later.slope)
+        time, value, slope = (np.r_[first[own], second] for first, second in pairs)
+        return Signal(time, value, slope, self.before)
+
     def simplified(self) -> "Signal":
         """Without the times at which nothing changes."""
         value, slope = self.at(self.time, from_left=True)

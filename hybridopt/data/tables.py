@@ -71,6 +71,7 @@ def read_table(sheet: Sheet, place: str, options: Options) -> Table:
     reader = SeriesReader(place, layout.numbers, timeline.known, notation)
     found = [reader.read(header, cells) for header, cells in _wide(rest, layout.columns)]
     found = [replace(series, note=notes.get(series.header, series.note)) for series in found]
+    found = [replace(series, mapped=series.header.is_literal) for series in found]
     spread = frozenset(folded(series.header.name) for series in found if series.header not in headers)
     found = without_twins(found)
     headers = headers + [series.header for series in found]

@@ -308,8 +308,12 @@ class _Binder:
         if name in model.variables.flows and len(time) == 1 and values[0]:
             self._warn_of_late_flow(name, time[0], anchors[0])
         if self.lookup.cells(name, "total").rows.size:
-            require(not len(time), f"both '{name}' and '{name}_total' are given. Keep one of them.")
-            signal = self._from_totals(name, anchors[0])
+            logged_part = self._from_totals(name, anchors[0])
+            overlap = (
+                f"both '{name}' and '{name}_total' are given. Keep one, or begin the rates at the last total."
+            )
+            require((time >= logged_part.time[-1]).all(), overlap)
+            signal = logged_part.followed_by(signal)
         tolerance = LOG_TOLERANCE if model.log_tolerance is None else model.log_tolerance
         logged = len(signal.time) > DENSE and not len(slopes)  # stated slopes make it a plan, and no log
         is_flow = name in model.variables.flows

@@ -83,4 +83,5 @@ def _variable(name: str, model: Model | None) -> str:
     if name in model.variables.declared or role not in _ROLES:
         return name if name in model.columns else titled(model, name)
     unit = model.volume and model.volume.unit if role == "bolus" else model.variables.unit(stem)
+    unit = None if {name, stem} & model.columns.keys() else unit  # it may be written in the lab's
     return f"{stem} {_ROLES[role]}" + (f" ({unit})" if unit and role != "slope" else "")
