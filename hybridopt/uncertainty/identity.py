@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.records import Array, Record, require
 from ..model.experiment import Experiment
+from ..model.planned import PlannedRun
 
 _BITS = 24  # of each number, about seven digits: a change of unit or a re-saved file rounds the rest
 _UNNAMED = re.compile(r"run\d+")  # what tables without a run column are called
@@ -23,12 +24,14 @@ _MOST = 0.75  # of the readings in common must agree; the others may have been c
 class Identity(Record):
     """A digest of a run's start and of its first `count` measured values. The run may have gone on since.
 
-    `readings` are a few of those after the start, each as time, variable and value.
+    `readings` are a few of those after the start, each as time, variable and value. A run that has none is
+    still under way, and is kept as it is `planned`.
     """
 
     count: int
     digest: str
     readings: Array = field(compare=False)
+    planned: PlannedRun | None = field(default=None, compare=False)
 
     def _check(self) -> None:
         require(
@@ -41,7 +44,8 @@ class Identity(Record):
         count = len(history.time)
         later = np.c_[history.time, history.variable, history.value][history.time > experiment.start_time]
         step = -(-len(later) // _KEPT) or 1
-        return cls(count, _digest(experiment, count), later[::step])
+        planned = None if len(later) else PlannedRun.of(experiment)
+        return cls(count, _digest(experiment, count), later[::step], planned)
 
     def resembles(self, experiment: Experiment) -> bool:
         """Whether it could be this run with rows dropped, digits lost or a few values corrected."""

@@ -60,14 +60,18 @@ def candidates(
     share = np.interp(explore, (0, 1), _VARIED)
     for _ in range(count):
         aims.append((surest + share * (profiles.decisions(rng.random(profiles.dimensions)) - surest), None))
-    coarsest = Mesh.coarsest(schedule).with_switches()
-    mesh = coarsest.split(math.ceil(_ELEMENTS / len(coarsest)))
+    mesh = fine_mesh(schedule)
     found = [Candidate(Trial.of(mesh, surest, _TOLERANCE), schedule.problem.margin)]
     for aim, margin in aims:
         trial = _toward(mesh, surest, aim)
         if trial and all(distance(schedule, trial.decisions, own.decisions) > _APART for own in found):
             found.append(Candidate(trial, margin))
     return found
+
+
+def fine_mesh(schedule: Schedule) -> Mesh:
+    coarsest = Mesh.coarsest(schedule).with_switches()
+    return coarsest.split(math.ceil(_ELEMENTS / len(coarsest)))
 
 
 def _searches(

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 
 from ...base.errors import SolveError, listed, quietly, warn
 from ...base.files import PathLike
 from ...base.records import Array, Record, require
 from ...base.status import Status
+from ...data.read import Data
 from ...model.model import Model
 from ...results.predictor import Predictor
 from ...results.unfitted import as_predictor
@@ -20,9 +22,11 @@ from ..problem import Problem
 from ..recipe import recipe_table
 from ..schedule import Schedule
 from ..spread import Spread
+from ..trial import Trial
 from .acquisition import Objectives
-from .candidates import Candidate, candidates
+from .candidates import Candidate, candidates, fine_mesh
 from .first_runs import checkable, space_filling, stand_in
+from .pending import Pending, distances, pending_runs
 from .profiles import distance
 from .proposal import Proposal
 
@@ -31,6 +35,7 @@ _SPARE_OPTIMA = 3  # beyond two for each run
 _STARTS = 2  # for the surest recipe; the candidates try further ones
 _NOTABLE = 0.1  # of a decision's range or size: a smaller change is not worth a word
 _APART = (0.01, 0.05)  # of a decision's range, with no exploration and with full
+_TAKEN = 0.005  # likewise: a recipe so near a pending run is that run
 _THIRDS = ("early", "midway", "late")
 
 
@@ -52,6 +57,7 @@ def propose(
     *,
     runs: int = 3,
     explore: float = 0.5,
+    pending: Data | None = None,
     seed: int = 0,
     jobs: int = 1,
     scheduler: str | None = None,
@@ -62,13 +68,16 @@ def propose(
     problem:   a `Problem`, or the path of a problem file
     runs:      how many recipes
     explore:   from 0, for the best result in this very campaign and near the training runs, to 1, for learning
-               where the best recipe lies. Below 1, the first run is the recipe that `optimize` gives.
+               where the best recipe lies. Below 1, the first run is the recipe that `optimize` gives, unless
+               that is pending.
+    pending:   runs that are under way, such as an earlier proposal's `recipes`. They count as already chosen,
+               as do the training runs that have no measurement after their start.
     seed:      the same seed gives the same result
     jobs:      processes for the searches (-1: all cores)
     scheduler: a Dask cluster's address, to run them there
 
-    Returns a `Proposal`, whose runs have names that the training runs do not. Every recipe meets the constraints
-    for every member. A first campaign warns of those that it cannot check without the kinetics.
+    Returns a `Proposal`, whose runs have names that the training and pending runs do not. Every recipe meets the
+    constraints for every member. A first campaign warns of those that it cannot check without the kinetics.
 
     Raises an `InputError` for bad input, and a `SolveError` if too few recipes meet the constraints.
 
@@ -78,25 +87,31 @@ def propose(
     options = _Options(runs, explore, seed)
     problem = problem if isinstance(problem, Problem) else Problem.load(problem)
     if isinstance(source, Model):
-        return _first_campaign(source, as_start_values(source, problem), options)
+        return _first_campaign(source, as_start_values(source, problem), options, pending)
     source = as_predictor(source)
+    planned = pending_runs(source.record, pending)
     with quietly():
         plan = optimize(source, problem, starts=_STARTS, seed=seed, jobs=jobs, scheduler=scheduler)
         schedule = plan.record.schedule
-        count = 2 * runs + _SPARE_OPTIMA
+        count = 2 * runs + min(len(planned), _MOST_RUNS) + _SPARE_OPTIMA
         found = candidates(schedule, plan.record.decisions, count, explore, seed, jobs, scheduler)
         spreads = [Spread.of(candidate.trial) for candidate in found]
-    if len(found) < runs:
+    trials = [candidate.trial for candidate in found]
+    running = [Pending.of(name, own, trials[0]) for name, own in planned.items()]
+    from_running = distances(running, trials)
+    taken = np.flatnonzero((from_running < _TAKEN).any(axis=1)).tolist()
+    if len(found) - len(taken) < runs:
         raise SolveError(
-            f"only {len(found)} different recipes meet the constraints for every member. Ask for fewer runs, "
-            "raise explore, or loosen the constraints.",
+            f"only {len(found) - len(taken)} different recipes meet the constraints for every member"
+            f"{' and are not under way' * bool(taken)}. Ask for fewer runs, raise explore, or loosen the constraints.",
             Status.INFEASIBLE,
         )
-    objectives = Objectives.of(spreads)
+    objectives = Objectives.of(spreads, [own.outcome(spreads[0].runs, trials[0]) for own in running])
     recipes = [candidate.decisions for candidate in found]
     apart = np.array([[distance(schedule, one, other) for one in recipes] for other in recipes])
-    chosen = objectives.chosen(runs, explore, apart < np.interp(explore, (0, 1), _APART), seed)
-    names = _names(runs, source.training_runs)
+    alike = np.c_[apart, from_running] < np.interp(explore, (0, 1), _APART)
+    chosen = objectives.chosen(runs, explore, alike, seed, taken)
+    names = _names(runs, list(dict.fromkeys([*source.training_runs, *planned])))
     gains = objectives.mean - objectives.mean[0]
     table = pd.DataFrame([_row(spreads[k], _purpose(found[k], found[0], gains[k])) for k in chosen])
     table.insert(0, "run", names)
@@ -109,27 +124,40 @@ def propose(
         warn("a single fit knows little of its own errors. Propose from an ensemble (--ensemble 10).")
     message = (
         f"{runs} of {len(found)} candidate recipes, chosen together for {problem.objective} with explore = "
-        f"{explore:g}. Run them, add them to the data, and fit again."
+        f"{explore:g}.{_counted(list(planned))} Run them, add them to the data, and fit again."
     )
     records = [PlanRecord(source, schedule, recipes[k]) for k in chosen]
     return Proposal(source.model, plan.problem, _recipes(names, records), table, message, records)
 
 
-def _first_campaign(model: Model, problem: Problem, options: _Options) -> Proposal:
+def _first_campaign(model: Model, problem: Problem, options: _Options, pending: Data | None) -> Proposal:
     schedule = stand_in(model, problem)
-    found = space_filling(schedule, options.runs, options.seed)
+    planned = pending_runs(schedule.goals.result, pending)
+    found = space_filling(schedule, options.runs + len(planned), options.seed)
+    if planned:  # each takes the place of one recipe, so that all together are nearest
+        trials = [Trial.of(fine_mesh(schedule), decisions) for decisions in found]
+        running = [Pending.of(name, own, trials[0]) for name, own in planned.items()]
+        taken, _ = linear_sum_assignment(distances(running, trials))
+        found = [decisions for k, decisions in enumerate(found) if k not in taken]
     checked = checkable(schedule)
     texts = dict.fromkeys(repr(own.text) for own in schedule.goals.limits if own not in checked)
     if unchecked := listed(texts):
         warn(f"{unchecked} cannot be checked before the kinetics are fitted, so a first run may pass it.")
-    names = _names(options.runs, ())
+    names = _names(options.runs, list(planned))
     middle = np.mean(found, axis=0)
     purposes = [f"Covers the range: {_changes(schedule, own, middle) or 'in the middle'}." for own in found]
     records = [PlanRecord(as_predictor(schedule.goals.original), schedule, decisions) for decisions in found]
     labels = {name: value for name, value in problem.inputs.items() if isinstance(value, str)}
-    message = "The model was not fitted, so these runs fill the range of the decisions. Run them, and fit it."
+    message = (
+        f"The model was not fitted, so these runs fill the range of the decisions.{_counted(list(planned))} "
+        "Run them, and fit it."
+    )
     table = pd.DataFrame({"run": names, "purpose": purposes})
     return Proposal(model, problem, _recipes(names, records).assign(**labels), table, message, records)
+
+
+def _counted(pending: Sequence[str]) -> str:
+    return f" Under way, and counted as already chosen: {listed(pending)}." if pending else ""
 
 
 def _names(count: int, taken: Sequence[str]) -> list[str]:

@@ -1,0 +1,57 @@
+"""What is done in a run, without its measurements, as plain data that a saved fit can hold."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.records import EMPTY, Array, Record, require
+from ..data.signals import Signal
+from .experiment import Experiment
+from .measurements import Measurements
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlannedRun(Record):
+    start_time: float
+    end_time: float
+    start: Mapping[str, float] = EMPTY  # the start values and parameters that its table gives
+    signals: Sequence[Array] = ()  # each one's pieces from the start on, as rows of time, value and slope
+    events: Sequence[Array] = ()  # each one's time, then its entries as in `Experiment.events`
+
+    def _check(self) -> None:
+        require(all(own.shape[1:] == (3,) for own in self.signals), "signals: expected rows of three.")
+        require(len({own.shape for own in self.events}) < 2, "events: expected rows of one length.")
+
+    @classmethod
+    def of(cls, run: Experiment) -> "PlannedRun":
+        starts = zip(run.states, run.start, run.origin)
+        given = {name: value for name, value, origin in starts if origin in ("column", "first row")}
+        times = [np.r_[run.start_time, own.time[own.time > run.start_time]] for own in run.signals]
+        return cls(
+            start_time=run.start_time,
+            end_time=run.end_time,
+            start={**given, **run.overrides},
+            signals=[np.column_stack([time, *own.at(time)]) for time, own in zip(times, run.signals)],
+            events=list(np.c_[run.event_time, run.events]),
+        )
+
+    def experiment(self, name: str, start: Mapping[str, float], end: float, events: int) -> Experiment:
+        """Until `end`, with `start` for the values that it leaves open, and this many kinds of event."""
+        table = np.reshape(self.events, (len(self.events), 1 + events))
+        times = np.array([self.start_time, end])
+        return Experiment(
+            name=name,
+            start_time=self.start_time,
+            start=np.array([self.start.get(state, value) for state, value in start.items()]),
+            origin=np.full(len(start), "column"),
+            signals=[Signal(own[:, 0], own[:, 1], own[:, 2], own[0, 1]) for own in self.signals],
+            event_time=table[:, 0],
+            events=table[:, 1:],
+            history=Measurements.joined([]),
+            all_times=times,
+            row_times=times,
+            used={},
+            ignored=[],
+            states=list(start),
+        )
