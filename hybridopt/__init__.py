@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from .model.model import Model
     from .report.pages import write_report
     from .report.plots import plot
+    from .report.sheet import operator_sheet
     from .results.autofit import AutoFit
     from .results.distilled import Distilled
     from .results.ensemble import Ensemble
@@ -71,6 +72,7 @@ _HOMES = {
     "model.model": "Model",
     "report.pages": "write_report",
     "report.plots": "plot",
+    "report.sheet": "operator_sheet",
     "results.autofit": "AutoFit",
     "assessment.check": "check",
     "results.distilled": "Distilled",
@@ -89,6 +91,7 @@ __all__ = [
     "fit", "Fit", "LaggedFit", "predict", "load", "ensemble", "Ensemble", "validate", "Validation", "select",
     "draft", "autofit", "AutoFit", "distil", "Distilled",
     "Problem", "optimize", "Plan", "propose", "Proposal", "export", "to_casadi", "to_sympy", "plot", "write_report",
+    "operator_sheet",
     "HybridoptError", "InputError", "SolveError", "HybridoptWarning", "Status", "__version__",
 ]  # fmt: skip
 

@@ -1,7 +1,7 @@
 """The commands that put a model to work."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -10,7 +10,20 @@ import hybridopt as ho
 from ..base.errors import located, warn
 from ..export import FORMATS, rendered
 from . import output
-from .options import Folder, Jobs, ModelPath, ProblemPath, Reader, Scheduler, Seed, numbers, reads_data
+from .options import (
+    Folder,
+    Jobs,
+    ModelPath,
+    ProblemPath,
+    Reader,
+    Scheduler,
+    Seed,
+    Start,
+    Units,
+    numbers,
+    reads_data,
+    sheet_options,
+)
 
 
 @reads_data
@@ -28,10 +41,12 @@ def optimize(
         list[Path] | None,
         Option(metavar="DATA", help="Plan the rest of the run in this file or folder. May be repeated."),
     ] = None,
+    start: Start = None,
+    unit: Units = None,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
 ) -> None:
-    """Design a recipe, and write recipe.csv, trajectory.csv and report.html."""
+    """Design a recipe, and write recipe.csv, trajectory.csv, the operator's sheet.xlsx and report.html."""
     from ..results.unfitted import as_predictor
 
     output.check_folder(out)
@@ -39,6 +54,7 @@ def optimize(
     task = ho.Problem.load(problem)
     with located(str(model)):
         source = as_predictor(loaded)
+    for_sheet = sheet_options(source, start, unit)
     run = read(so_far, model=source) if so_far else None
     with located(str(problem)):
         plan = ho.optimize(
@@ -53,19 +69,23 @@ def optimize(
             jobs=jobs,
             scheduler=scheduler,
         )
-    write_plan(plan, out)
+    write_plan(plan, out, **for_sheet)
 
 
-def write_plan(plan: "ho.Plan", out: Path) -> None:
+def write_plan(plan: "ho.Plan", out: Path, **for_sheet: Any) -> None:
     from ..report.pages import report_html
 
-    output.report(out, report_html(plan, notes=output.notes), recipe=plan.recipe, trajectory=plan.trajectory)
+    sheet = ho.operator_sheet(plan, **for_sheet)
+    page = report_html(plan, notes=output.notes, sheet=sheet)
+    output.report(out, page, sheet.to_xlsx(), recipe=plan.recipe, trajectory=plan.trajectory)
     output.show(plan.message)
     if len(plan.constraints):
         output.show(plan.constraints)
 
 
+@reads_data
 def propose(
+    read: Reader,
     model: ModelPath,
     problem: ProblemPath,
     out: Folder,
@@ -74,21 +94,38 @@ def propose(
         float,
         Option(help="From 0, exploitation (the best result now), to 1, exploration (finding the optimum)."),
     ] = 0.5,
+    pending: Annotated[
+        list[Path] | None,
+        Option(metavar="DATA", help="Runs under way, which count as already chosen. May be repeated."),
+    ] = None,
     seed: Seed = 0,
+    start: Start = None,
+    unit: Units = None,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
 ) -> None:
-    """Design the next experiments, and write recipes.csv and report.html. A model file gives the initial design."""
+    """Design the next experiments: recipes.csv, sheet.xlsx and report.html. A model file gives the initial design."""
     from ..report.pages import report_html
 
     output.check_folder(out)
     source = ho.load(model)
     task = ho.Problem.load(problem)
+    for_sheet = sheet_options(source, start, unit)
+    running = read(pending, model=source) if pending else None
     with located(str(problem)):
         proposal = ho.propose(
-            source, task, runs=runs, explore=explore, seed=seed, jobs=jobs, scheduler=scheduler
+            source,
+            task,
+            runs=runs,
+            explore=explore,
+            pending=running,
+            seed=seed,
+            jobs=jobs,
+            scheduler=scheduler,
         )
-    output.report(out, report_html(proposal, notes=output.notes), recipes=proposal.recipes)
+    sheet = ho.operator_sheet(proposal, **for_sheet)
+    page = report_html(proposal, notes=output.notes, sheet=sheet)
+    output.report(out, page, sheet.to_xlsx(), recipes=proposal.recipes)
     output.show(proposal)
     if "objective" in proposal.runs:
         output.show(proposal.runs.drop(columns="purpose"))

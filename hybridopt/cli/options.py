@@ -30,6 +30,18 @@ TableFile = Annotated[
 Seed = Annotated[int, Option(min=0, help="The random seed. The same one gives the same result.")]
 Jobs = Annotated[int, Option(help="Processes to use; -1 for all cores.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run the jobs on.")]
+Start = Annotated[
+    str | None,
+    Option(
+        metavar="'2027-03-01 08:00'", help="When the run's time 0 is, for dates and clock times on the sheet."
+    ),
+]
+Units = Annotated[
+    list[str] | None,
+    Option(
+        "--unit", metavar="NAME=UNIT", help="A unit for the sheet, like F=mL/h or time=d. May be repeated."
+    ),
+]
 
 
 Reader = functools.partial["ho.Runs"]  # `read_runs`, with the command line's options filled in
@@ -100,6 +112,18 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
 
 def names(text: str | None) -> list[str]:
     return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
+def sheet_options(
+    source: "ho.Model | Predictor", start: str | None, units: list[str] | None
+) -> dict[str, Any]:
+    """The arguments of `operator_sheet`, checked before the work is done."""
+    from ..report.lab_units import LabUnits
+    from ..results.predictor import model_of
+
+    chosen = pairs(units or [], "--unit NAME=UNIT")
+    LabUnits.of(model_of(source), chosen, start)
+    return {"start": start, "units": chosen}
 
 
 def run_names(texts: list[str] | None, runs: "ho.Runs") -> list[str]:

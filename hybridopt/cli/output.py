@@ -82,10 +82,12 @@ def table(content: "pd.DataFrame", out: Path | None) -> None:
         save({out: files.csv_text(content)})
 
 
-def report(folder: Path, page: str, **tables: "pd.DataFrame") -> None:
-    """Each table as a CSV file of its name, and report.html."""
+def report(folder: Path, page: str, sheet: bytes | None = None, **tables: "pd.DataFrame") -> None:
+    """Each table as a CSV file of its name, any operator's sheet, and report.html."""
+    from ..data.folders import SHEET
+
     texts = {folder / f"{name}.csv": files.csv_text(content) for name, content in tables.items()}
-    save(texts | {folder / "report.html": page})
+    save({**texts, **({folder / SHEET: sheet} if sheet else {}), folder / "report.html": page})
 
 
 def save(results: Mapping[Path, str | bytes]) -> None:

@@ -10,6 +10,7 @@ from ..base.errors import InputError
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls")
 _NOT_DATA = (".", "~$", "__")  # hidden files, Excel's locks, and what Python and macOS leave behind
 _OWN_PAGES = ("report.html", "check.html")
+SHEET = "sheet.xlsx"  # the operator's, which stands beside a recipe and holds no data
 _DEEPEST = 5  # levels of folders within a run's; also ends a circle of links
 
 
@@ -24,7 +25,7 @@ class Contents:
 
 
 def contents(folder: Path) -> Contents:
-    entries = _entries(folder)
+    entries = [own for own in _entries(folder) if own.name != SHEET or not _holds_results(folder)]
     runs = {entry: list(_below(entry, _DEEPEST)) for entry in entries if entry.is_dir()}
     return Contents(list(filter(_is_table, entries)), {run: files for run, files in runs.items() if files})
 

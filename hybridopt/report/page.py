@@ -2,7 +2,7 @@
 
 import base64
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from html import escape
 
 import pandas as pd
@@ -84,17 +84,30 @@ class Page:
         yield
         self._parts.append("</details>" if summary else "")
 
+    @contextlib.contextmanager
+    def before(self, heading: str) -> Iterator[None]:
+        """What is added meanwhile goes ahead of this section or, if there is none, at the end."""
+        wanted = f"<h2>{escape(heading)}</h2>"
+        place = self._parts.index(wanted) if wanted in self._parts else len(self._parts)
+        self._parts, rest = self._parts[:place], self._parts[place:]
+        yield
+        self._parts += rest
+
     def table(self, table: pd.DataFrame, folded: str | None = None, of_variables: bool = False) -> None:
         """See `readable`. A long one is folded in any case."""
         cells = readable(table, self._model, of_variables)
         numeric = readable(table[:0].select_dtypes("number"), self._model, of_variables).columns
+        self.cells(cells, numeric, folded)
+
+    def cells(self, cells: pd.DataFrame, numeric: Collection[str], folded: str | None = None) -> None:
+        """A table of text as it stands. The `numeric` columns are set to the right."""
         kinds = ["" if heading in numeric else ' class="words"' for heading in cells.columns]
 
         def row(tag: str, texts: Iterable[str]) -> str:
             return f"<tr>{''.join(f'<{tag}{kind}>{escape(text)}</{tag}>' for kind, text in zip(kinds, texts))}</tr>"
 
         rows = [row("th", cells.columns), *(row("td", texts) for texts in cells.to_numpy())]
-        summary = f"The table, of {len(table)} rows" if len(table) > _LONGEST_OPEN_TABLE else None
+        summary = f"The table, of {len(cells)} rows" if len(cells) > _LONGEST_OPEN_TABLE else None
         with self.folded(folded or summary):
             self._parts.append(f'<div class="wide"><table>{"".join(rows)}</table></div>')
 

@@ -22,6 +22,7 @@ from .fit_page import fit_page, validation_page
 from .page import Page
 from .plots import Subject
 from .sections import add_equations
+from .sheet import OperatorSheet, add_sheet, operator_sheet
 from .trajectories import data_chart
 
 _IN_THE_VERDICT = "leaves the region seen in training"  # which says it for all runs at once
@@ -50,12 +51,22 @@ def write_report(
 
 
 def report_html(
-    subject: Subject, data: Data | None = None, test: Data | None = None, notes: Iterable[str] = ()
+    subject: Subject,
+    data: Data | None = None,
+    test: Data | None = None,
+    notes: Iterable[str] = (),
+    sheet: OperatorSheet | None = None,
 ) -> str:
-    return report_page(subject, data, test, notes).html()
+    return report_page(subject, data, test, notes, sheet).html()
 
 
-def report_page(subject: Subject, data: Data | None, test: Data | None, notes: Iterable[str]) -> Page:
+def report_page(
+    subject: Subject,
+    data: Data | None,
+    test: Data | None,
+    notes: Iterable[str],
+    sheet: OperatorSheet | None = None,
+) -> Page:
     require(isinstance(subject, Subject), "expected a model, fit, plan or validation.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", HybridoptWarning)
@@ -74,6 +85,9 @@ def report_page(subject: Subject, data: Data | None, test: Data | None, notes: I
                 page = _data(with_categories(subject, runs), runs)
             else:
                 page = fit_page(subject, runs, extra)
+        if isinstance(subject, Plan | Proposal):
+            with page.before("Recipe" if isinstance(subject, Plan) else "Problem"):
+                add_sheet(page, sheet or operator_sheet(subject))
     messages = [*notes, *(str(entry.message) for entry in caught if entry.category is HybridoptWarning)]
     is_tested = isinstance(subject, Predictor) and test is not None
     is_judged = is_tested or isinstance(subject, Plan | Validation)
