@@ -13,7 +13,7 @@ from ..control.plan import Plan
 from ..control.proposing.proposal import Proposal
 from ..data.read import Data, as_runs
 from ..data.runs import Runs
-from ..model.categories import with_categories
+from ..model.adapting import adapted
 from ..model.model import Model
 from ..results.predictor import Predictor
 from ..results.validation import Validation
@@ -81,10 +81,7 @@ def report_page(
         else:
             runs = as_runs(data, subject)
             extra = Runs() if test is None else as_runs(test, subject)
-            if isinstance(subject, Model):
-                page = _data(with_categories(subject, runs), runs)
-            else:
-                page = fit_page(subject, runs, extra)
+            page = _data(subject, runs) if isinstance(subject, Model) else fit_page(subject, runs, extra)
         if isinstance(subject, Plan | Proposal):
             with page.before("Recipe" if isinstance(subject, Plan) else "Problem"):
                 add_sheet(page, sheet or operator_sheet(subject))
@@ -103,6 +100,7 @@ def failure_html(title: str, messages: Iterable[str]) -> str:
 
 
 def _data(model: Model, runs: Runs) -> Page:
+    model = adapted(model, runs)
     page = Page(f"Data for {model.name}", model)
     found = check(model, runs)
     page.table(found.runs)
