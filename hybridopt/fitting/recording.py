@@ -37,7 +37,8 @@ def recorded(
     uncertainty = assess(training, states, free, previous)
     fine, _ = training.objective.stepper.split
     fine_states = training.objective.stepper.fine_states(states, system.p)
-    region, envelope = _visited(system, fine, fine_states)
+    is_measured = np.array([own.planned is None for own in task.start_rule.identities])
+    region, envelope = _visited(system, fine, fine_states, is_measured)
     validation = training.monitor.validation
     validation_wsse = validation(training.objective, training.values) if validation else np.nan
     objective = _comparable_cost(training, states)
@@ -83,13 +84,15 @@ def _comparable_cost(training: Training, states: Array) -> float:
     return training.space().cost(residuals, training.values)
 
 
-def _visited(system: System, fine: Grid, x: Array) -> tuple[Region | None, Envelope | None]:
-    """Where the learners' inputs have been, at every step."""
+def _visited(
+    system: System, fine: Grid, x: Array, is_measured: Array
+) -> tuple[Region | None, Envelope | None]:
+    """Where the learners' inputs have been, at every step of the runs that have measurements."""
     if not system.learned:
         return None, None
     inputs = system.graph.evaluate("features", x, fine.points, system.p)
     standardised = system.graph.evaluate("standardised", x, fine.points, system.p)
-    kept = np.isfinite(inputs).all(axis=1)
+    kept = np.isfinite(inputs).all(axis=1) & is_measured[fine.run]
     blocks = [(block.inputs, block.input_spread) for block in system.learned.values()]
     envelope = Envelope.of(fine.time[kept], fine.run[kept], standardised[kept])
     return Region.around(inputs[kept], blocks), envelope

@@ -9,6 +9,7 @@ from ..base.records import EMPTY, Array, Record, require
 from ..data.signals import Signal
 from .experiment import Experiment
 from .measurements import Measurements
+from .model import Model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,22 +37,28 @@ class PlannedRun(Record):
             events=list(np.c_[run.event_time, run.events]),
         )
 
-    def experiment(self, name: str, start: Mapping[str, float], end: float, events: int) -> Experiment:
-        """Until `end`, with `start` for the values that it leaves open, and this many kinds of event."""
-        table = np.reshape(self.events, (len(self.events), 1 + events))
+    def experiment(self, name: str, read_by: Model, model: Model, start: Array, end: float) -> Experiment:
+        """For a `model` that may have further states and rules, until `end`. `start` has what the run leaves open."""
+        own, wanted = read_by.variables, model.variables
+        table = np.array(self.events) if self.events else np.zeros((0, 1 + len(own.events)))
+        matches = len(self.signals) == len(own.signals) and table.shape[1] == 1 + len(own.events)
+        require(matches, f"the run '{name}' in the saved fit does not match its model. Fit again.")
+        pieces = zip(own.signals, self.signals)
+        signals = {key: Signal(rows[:, 0], rows[:, 1], rows[:, 2], rows[0, 1]) for key, rows in pieces}
         times = np.array([self.start_time, end])
         return Experiment(
             name=name,
             start_time=self.start_time,
-            start=np.array([self.start.get(state, value) for state, value in start.items()]),
+            start=np.array([self.start.get(state, value) for state, value in zip(wanted.integrated, start)]),
             origin=np.full(len(start), "column"),
-            signals=[Signal(own[:, 0], own[:, 1], own[:, 2], own[0, 1]) for own in self.signals],
+            signals=[signals.get(key, Signal.constant(0.0)) for key in wanted.signals],
             event_time=table[:, 0],
-            events=table[:, 1:],
+            events=table[:, 1:]
+            @ np.array([[role == other for other in wanted.events] for role in own.events]),
             history=Measurements.joined([]),
             all_times=times,
             row_times=times,
             used={},
             ignored=[],
-            states=list(start),
+            states=list(wanted.integrated),
         )

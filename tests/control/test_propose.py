@@ -148,7 +148,7 @@ def test_a_pending_run_is_simulated_as_its_table_has_it():
     like = Trial.of(fine_mesh(record.schedule), record.decisions)
     table = pd.DataFrame({"time": [0, 2.5, 8], "F": [0, 0.01, 0.01], "X_initial": 0.9, "S_initial": 7})
     for bolus, eligible in ((0.05, True), (0.6, False)):
-        run = table.assign(run="mine", F_bolus=[0, bolus, 0])
+        run = table.assign(run="mine", F_bolus_per_V=[0, bolus, 0], F_per_X=[0.001, 0, 0])
         pending = Pending.of("mine", pending_runs(fit.record, run)["mine"], like)
         outcome = pending.outcome(Spread.of(like).runs, like)
         assert outcome.values[0] == pytest.approx(fit.predict(run).eval("X*V").iloc[-1], rel=1e-5)
@@ -164,7 +164,7 @@ def test_an_ensemble_knows_its_runs_under_way_with_their_boluses():
     )
     runs = simulated() + ho.read_runs(planned.assign(S_initial=8))
     (found,) = pending_runs(ho.ensemble(MONOD, runs, members=2).record, None).values()
-    assert found.start == {"X": 1, "S": 8} and found.events[0].sum() == pytest.approx(3.1)
+    assert found.run.start == {"X": 1, "S": 8} and found.run.events[0].sum() == pytest.approx(3.1)
 
 
 def test_a_first_campaign_goes_around_the_runs_under_way(cli):
@@ -178,3 +178,10 @@ def test_a_first_campaign_goes_around_the_runs_under_way(cli):
     one, two = (pd.read_csv(f"{folder}/recipes.csv") for folder in ("one", "two"))
     assert np.abs(np.subtract.outer(one["T"].to_numpy(), two["T"].to_numpy())).min() > 1
     assert not set(one["run"]) & set(two["run"])
+
+
+def test_a_run_under_way_does_not_widen_the_training_region():
+    rich = pd.DataFrame({"run": "next", "time": [0, 8], "F": 0.2, "X_initial": 2, "S_initial": 30})
+    fit = ho.fit(HYBRID, simulated() + ho.read_runs(rich), method="lm")
+    with pytest.warns(ho.HybridoptWarning, match="leaves the region"):
+        fit.predict(rich.assign(run="another"))

@@ -4,7 +4,9 @@ Each is simulated as its table has it, so it need not be a recipe that the probl
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +15,12 @@ from ...base.records import Array, require
 from ...data.read import Data, as_runs
 from ...dynamics.grid import Grid
 from ...dynamics.simulation import simulate
+from ...dynamics.system import System
+from ...model.model import Model
 from ...model.planned import PlannedRun
+from ...model.rules import with_rules
 from ...prediction.interface import Result
-from ...prediction.overrides import to_predict
+from ...prediction.overrides import following, to_predict
 from ...uncertainty.description import Uncertainty
 from ...uncertainty.propagation import propagated
 from ..schedule import Schedule
@@ -28,26 +33,36 @@ _TINY = 1e-12  # in place of a range of zero
 _SLACK = 0.02  # of a limit, a given input or the horizon: a table that was typed in is no more exact
 
 
-def pending_runs(result: Result, data: Data | None) -> dict[str, PlannedRun]:
+class Tabled(NamedTuple):
+    run: PlannedRun
+    model: Model  # that read it
+
+
+def pending_runs(result: Result, data: Data | None) -> dict[str, Tabled]:
     """The training runs that have no measurement after their start, and all runs in `data`."""
-    found = {name: own.planned for name, own in zip(result.runs, result.identities) if own.planned}
+    trained = zip(result.runs, result.identities)
+    found = {name: Tabled(own.planned, result.model) for name, own in trained if own.planned}
     if data is not None:
-        found |= {run.name: PlannedRun.of(run) for run in to_predict(result, as_runs(data, result.model))}
+        runs = as_runs(data, result.model)
+        result = following(result, runs)
+        found |= {run.name: Tabled(PlannedRun.of(run), result.model) for run in to_predict(result, runs)}
     return found
 
 
 @dataclass(frozen=True, eq=False)
 class Pending:
-    """One such run on the model that the design runs on."""
+    """One such run on the model that the design runs on, with its own feeding rules too."""
 
     schedule: Schedule
+    systems: Sequence[System]  # of the members
     grid: Grid
     states: Array  # (members, nodes, states)
 
     @classmethod
-    def of(cls, name: str, planned: PlannedRun, like: Trial) -> "Pending":
+    def of(cls, name: str, tabled: Tabled, like: Trial) -> "Pending":
         """It has the start values of `like` where it states none, and ends within the problem's horizon."""
         schedule = like.mesh.schedule
+        planned, read_by = tabled
         end = float(np.clip(planned.end_time, *schedule.problem.horizon_range))
         require(planned.start_time < end, f"the pending run '{name}' starts after the horizon. Leave it out.")
         if planned.end_time < (1 - _SLACK) * end:
@@ -55,28 +70,26 @@ class Pending:
                 f"the pending run '{name}' has rows until time {planned.end_time:g}, and is taken to keep its last "
                 f"rates and inputs until {end:g}. If more is planned, add those rows."
             )
-        events = like.grid.rows[:, like.grid.layout.events].shape[1]
-        names = list(schedule.model.variables.integrated)
-        starts = schedule.starts(like.decisions)
-        runs = [planned.experiment(name, dict(zip(names, start)), end, events) for start in starts]
-        grid = Grid.of(schedule.model, runs[:1], [like.grid.time])
-        members = zip(schedule.goals.scenarios, runs)
-        return cls(
-            schedule, grid, np.array([simulate(own.system, grid, run.start[None]) for own, run in members])
-        )
+        members = [scenario.system for scenario in schedule.goals.scenarios]
+        systems = [replace(own, model=with_rules(own.model, read_by.variables.rules)) for own in members]
+        model = systems[0].model
+        runs = [planned.experiment(name, read_by, model, own, end) for own in schedule.starts(like.decisions)]
+        grid = Grid.of(model, runs[:1], [like.grid.time])
+        states = [simulate(system, grid, run.start[None]) for system, run in zip(systems, runs)]
+        return cls(schedule, systems, grid, np.array(states))
 
-    @property
+    @cached_property
     def _observed(self) -> Array:
         """(members, nodes, goals)."""
-        systems = (scenario.system for scenario in self.schedule.goals.scenarios)
-        rows = self.grid.points
-        return np.array([s.graph.evaluate("observed", x, rows, s.p) for s, x in zip(systems, self.states)])
+        members = zip(self.systems, self.states)
+        return np.array([own.graph.evaluate("observed", x, self.grid.points, own.p) for own, x in members])
 
     def outcome(self, runs: Sequence[Uncertainty], like: Trial) -> Outcome:
-        roots = [
-            next(propagated([run], "observed", self.grid, x))[-1, 0] for run, x in zip(runs, self.states)
-        ]
-        return Outcome(self._observed[:, -1, 0], roots, self._solves_the_problem(like))
+        members = zip(runs, self.systems, self.states)
+        roots = [next(propagated([run.on(own)], "observed", self.grid, x)) for run, own, x in members]
+        return Outcome(
+            self._observed[:, -1, 0], [root[-1, 0] for root in roots], self._solves_the_problem(like)
+        )
 
     def _solves_the_problem(self, like: Trial) -> bool:
         """Whether it keeps the limits and has the given inputs. If not, it informs but cannot be the best run."""
@@ -119,4 +132,7 @@ def _course(run: Pending | Trial) -> Array:
     rows = grid.rows[node]
     signals = rows[:, grid.layout.value] + (times - grid.time[node])[:, None] * rows[:, grid.layout.slope]
     states = [np.interp(times, grid.time, own) for own in run.states.mean(axis=0).T]
+    if isinstance(run, Pending):  # which may have further rules
+        names = run.systems[0].model.variables.signals
+        signals = signals[:, [names.index(name) for name in run.schedule.model.variables.signals]]
     return np.column_stack([signals, *states, times])

@@ -124,7 +124,7 @@ def propose(
         warn("a single fit knows little of its own errors. Propose from an ensemble (--ensemble 10).")
     message = (
         f"{runs} of {len(found)} candidate recipes, chosen together for {problem.objective} with explore = "
-        f"{explore:g}.{_counted(list(planned))} Run them, add them to the data, and fit again."
+        f"{explore:g}. Run them, add them to the data, and fit again.{_counted(list(planned))}"
     )
     records = [PlanRecord(source, schedule, recipes[k]) for k in chosen]
     return Proposal(source.model, plan.problem, _recipes(names, records), table, message, records)
@@ -149,8 +149,8 @@ def _first_campaign(model: Model, problem: Problem, options: _Options, pending: 
     records = [PlanRecord(as_predictor(schedule.goals.original), schedule, decisions) for decisions in found]
     labels = {name: value for name, value in problem.inputs.items() if isinstance(value, str)}
     message = (
-        f"The model was not fitted, so these runs fill the range of the decisions.{_counted(list(planned))} "
-        "Run them, and fit it."
+        "The model was not fitted, so these runs fill the range of the decisions. Run them, and fit it."
+        + _counted(list(planned))
     )
     table = pd.DataFrame({"run": names, "purpose": purposes})
     return Proposal(model, problem, _recipes(names, records).assign(**labels), table, message, records)
