@@ -51,15 +51,15 @@ X = { sd = 0.03, relative_sd = 0.04 }
 S = { sd = 0.05, relative_sd = 0.04 }
 P = { sd = 0.02, relative_sd = 0.04 }
 """
-_PROBLEM = """# The most product after 24 h, in a vessel of 2 L, with the feed held for two hours at a time.
+_PROBLEM = """# The most product after 24 h, in a vessel of 2 L, with a feed that is changed twice, on the full hour.
 maximize = "P*V"
 horizon = 24
-intervals = 12
+time_resolution = 1
 at_end = ["V <= 2"]
 margin = 0.04
 
 [controls]
-F = [0, 0.15]
+F = { min = 0, max = 0.15, form = "two steps", resolution = 0.001 }
 """
 
 

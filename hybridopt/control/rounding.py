@@ -4,7 +4,6 @@ Every rounded recipe is simulated again, and counts only if it keeps the constra
 """
 
 import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,25 +13,23 @@ from ..base.errors import HybridoptError, SolveError
 from ..base.records import Array
 from ..base.status import Status
 from .caution import Outcome
-from .decisions import tidy
+from .lattice import discrete, neighbours, roundings, shortened, with_stairs
 from .margins import Margins
 from .mesh import Mesh
 from .schedule import Schedule
 from .search import Found, Search
 from .trial import ALLOWED, Trial
 
-_DIGITS = 6  # significant ones, of a decision with no resolution: a solver's further digits mean nothing
 _NOTHING = 2e-5  # of the merit; a fifth of the agreement that a search aims at
 _SPECK = 1e-3  # of a flow's range: less than this is the solver's tolerance, and not a dose
 _REPAIRS = 4  # rounds, each from the last one's recipe and with another step in reach
 _NEAR = 0.5  # of a limit's size: where it has more room than this, rounding is not expected to pass it
 _MOVE_COST = 1e-6  # of the merit, so that a repair changes no more than it must
-_ROUNDING = 1e-9  # of a resolution
 
 
 def rounded(outcome: Outcome, method: str) -> tuple[Trial, str]:
     """The recipe, and a note if it gave up safety margins. Raises a `SolveError` if it cannot be rounded."""
-    careful = _with_stairs(outcome.schedule)
+    careful = with_stairs(outcome.schedule)
     plain = replace(careful, margins=Margins({}, careful.margins.allowance))
     note = ""
     trial = _to_resolutions(_Recipes.of(careful, outcome.found), method)
@@ -48,15 +45,6 @@ def rounded(outcome: Outcome, method: str) -> tuple[Trial, str]:
         )
     trial = _to_digits(_Recipes(trial))
     return replace(trial, mesh=Mesh(plain, trial.mesh.times)), note
-
-
-def _with_stairs(schedule: Schedule) -> Schedule:
-    stairs = {}
-    for name, course in schedule.courses.items():
-        control = schedule.problem.controls[name]
-        if course.kind == "geometric" and control.resolution:
-            stairs[name] = control.resolution
-    return replace(schedule, stairs=stairs)
 
 
 @dataclass(frozen=True)
@@ -87,29 +75,6 @@ class _Recipes:
         worst = trial.worst()
         return max(worst.relative if worst else 0.0, _too_steep(trial)), abs(trial.merit - self.exact.merit)
 
-    def neighbours(self, position: int, value: float, reach: int = 1) -> Array:
-        """The values that a decision may take: so many below this one, and so many above."""
-        entry = self.schedule.ranges[position]
-        low, high = self.schedule.lower[position], self.schedule.upper[position]
-        least = max(low, entry.smallest or low)
-        if entry.resolution:
-            first, last = (
-                np.ceil(least / entry.resolution - _ROUNDING),
-                np.floor(high / entry.resolution + _ROUNDING),
-            )
-            below = np.floor(value / entry.resolution + _ROUNDING)
-            values = entry.resolution * np.clip(below + np.arange(1 - reach, reach + 1), first, last)
-        else:
-            values = np.array([np.clip(value, least, high)])
-        may_be_off = (
-            entry.smallest and low == 0 and (value < values[0] or values[0] < least + (entry.resolution or 0))
-        )
-        return np.unique(tidy(np.r_[values, [0.0] if may_be_off else []]))
-
-    def nearest(self, position: int, value: float) -> float:
-        values = self.neighbours(position, value)
-        return float(values[np.abs(values - value).argmin()])
-
 
 def _too_steep(trial: Trial) -> float:
     """By what share a control passes its `max_slope`."""
@@ -124,18 +89,15 @@ def _too_steep(trial: Trial) -> float:
     return excess if excess > ALLOWED / 100 else 0.0
 
 
-def _stated(schedule: Schedule) -> list[int]:
-    """The decisions that have a resolution or a smallest dose."""
-    return [
-        k for k, own in enumerate(schedule.ranges) if (own.resolution or own.smallest) and own.min < own.max
-    ]
-
-
 def _to_resolutions(recipes: _Recipes, method: str) -> Trial:
     """The best that was found. It may pass a constraint."""
-    if not _stated(recipes.schedule):
+    if not discrete(recipes.schedule):
         return recipes.exact
-    trials = [trial for own in _simple_roundings(recipes) if (trial := recipes.simulated(own))]
+    trials = [
+        trial
+        for own in roundings(recipes.schedule, recipes.exact.decisions)
+        if (trial := recipes.simulated(own))
+    ]
     if not trials:
         raise SolveError("the rounded recipe cannot be simulated. Use a finer resolution.")
     best = min(trials, key=recipes.rank)
@@ -154,27 +116,6 @@ def _to_resolutions(recipes: _Recipes, method: str) -> Trial:
     return best
 
 
-def _simple_roundings(recipes: _Recipes) -> Iterator[Array]:
-    """To the nearest, down, up, and such that what is lost on one occasion is made up on the next (Sager 2005)."""
-    schedule, exact = recipes.schedule, recipes.exact.decisions
-    stated = _stated(schedule)
-    nearest, down, up = exact.copy(), exact.copy(), exact.copy()
-    for k in stated:
-        values = recipes.neighbours(k, exact[k])
-        nearest[k] = recipes.nearest(k, exact[k])
-        is_on = abs(nearest[k] - exact[k]) <= _SPECK * (schedule.ranges[k].resolution or schedule.scale[k])
-        down[k] = nearest[k] if is_on else values[values <= exact[k]].max(initial=values[0])
-        up[k] = nearest[k] if is_on else values[values >= exact[k]].min(initial=values[-1])
-    made_up = nearest.copy()
-    held = [schedule.values[name].tolist() for name, own in schedule.courses.items() if own.kind == "held"]
-    for series in (*held, *(list(own.values()) for own in schedule.doses.values())):
-        owed = 0.0
-        for k in dict.fromkeys(k for k in series if k in stated):
-            made_up[k] = recipes.nearest(k, exact[k] + owed)
-            owed += exact[k] - made_up[k]
-    yield from {own.tobytes(): own for own in (nearest, made_up, down, up)}.values()
-
-
 def _excesses(trial: Trial) -> Array:
     """Of every constraint wherever it holds, in its size. An equality counts both ways."""
     parts = []
@@ -188,9 +129,9 @@ def _repaired(recipes: _Recipes, trial: Trial, reach: int) -> Trial | None:
     """Takes the effects of single changes to add up, and picks those that meet the constraints at least cost."""
     moves, effects, costs = [], [], []
     excess = _excesses(trial)
-    for k in _stated(recipes.schedule):
+    for k in discrete(recipes.schedule):
         for value in np.setdiff1d(
-            recipes.neighbours(k, recipes.exact.decisions[k], reach), trial.decisions[k]
+            neighbours(recipes.schedule, k, recipes.exact.decisions[k], reach), trial.decisions[k]
         ):
             changed = recipes.simulated(
                 np.where(np.arange(len(trial.decisions)) == k, value, trial.decisions)
@@ -203,7 +144,7 @@ def _repaired(recipes: _Recipes, trial: Trial, reach: int) -> Trial | None:
         return None
     excess = np.r_[excess, _too_steep(trial)]
     near = excess > -_NEAR
-    one_each = np.array([[k == own for own, _ in moves] for k in _stated(recipes.schedule)], float)
+    one_each = np.array([[k == own for own, _ in moves] for k in discrete(recipes.schedule)], float)
     constraints = [
         LinearConstraint(np.transpose(effects)[near] / ALLOWED, ub=0.5 - excess[near] / ALLOWED),
         LinearConstraint(one_each, ub=1),
@@ -223,7 +164,7 @@ def _with_the_rest_solved(trial: Trial, method: str) -> Trial | None:
     """With the rounded decisions as they are. One that only has a smallest dose stays on or off."""
     schedule = trial.mesh.schedule
     bounds = {}
-    for k in _stated(schedule):
+    for k in discrete(schedule):
         entry, value = schedule.ranges[k], trial.decisions[k]
         is_free = value and not entry.resolution
         least = max(entry.smallest or 0, schedule.lower[k])
@@ -240,9 +181,7 @@ def _to_digits(recipes: _Recipes) -> Trial:
     schedule, exact = recipes.schedule, recipes.exact
     is_flow = np.isin(np.arange(len(schedule.lower)), schedule.flow_decisions)
     is_open = np.array([not own.resolution for own in schedule.ranges])
-    short = np.where(
-        is_open, np.clip(tidy(exact.decisions, _DIGITS), schedule.lower, schedule.upper), exact.decisions
-    )
+    short = shortened(schedule, exact.decisions)
     is_speck = is_open & is_flow & (schedule.lower == 0) & (short < _SPECK * schedule.upper)
     size = max(abs(exact.merit), _SPECK * np.nanmax(np.abs(exact.observed[..., 0])))
     for decisions in (np.where(is_speck, 0.0, short), short)[: 1 + short[is_speck].any()]:

@@ -51,6 +51,7 @@ class Run:
                 series = replace(series, values=units.convert(series.values, series.header.unit, header.unit))
             twin = "#" in header.text and not series.mapped
             label = (header.text if twin else header.name) + (f" ({header.unit})" if header.unit else "")
+            label = header.text if header.is_literal else label
             cells: Sequence[Any]
             if series.is_text:
                 cells = series.labels

@@ -6,7 +6,7 @@ from typing import Literal
 
 from ..assessment.check import warn_of_unmeasured
 from ..assessment.copies import warn_of_copies
-from ..base.errors import require_known
+from ..base.errors import listed, require_known, warn
 from ..base.records import Record, require
 from ..data.read import Data, as_runs
 from ..learners.base import GROUPS

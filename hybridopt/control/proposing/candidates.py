@@ -13,6 +13,7 @@ from ...base.records import Array
 from ...jobs.parallel import run_jobs
 from ..goals import Scenario
 from ..guesses import fresh_guesses
+from ..lattice import roundings, shortened
 from ..mesh import Mesh
 from ..schedule import Schedule
 from ..search import Found, Search
@@ -60,14 +61,18 @@ def candidates(
     share = np.interp(explore, (0, 1), _VARIED)
     for _ in range(count):
         aims.append((surest + share * (profiles.decisions(rng.random(profiles.dimensions)) - surest), None))
-    coarsest = Mesh.coarsest(schedule).with_switches()
-    mesh = coarsest.split(math.ceil(_ELEMENTS / len(coarsest)))
+    mesh = fine_mesh(schedule)
     found = [Candidate(Trial.of(mesh, surest, _TOLERANCE), schedule.problem.margin)]
     for aim, margin in aims:
         trial = _toward(mesh, surest, aim)
         if trial and all(distance(schedule, trial.decisions, own.decisions) > _APART for own in found):
             found.append(Candidate(trial, margin))
     return found
+
+
+def fine_mesh(schedule: Schedule) -> Mesh:
+    coarsest = Mesh.coarsest(schedule).with_switches()
+    return coarsest.split(math.ceil(_ELEMENTS / len(coarsest)))
 
 
 def _searches(
@@ -81,7 +86,8 @@ def _searches(
         if k >= len(scenarios):
             scenario = _drawn(schedule, scenario, rng)
         margin = schedule.problem.margin + explore * _MARGINS[k % len(_MARGINS)]
-        own = replace(schedule, goals=goals.only(scenario), problem=replace(schedule.problem, margin=margin))
+        problem = replace(schedule.problem, margin=margin)
+        own = replace(schedule, goals=goals.only(scenario), problem=problem, stairs={})
         if (k + 1) % _AFRESH == 0:
             yield Search(own, "collocation", fresh_guesses(own, 3, int(rng.integers(2**31)))[-1], "rough")
         else:
@@ -102,9 +108,10 @@ def _toward(mesh: Mesh, surest: Array, aim: Array) -> Trial | None:
     for share in _SHARES:
         with contextlib.suppress(SolveError):
             decisions = _on_equalities(mesh, surest + share * (aim - surest))
-            trial = Trial.of(mesh, within_slopes(mesh.schedule, decisions), _TOLERANCE)
-            if np.isfinite(trial.objectives).all() and trial.worst(bounds=False) is None:
-                return trial
+            for own in roundings(mesh.schedule, within_slopes(mesh.schedule, decisions)):
+                trial = Trial.of(mesh, shortened(mesh.schedule, own), _TOLERANCE)
+                if np.isfinite(trial.objectives).all() and trial.worst(bounds=False) is None:
+                    return trial
     return None
 
 

@@ -15,6 +15,7 @@ from ...model.parts import Parameter
 from ...model.rules import with_rules
 from ...results.unfitted import as_predictor
 from ..goals import Goals, Limit
+from ..lattice import roundings, shortened, with_stairs
 from ..mesh import Mesh
 from ..problem import Problem, rules_of
 from ..schedule import Schedule
@@ -44,7 +45,7 @@ def stand_in(model: Model, problem: Problem) -> Schedule:
     model = with_rules(model, rules_of(model, problem))
     vessel = replace(model, learn={}, parameters=fixed | resting, inputs=inputs, discrepancy=())
     problem = replace(problem, inputs={k: v for k, v in problem.inputs.items() if k not in labels})
-    return scheduled(Goals(as_predictor(vessel), problem, problem.initial), problem, 0.0, {})
+    return with_stairs(scheduled(Goals(as_predictor(vessel), problem, problem.initial), problem, 0.0, {}))
 
 
 def checkable(schedule: Schedule) -> list[Limit]:
@@ -70,7 +71,9 @@ def space_filling(schedule: Schedule, count: int, seed: int) -> list[Array]:
         if tried == _HOPELESS and not found:
             break
         with contextlib.suppress(SolveError):
-            decisions = profiles.decisions(_nearest(profiles, limits, point) if limits else point)
+            decisions = _rounded(
+                schedule, limits, profiles.decisions(_nearest(profiles, limits, point) if limits else point)
+            )
             if all(distance(schedule, decisions, other) > min(_APART, 0.1 / count) for other in found):
                 found.append(decisions)
         if len(found) == count:
@@ -79,6 +82,16 @@ def space_filling(schedule: Schedule, count: int, seed: int) -> list[Array]:
         f"only {len(found)} different recipes were found within the constraints. Loosen them, or widen the bounds.",
         Status.INFEASIBLE,
     )
+
+
+def _rounded(schedule: Schedule, limits: list[Limit], exact: Array) -> Array:
+    """In the first way that keeps these limits."""
+    mesh = Mesh.coarsest(schedule).with_switches().split(_PARTS)
+    for decisions in (shortened(schedule, own) for own in roundings(schedule, exact)):
+        found = zip(schedule.goals.limits, Trial.of(mesh, decisions).violations()) if limits else ()
+        if all(own.relative <= ALLOWED for limit, own in found if limit in limits):
+            return decisions
+    raise SolveError("once rounded, it is outside the constraints.", Status.INFEASIBLE)
 
 
 def _nearest(profiles: Profiles, limits: list[Limit], point: Array) -> Array:
