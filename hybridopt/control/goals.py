@@ -25,8 +25,11 @@ from ..prediction.interface import Member, has_learner, models_of
 from ..prediction.overrides import with_known
 from ..results.predictor import Predictor
 from ..uncertainty.description import Uncertainty
+from .decisions import tidy
 from .problem import CONSTRAINT_KEYS, Problem, comparisons
 from .underway import Underway
+
+_START_DIGITS = 4
 
 
 class Limit(NamedTuple):
@@ -116,6 +119,10 @@ class Goals:
         self._extended = {own: self._with_goals(own, stated) for own in models}
         self.model = self._extended[model]
         self.learns = has_learner(source.record)
+        # The recipe states the start values that the model leaves open, so all members begin there.
+        self._is_written = [entry.initial is None for entry in model.variables.integrated.values()]
+        typical = np.mean([member.start_rule.typical() for member in self.result.members], axis=0)
+        self._written = tidy(typical, _START_DIGITS)
         numbers = underway.update.found if underway else range(len(self.result.members))
         self.scenarios = [self._scenario(number) for number in numbers]
 
@@ -188,7 +195,7 @@ class Goals:
     def _scenario(self, number: int) -> Scenario:
         member = self.result.members[number]
         system = member.system.on(self._extended[member.system.model])
-        start = self.padded(member.start_rule.typical())
+        start = self.padded(np.where(self._is_written, self._written, member.start_rule.typical()))
         if self.underway is None:
             return Scenario(system, member, start)
         so_far = self.underway.from_now(self.underway.update.members[number].on(system, start))

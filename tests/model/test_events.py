@@ -118,7 +118,7 @@ def test_a_fit_follows_rules_that_it_was_not_trained_with_and_is_trained_with_th
         assert fit.predict(TOP_UP).iloc[-1][["X", "S", "V"]].tolist() == expected
         assert fit.sample(TOP_UP.assign(G_per_X=0.0), draws=3)["V"].max() > 1
         assert fit.wsse(ruled) < 0.01
-        assert "G_to_S" in ho.check(fit, TOP_UP).used
+        assert "G_to_S" in ho.check(fit, TOP_UP.assign(X=[1, 3.7], S=[5, 2])).used
 
 
 @pytest.mark.parametrize(
