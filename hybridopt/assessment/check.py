@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..base.errors import HybridoptWarning, listed, warn
 from ..base.records import require
+from ..data.headers import Header, companion
 from ..data.read import Data, Fitted, as_runs
 from ..dynamics.graph import graph_of
 from ..dynamics.grid import Grid
@@ -86,10 +87,27 @@ def check(model: Model | Fitted, data: Data) -> Check:
 def warn_of_unmeasured(model: Model, experiments: Sequence[Experiment], each: bool = False) -> None:
     for j, name in enumerate(model.observe):
         without = [e.name for e in experiments if j not in e.measurements.variable]
-        if len(without) == len(experiments):
+        if len(without) == len(experiments) and (doubt := _one_value_per_run(name, experiments)):
+            warn(
+                f"'{name}' is never measured over time, and {doubt}. If it is a result at the end of each run, "
+                f"add '{name}' to [harvest] in the model."
+            )
+        elif len(without) == len(experiments):
             warn(f"'{name}' is never measured. If it should be, map its column with --column {name}=COLUMN.")
         elif without and each:
             warn(f"'{name}' is not measured in {listed(without)}.")
+
+
+def _one_value_per_run(name: str, experiments: Sequence[Experiment]) -> str | None:
+    """What became of a column of this variable's own name, which can only be in a table of runs."""
+    for experiment in experiments:
+        for column, role in experiment.used.items():
+            if role == f"{name}_initial" and companion(Header.of(column).name, name) == "":
+                return f"its column '{column}' in the table of runs is taken for its start value"
+        for column in experiment.ignored:
+            if companion(Header.of(column).name, name) == "":
+                return f"its column '{column}' in the table of runs is not used"
+    return None
 
 
 def _check_later_measurements(model: Model, experiments: Sequence[Experiment]) -> None:

@@ -55,6 +55,10 @@ def _predicted(model: Model, table: Regressors, variable: int, known: Array, ask
     noise = readings.noises[variable]
     # A start at zero has no logarithm, so the lowest training reading stands in for it.
     start = table.given_start
+    if (
+        list(model.observe)[variable] in model.variables.final
+    ):  # its start value would be the model's own work
+        start = np.full(len(start), readings.value[known].mean())
     table = replace(table, given_start=np.where(noise.possible(start), start, readings.value[known].min()))
     try:
         values = noise.restored(table.predicted(known, asked))

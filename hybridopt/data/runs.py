@@ -29,6 +29,7 @@ class Run:
     scored_after: float = -np.inf
     lacks: tuple[Series, ...] = ()  # with no cells: the columns that only the runs given with it have
     doubts: tuple[str, ...] = ()  # warnings for whoever uses it
+    is_cut: bool = False  # its last row is not its end, so it has no results at harvest
 
     def __repr__(self) -> str:
         return f"Run({self.name!r}, {len(self.time)} rows)"
@@ -71,7 +72,8 @@ class Run:
         """The run up to and including `time`."""
         count = np.searchsorted(self.time, time, "right")
         series = (s.taken(np.flatnonzero(s.rows < count), s.rows[s.rows < count]) for s in self.series)
-        return replace(self, time=self.time[:count], series=tuple(series))
+        is_cut = self.is_cut or bool(count < len(self.time))
+        return replace(self, time=self.time[:count], series=tuple(series), is_cut=is_cut)
 
 
 def _mapped(found: Sequence[Series], columns: Mapping[str, Column]) -> tuple[Series, ...]:

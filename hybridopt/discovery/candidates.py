@@ -90,7 +90,7 @@ def first_guess(process: Process, conditions: Sequence[str]) -> Candidate:
 
 def _own(process: Process) -> Iterator[Candidate]:
     model = process.model
-    if model.reactions or model.states or not process.species:
+    if model.reactions or model.states.keys() - model.variables.helpers or not process.species:
         yield Candidate("the model's own kinetics", model)
     if model.learn:
         yield Candidate("the model's own reactions, with log-linear rates", model.with_learner(_LINEAR))

@@ -56,9 +56,12 @@ class Kinetics:
         own = self._process.model
         block = Learned(learner=learner, inputs=inputs, outputs=self._outputs)
         kept = {*vessel.variables.declared, *reached(own, inputs)}
+        parameters = {k: v for k, v in own.parameters.items() if k in kept} | self._parameters
+        # A model's file can leave out the coefficients for its results only if they come last.
+        order = sorted(parameters, key=lambda name: name in own.variables.coefficients)
         return replace(
             vessel,
-            parameters={k: v for k, v in own.parameters.items() if k in kept} | self._parameters,
+            parameters={name: parameters[name] for name in order},
             define={k: v for k, v in own.define.items() if k in kept},
             learn={**vessel.learn, fresh("kinetics", vessel.learn): block},
             reactions=[*vessel.reactions, *self._reactions],

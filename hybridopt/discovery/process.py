@@ -131,7 +131,8 @@ class Process:
         model = self.model
         per_volume = [f"{name}/{model.volume.name}" for name in model.feeds if model.volume]
         given = [name for name, entry in model.parameters.items() if entry.per_run and not entry.estimate]
-        found = *model.inputs, *per_volume, *model.states, *given, *self.carried
+        states = [name for name in model.states if name not in model.variables.helpers]
+        found = *model.inputs, *per_volume, *states, *given, *self.carried
         return [text for text in found if self.turnover.varies(text) and not self.reads_a_response(text)]
 
     @cached_property

@@ -44,6 +44,12 @@ class System(Record):
             not model.learn and not model.variables.lagged,
             f"the model '{model.name}' has learned parts with no weights yet. Fit it, and use the fit.",
         )
+        for name, coefficients in model.variables.translation.coefficients.items():
+            entries = [model.parameters[own] for own in coefficients]
+            require(
+                any(entry.value or not entry.estimate for entry in entries),
+                f"the model '{model.name}' has no regression for '{name}' yet. Fit it, and use the fit.",
+            )
         parameters = np.array([p.value for p in model.variables.estimated.values()])
         return cls(model, parameters, np.zeros(len(model.variables.integrated)))
 

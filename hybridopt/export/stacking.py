@@ -46,6 +46,7 @@ def stacked(models: Sequence[Model]) -> tuple[Model, list[dict[str, str]]]:
         learn={name + copy.suffix: copy.block(b) for copy in copies for name, b in copy.model.learn.items()},
         reactions=[copy.reaction(entry) for copy in copies for entry in copy.model.reactions],
         observe={name: mean(name, entry) for name, entry in model.observe.items()},
+        harvest={},
         discrepancy=(),
     )
     return whole, [copy.names for copy in copies]

@@ -115,6 +115,13 @@ class ModelBuilder:
         """
         self._add("observe", name, {"value": value, **keys})
 
+    def harvest(self, name: Term, value: Term | None = None, **keys: Any) -> None:
+        """Add a result that is measured once per run: the formula `value`, or else a regression on `inputs=`.
+
+        As text, both may hold `integral(...)` and `mean(...)`. Further keys: `unit`, `sd`, `relative_sd`, `min`, `max`.
+        """
+        self._add("harvest", name, {"value": value, **keys})
+
     def discrepancy(self, *species: Term) -> None:
         """Have a fit add a Gaussian process on the balances' errors, for these measured species or states."""
         self._content.setdefault("discrepancy", []).extend(map(_text, species))

@@ -3,11 +3,14 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from ..base.errors import InputError, listed
+from ..base.records import parse, plain
 from ..data.headers import spelling
 from ..data.runs import Runs
-from .expressions import names_in
+from . import expressions
+from .expressions import names_in, walk
 from .lookup import Lookup
 from .model import Model
 from .names import fresh
@@ -69,12 +72,31 @@ def _labels(name: str, lookups: Sequence[Lookup]) -> list[str]:
 
 
 def _read_by_equations(model: Model) -> set[str]:
-    """All but what is a learner's input as it stands."""
-    found = set()
-    for place, text in model.variables.expressions():
+    """All but what is a learner's input as it stands, or a regression's as it stands or as its mean."""
+    found: set[str] = set()
+    for entry in model.harvest.values():
+        for text in [entry.value or "0", *(own for own in entry.inputs if _subject(own) not in model.inputs)]:
+            found.update(node.value for node in walk(expressions.parse(text)) if node.kind == "name")
+    for place, text in _without_results(model).variables.expressions():
         if not (place.startswith("learn:") and text.strip() in model.inputs):
             found.update(names_in(text))
     return found
+
+
+def _subject(text: str) -> str:
+    """The T of "mean(T)" or "T"."""
+    node = expressions.parse(text)
+    return expressions.write(node.terms[0] if (node.kind, node.value) == ("call", "mean") else node)
+
+
+def _without_results(model: Model) -> Model:
+    if not model.harvest:
+        return model
+    added = model.variables.translation
+    states = {k: v for k, v in model.states.items() if k not in added.states}
+    observe = {k: v for k, v in model.observe.items() if k not in model.variables.final}
+    parameters = {k: v for k, v in model.parameters.items() if v != added.parameters.get(k)}
+    return replace(model, harvest={}, states=states, observe=observe, parameters=parameters)
 
 
 def _spread(model: Model, name: str, labels: Sequence[str]) -> Model:
@@ -97,6 +119,7 @@ def _folded(model: Model) -> Model:
     changes: dict[str, dict[str, Input]] = {}
     for name, indicators in model.variables.categories.items():
         lists = [set(map(str.strip, block.inputs)) for block in model.learn.values()]
+        lists += [set(map(_subject, entry.inputs)) for entry in model.harvest.values()]
         all_or_none = all(own.issuperset(indicators) or own.isdisjoint(indicators) for own in lists)
         if read.isdisjoint(indicators) and all_or_none:
             column = Input(categorical=True, response=model.inputs[next(iter(indicators))].response)
@@ -110,6 +133,10 @@ def _replaced(model: Model, changes: Mapping[str, Mapping[str, Input]]) -> Model
     def listing(texts: Iterable[str]) -> list[str]:
         return list(dict.fromkeys(new for text in texts for new in changes.get(text.strip(), [text])))
 
+    def summaries(texts: Iterable[str]) -> list[str]:
+        each = ([f"mean({new})" for new in changes.get(_subject(text), ())] or [text] for text in texts)
+        return list(dict.fromkeys(new for own in each for new in own))
+
     inputs: dict[str, Input] = {}
     for name, entry in model.inputs.items():
         inputs |= changes.get(name, {name: entry})
@@ -118,4 +145,8 @@ def _replaced(model: Model, changes: Mapping[str, Mapping[str, Input]]) -> Model
         lagged and replace(lagged, inputs=listing(lagged.inputs), past=listing(lagged.past))
         for lagged in (model.parallel, model.reference)
     )
-    return replace(model, inputs=inputs, learn=learn, parallel=parallel, reference=reference)
+    results = {name: replace(entry, inputs=summaries(entry.inputs)) for name, entry in model.harvest.items()}
+    changed: dict[str, Any] = {"inputs": inputs, "learn": learn, "parallel": parallel, "reference": reference}
+    if results == dict(model.harvest):
+        return replace(model, **changed)
+    return parse(Model, plain(replace(_without_results(model), **changed)) | {"harvest": results})

@@ -57,6 +57,8 @@ class Conditions(Record):
         starts, changes, shares, odes = {}, {}, {}, {clock: "1"}
         spread = np.ptp([run.start for run in experiments], axis=0)
         for (name, entry), varies in zip(model.variables.integrated.items(), spread):
+            if name in model.variables.helpers:
+                continue
             if name in model.parameters:
                 texts += [] if entry.estimate_initial else [name]
             elif varies or entry is not model.volume:  # the size of the vessel alone changes nothing

@@ -218,9 +218,9 @@ def correction_of(model: Model) -> Correction | None:
 
 
 def own_states(model: Model) -> list[str]:
-    """Its states, without those that only remember a correction's conditions."""
+    """Its states, without those that only remember a correction's conditions, or the course for a result."""
     helpers = model.correction.conditions.meanings if isinstance(model, CorrectedModel) else {}
-    return [name for name in model.variables.states if name not in helpers]
+    return [name for name in model.variables.states if name not in {*helpers, *model.variables.helpers}]
 
 
 def with_readers(model: Model, states: Sequence[str]) -> Model:

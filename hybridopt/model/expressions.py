@@ -30,7 +30,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "pow": (2, operator.pow),
     "where": (3, ca.if_else),
 }
-SPECIAL = ("measured", "integral")  # the model and the problem give these their meaning
+SPECIAL = ("measured", "integral", "mean")  # the model and the problem give these their meaning
 COMPARISONS = {
     "<": operator.lt,
     "<=": operator.le,

@@ -127,6 +127,7 @@ def _natural_inputs(model: Sections, name: str) -> list[str]:
     """
     variables = Variables(model)
     varying = [*variables.integrated, *variables.signals, "t"]
+    varying = [own for own in varying if own not in variables.helpers]
     varying = [own for own in varying if reached_over_time(model, [own]).isdisjoint(variables.responses)]
     readers = [text for _, text in variables.expressions() if name in names_in(text)]
     for texts in ([name], readers, model.species):

@@ -29,10 +29,11 @@ class Cells(NamedTuple):
 def column_roles(model: Model) -> tuple[Role, ...]:
     """Every role that the model can read."""
     roles = [(name, role) for name in model.observe for role in ("", "sd")]
-    roles += [(name, role) for name in model.variables.integrated for role in ("", "initial")]
+    started = [name for name in model.variables.integrated if name not in model.variables.helpers]
+    roles += [(name, role) for name in started for role in ("", "initial")]
     roles += [(name, role) for name in model.variables.signals for role in ("", "slope")]
     roles += [(name, "total") for name in model.variables.flows if name in model.variables.signals]
-    roles += [(name, "bolus") for name in model.feeds]
+    roles += [(name, "bolus") for name in model.variables.flows]
     roles += [(name, "") for name in model.variables.categories]
     return tuple(dict.fromkeys([*roles, ("time", "initial"), *([("sample", "")] if model.volume else [])]))
 
@@ -94,8 +95,28 @@ class Lookup:
         self.used: dict[str, str] = {}  # header -> what it was read as
         self._found = _by_role((series for series in self.run.series if not series.header.timeless), model)
         timeless = _by_role((series for series in self.run.series if series.header.timeless), model)
+        for name in model.harvest:
+            self._add_result(name, {kind: timeless.pop((name, kind), []) for kind in ("", "sd")})
         for role, columns in timeless.items():
             self._add_timeless(role, columns)
+
+    def _add_result(self, name: str, timeless: dict[str, list[Series]]) -> None:
+        """A value for the whole run is a reading on its last row. So is one that the run's own rows repeat."""
+        own = self.filled(name)
+        is_repeated = len(own) == 1 and own[0].rows[0] == 0 and len(set(own[0].values)) == 1
+        if is_repeated and name in self.model.variables.states:  # unless that is its start value
+            is_repeated = len(own[0].rows) > 1 and bool(own[0].values[0])
+        last = np.array([len(self.run.time) - 1])
+        for kind, columns in timeless.items():
+            timed = self._found.get((name, kind), [])
+            whole, timed = ([*columns, *timed], []) if is_repeated else (columns, timed)
+            distinct = {(series.header.unit, *series.labels[:1]): series for series in whole}.values()
+            moved = [
+                s.emptied() if self.run.is_cut or not s.rows.size else s.taken(0 * last, last)
+                for s in distinct
+            ]
+            if timed or moved:
+                self._found[name, kind] = [*timed, *moved]
 
     def _add_timeless(self, role: Role, columns: list[Series]) -> None:
         """A table of runs gives what the run's own rows leave open. There, a state's name stands for its start."""
@@ -106,7 +127,8 @@ class Lookup:
             if filled and self._is_filled(role) and not self._is_filled((name, "initial")):
                 warn(
                     f"{filled[0].place}: column '{filled[0].header.text}' is not used, since '{name}' is also "
-                    f"measured over time. If it holds the start values, call it '{name}_initial'."
+                    f"measured over time. If it holds the start values, call it '{name}_initial'. If it holds the "
+                    f"last values, add '{name}' to [harvest]."
                 )
             if self._is_filled(role):
                 return

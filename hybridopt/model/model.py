@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..base import files
 from ..base.errors import InputError, located, require_known, unknown
 from ..base.records import parse, plain, require
 from ..learners import MLP, Learner
-from . import expressions, hybrids
+from . import expressions, harvest, hybrids
 from .groups import parse_with_groups
 from .names import RESERVED
 from .sbml.document import read_document
@@ -44,6 +45,7 @@ class Model(Sections):
     learn: the learned blocks.
     reactions: rates per volume, with their stoichiometry.
     observe: what is measured, and with what noise.
+    harvest: the results that are measured once per run, such as a titre or a quality attribute.
     discrepancy: the measured species to which a fit adds a Gaussian process on the balances' errors.
     parallel, reference: a lagged (FIR, AR or ARX) model, of the balances' residuals or in their place.
     columns: where a variable is in the data, if not under its own name.
@@ -165,12 +167,24 @@ class Model(Sections):
         return model
 
     def __repr__(self) -> str:
-        return f"Model({self.name!r}, states={list(self.variables.states)}, learned={list(self.variables.outputs)})"
+        states = [name for name in self.variables.states if name not in self.variables.helpers]
+        return f"Model({self.name!r}, states={states}, learned={list(self.variables.outputs)})"
 
     @functools.cached_property
     def variables(self) -> Variables:
         """The model's variables by role, as the other packages read them. It is not public API."""
         return Variables(self)
+
+    @classmethod
+    def _parse(cls, data: Any) -> Self:
+        if not isinstance(data, dict) or not data.get("harvest"):
+            return super()._parse(data)
+        written = parse(Sections, data)
+        return cls(**harvest.translated(written, Variables(written).declared))
+
+    def _plain(self) -> Any:
+        short = plain(harvest.untranslated(self))
+        return {key: short.get(key, value) for key, value in super()._plain().items() if short.get(key, True)}
 
     # Checks.
 
@@ -203,6 +217,10 @@ class Model(Sections):
         self.variables.order  # noqa: B018 - raises on a circular definition
         self._check_limiting_constants()
         self._check_lagged()
+        require(
+            not (self.harvest and self.variables.lagged),
+            "harvest: a result follows from a whole run, so it takes no [parallel] or [reference]. Remove one.",
+        )
         with located("discrepancy"):
             self._check_discrepancy()
 

@@ -191,6 +191,24 @@ class Observation(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Harvest(Bounded):
+    """A result that is measured once per run: a formula, a regression on `inputs`, or the variable of its name."""
+
+    value: Expression | None = None
+    inputs: Sequence[Expression] = ()
+    sd: float | None = None
+    relative_sd: float | None = None
+
+    def observation(self, value: str | None) -> Observation:
+        return Observation(value=value, unit=self.unit, sd=self.sd, relative_sd=self.relative_sd)
+
+    def _check(self) -> None:
+        super()._check()
+        require(not (self.value and self.inputs), "value is a formula, and inputs a regression. Keep one.")
+        require(len(set(self.inputs)) == len(self.inputs), "inputs: one is listed twice.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Lagged(Record):
     """A lagged model: the `[parallel]` part of a hybrid, or a `[reference]` model on its own."""
 

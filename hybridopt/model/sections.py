@@ -27,6 +27,7 @@ class Sections(Record):
     learn: Mapping[str, parts.Learned] = EMPTY
     reactions: Sequence[parts.Reaction] = ()
     observe: Mapping[str, parts.Observation] = EMPTY
+    harvest: Mapping[str, parts.Harvest] = EMPTY
     discrepancy: Sequence[str] = ()
     parallel: parts.Lagged | None = None
     reference: parts.Lagged | None = None

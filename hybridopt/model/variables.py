@@ -9,6 +9,7 @@ import numpy as np
 from ..base.errors import unknown
 from ..base.records import Array, require
 from .expressions import names_in
+from .harvest import Translation
 from .names import Sources, in_order
 from .noise import Normal
 from .parts import Feed, Gas, Integrated, Lagged, Outflow, Output, Parameter
@@ -53,6 +54,27 @@ class Variables:
             if p.per_run
         }
         return self.states | per_run
+
+    @cached_property
+    def translation(self) -> Translation:
+        """The entries that stand for the results at harvest."""
+        return Translation(self._model.harvest)
+
+    @cached_property
+    def helpers(self) -> list[str]:
+        """The states that only sum up the course for a result at harvest. They are neither read nor shown."""
+        return list(self.translation.states)
+
+    @cached_property
+    def coefficients(self) -> list[str]:
+        """The parameters of the regressions for results at harvest."""
+        return list(self.translation.parameters)
+
+    @cached_property
+    def final(self) -> list[str]:
+        """The observed variables that have a value at harvest alone."""
+        model = self._model
+        return [name for name in model.harvest if name in model.observe and name not in self.declared]
 
     @cached_property
     def correctable(self) -> list[str]:

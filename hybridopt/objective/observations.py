@@ -29,10 +29,14 @@ class Observations:
     estimated: Array  # of each variable's values that state none
     whiten: sparse.csr_array  # undoes the correlations, and counts each run as often as it was drawn
     pick: sparse.csr_array
+    least_sd: Array  # of each value
 
     @classmethod
-    def of(cls, model: Model, readings: Readings, nodes: int, counts: Array) -> "Observations":
-        """With the sds that the readings have before any fit. `counts` says how often each run counts."""
+    def of(cls, model: Model, readings: Readings, nodes: int, counts: Array, misfit: Array) -> "Observations":
+        """With the sds that the readings have before any fit. `counts` says how often each run counts.
+
+        `misfit` is the least sd of each variable, and the first guess of one that is left to be estimated.
+        """
         size = len(readings)
         each = np.arange(size)
         ny = len(model.observe)
@@ -40,7 +44,9 @@ class Observations:
         whiten = sparse.csr_array(readings.decorrelation(model) @ repeats)
         place = readings.node * ny + readings.variable
         pick = sparse.csr_array((np.ones(size), (each, place)), shape=(size, nodes * ny))
-        return cls(readings, readings.sd(), readings.default, whiten, pick)
+        estimated = np.where(misfit > 0, misfit, readings.default)
+        least = misfit[readings.variable] * ~readings.estimable
+        return cls(readings, np.maximum(readings.sd(None, estimated), least), estimated, whiten, pick, least)
 
     def __len__(self) -> int:
         return len(self.sd)

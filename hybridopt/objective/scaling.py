@@ -44,7 +44,7 @@ class Sketch:
         bounded_runs = np.bincount(grid.run, ~(np.abs(states) < limit).all(axis=1)) == 0
         states = np.where(bounded_runs[grid.run, None], states, start[grid.run])
         self.measured = _inverted(graph, grid, readings, states, self.p)
-        self.states = self._joined(states, start)
+        self.states = self._summed_up(self._joined(states, start))
         self._observed_size = np.zeros(len(graph.model.observe))
         np.maximum.at(self._observed_size, readings.variable, np.abs(readings.value) / 2)
         size = np.abs(self.states).max(axis=0)
@@ -67,11 +67,7 @@ class Sketch:
         compressed = [flag for name in self.graph.model.learn for flag in self._variables.compressed(name)]
         knee = np.where(compressed, np.where(size > 0, _KNEE * size, 1.0), 0.0)
         inputs = compressed_table(self.features, knee)
-        centre = inputs.mean(axis=0)
-        spread = inputs.std(axis=0)
-        steady = spread <= 1e-9 * np.abs(centre)  # a constant, or a state that only the learner will move
-        assumed = np.where(centre != 0, 0.5 * np.abs(centre), 1.0)
-        return knee, centre, np.where(steady, assumed, np.maximum(spread, _RIPPLE * np.abs(centre)))
+        return knee, inputs.mean(axis=0), spread_of(inputs)
 
     def output_scaling(self) -> tuple[Array, Array]:
         """An output's scale is the constant rate that would move the states it acts on through their range."""
@@ -110,6 +106,20 @@ class Sketch:
         by_any = np.min(np.vstack([by_state, by_sensor]), axis=0)
         return np.where(np.isfinite(by_measured), by_measured, by_any)
 
+    def _summed_up(self, states: Array) -> Array:
+        """With the integrals for results at harvest taken along these states."""
+        if places := [list(self._variables.states).index(name) for name in self._variables.helpers]:
+            grid = self.grid
+            jumped = self.graph.evaluate("jumped", states, grid.rows, self.p)
+            middle = (jumped + np.roll(states, -1, axis=0)) / 2
+            slopes = self.graph.evaluate("derivative", middle, grid.middle, self.p)
+            gains = np.nan_to_num(jumped - states + slopes * grid.width[:, None], posinf=0, neginf=0)[
+                :, places
+            ]
+            for span in map(grid.span, range(len(grid.names))):
+                states[span, places] = np.cumsum(gains[span], axis=0) - gains[span]
+        return states
+
     def _joined(self, states: Array, start: Array) -> Array:
         grid = self.grid
         measured = self.measured
@@ -130,6 +140,14 @@ class Sketch:
         return np.clip(states, lower, upper)
 
 
+def spread_of(inputs: Array) -> Array:
+    """By which each column is standardised."""
+    size = np.abs(inputs.mean(axis=0))
+    spread = inputs.std(axis=0)
+    steady = spread <= 1e-9 * size  # a constant, or a state that only the learner will move
+    return np.where(steady, np.where(size > 0, 0.5 * size, 1.0), np.maximum(spread, _RIPPLE * size))
+
+
 def _resting(output: Output) -> float:
     bounds = [bound for bound in (output.min, output.max) if bound is not None]
     return float(np.mean(bounds)) if bounds else 0.0
@@ -139,6 +157,9 @@ def _inverted(graph: Graph, grid: Grid, readings: Readings, guess: Array, p: Arr
     """Solve each observation of a single state for that state, by Newton's method."""
     reads = graph.depends("observed", "x")
     single = (reads.sum(axis=1) == 1) & ~graph.depends("observed", "outputs").any(axis=1)
+    variables = graph.model.variables
+    single &= ~reads[:, [name in variables.helpers for name in variables.integrated]].any(axis=1)
+    single &= [name not in variables.translation.coefficients for name in graph.model.observe]
     keep = single[readings.variable]
     node = readings.node[keep]
     variable = readings.variable[keep]

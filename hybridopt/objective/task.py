@@ -26,6 +26,7 @@ from ..uncertainty.identity import Identity
 from ..uncertainty.noise import Noise
 from ..uncertainty.readings import Readings, default_sd
 from ..uncertainty.starts import StartRule
+from .harvest import HarvestPrior
 from .inward import InwardRates
 from .observations import Observations
 from .scaling import Sketch
@@ -60,15 +61,16 @@ class Task:
         self.counts = np.ones(len(experiments)) if counts is None else counts
         default = default_sd(model, experiments) if default is None else default
         self.readings = readings = Readings.of(model, experiments, self.grid, default)
-        self.observations = Observations.of(model, readings, len(self.grid), self.counts)
         require(
-            len(self.observations) and len(self.grid.left),
+            len(readings) and len(self.grid.left),
             f"the runs hold no measurement of {listed(model.observe)} after their start. Check the column "
             f"names (not used: {listed(experiments[0].ignored) or 'none'}), or map them with --column.",
         )
         self.points = float(self.counts[readings.run].sum())
         self.start, self.start_variance = map(np.array, zip(*map(self.start_rule.first_row, experiments)))
         self.sketch = Sketch(self.graph, self.grid, readings, self.start)
+        self.harvest = HarvestPrior.of(self.sketch, readings)
+        self.observations = Observations.of(model, readings, len(self.grid), self.counts, self.harvest.misfit)
         self.state_scale = self.sketch.state_scale
         self.state_bounds = np.array([entry.bounds for entry in model.variables.integrated.values()]).T
         self.inward = InwardRates(self.sketch, readings.node)
@@ -153,6 +155,7 @@ class Task:
                 links=[output.link for output in block.outputs],
             )
         parameters = np.array([parameter.value for parameter in self.model.variables.estimated.values()])
+        parameters[self.harvest.places] = self.harvest.guess
         return System(self.model, parameters, self.state_scale, learned)
 
     def check_start(self, system: System) -> None:
@@ -206,6 +209,8 @@ class Task:
                 precision[self.groups == group] = min(value, 2 * decay)
             anchored = np.isin(self.groups, list(_ANCHORS))
             centre[anchored] = anchor[anchored]
+        scale[self.harvest.places] = self.harvest.scale
+        precision[self.harvest.places] = self.harvest.precision
         if self.model.learn:
             precision += self._first_row_precision
             centre += self.pack(np.zeros(self.n_theta), self.start)

@@ -56,7 +56,8 @@ def estimated_sd(objective: Objective, predicted: Array, leverage: Array) -> Arr
 def reweighted(objective: Objective, predicted: Array, estimated: Array, updates: int) -> Objective:
     """The objective with the sds that these predictions and estimates call for, or itself if it has them."""
     present = objective.observations
-    change = np.log(objective.task.readings.sd(predicted, estimated) / present.sd)
+    sd = np.maximum(objective.task.readings.sd(predicted, estimated), present.least_sd)
+    change = np.log(sd / present.sd)
     tolerance = _LEARNER_TOLERANCE if objective.task.model.learn else _MECHANISTIC_TOLERANCE
     if not np.sqrt(np.mean(change**2)) > tolerance or updates >= _MOST_UPDATES:
         return objective

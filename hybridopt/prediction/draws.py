@@ -65,7 +65,7 @@ def draws_table(
             drawn[name] = np.clip(values, *bounds_of(result.model, name)).ravel()
     if options.noise or is_lagged:
         _add_noise(result, experiment, drawn, options.seed)
-    return drawn
+    return tables.as_shown(result.model, [experiment], drawn)
 
 
 def _values(result: Result, members: Described, experiment: Experiment, options: Sampling) -> Array:

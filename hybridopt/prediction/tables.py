@@ -12,6 +12,7 @@ from ..base.records import Array, require
 from ..data.signals import snapped
 from ..dynamics.grid import Grid
 from ..model.experiment import Experiment
+from ..model.model import Model
 from ..uncertainty.intervals import LEVEL, interval
 from ..uncertainty.readings import Readings
 from .doubts import BOUND_TOLERANCE, in_training_domain
@@ -86,7 +87,34 @@ def prediction_table(
     if has_learner(result) or variables.lagged:
         table.setdefault("extrapolates", forecast.extrapolates[nodes])
     _warn_of_doubts(result, forecast, grid, nodes)
-    return pd.DataFrame(table)
+    return as_shown(result.model, experiments, pd.DataFrame(table))
+
+
+def as_shown(model: Model, experiments: Sequence[Experiment], table: pd.DataFrame) -> pd.DataFrame:
+    """Without helper states, and with each result at harvest left blank before then.
+
+    A run's harvest is the last of its own rows and of the reported ones, or when the result was measured.
+    """
+    table = table.drop(columns=_columns_of(model.variables.helpers, table))
+    for name in model.variables.final:
+        is_due = np.zeros(len(table), bool)
+        for run in experiments:
+            measured = run.history.time[run.history.variable == list(model.observe).index(name)]
+            times = np.r_[measured, max(run.all_times[-1], run.end_time)]
+            is_due |= (table["run"] == run.name) & table["time"].isin(times)
+        table.loc[~is_due, _columns_of([name], table)] = np.nan
+        values = table[name][is_due]
+        low, high = model.harvest[name].bounds
+        for row in values.index[(values < low) | (values > high)][:1]:
+            warn(
+                f"'{name}' is predicted to be {values[row]:.4g}, outside its bounds, in run '{table['run'][row]}'."
+            )
+    return table
+
+
+def _columns_of(names: Sequence[str], table: pd.DataFrame) -> list[str]:
+    suffixes = "", "_lower", "_upper", "_true_lower", "_true_upper"
+    return [name + suffix for name in names for suffix in suffixes if name + suffix in table]
 
 
 def compared(

@@ -11,6 +11,7 @@ from ..base.records import Array, require
 from ..data.runs import Runs
 from ..dynamics.grid import Grid
 from ..learners import PLS, Regression
+from ..model.discrepancy import own_states
 from ..model.experiment import bind
 from ..model.expressions import names_in
 from ..model.model import Model
@@ -42,7 +43,7 @@ def rates_chart(source: Predictor, runs: Runs) -> Chart:
 
 
 def estimated_rates_chart(model: Model, table: pd.DataFrame) -> Chart:
-    names = [f"{name}_rate" for name in model.variables.states if f"{name}_rate" in table]
+    names = [f"{name}_rate" for name in own_states(model) if f"{name}_rate" in table]
     return _over_time(model, table, [*names, *model.variables.outputs])
 
 

@@ -10,12 +10,13 @@ from ..base.errors import quietly
 from ..base.records import Array, require
 from ..data.runs import Runs
 from ..dynamics.grid import Grid
+from ..model.discrepancy import own_states
 from ..model.experiment import Experiment, bind
 from ..model.model import Model
 from ..prediction import tables
 from ..prediction.overrides import to_predict
 from ..results.predictor import Predictor, was_trained_on
-from .chart import ALERT, INK, TEST, TRAINING, Chart, Panel, colours, panel_of
+from .chart import ALERT, FAINT, INK, TEST, TRAINING, Chart, Panel, colours, panel_of, titled
 
 SIDE_BY_SIDE = 6  # runs; more are laid over each other
 _CURVE_POINTS = 60  # per run, beside its rows: enough for a smooth curve
@@ -96,9 +97,18 @@ def side_by_side(
 def overlaid(model: Model, shown: Sequence[Shown]) -> Chart:
     """A panel for each variable, with all the runs."""
     panels = {name: panel_of(model, name) for name in model.observe or model.variables.states}
+    for name in model.variables.final:
+        panels[name] = Panel(f"{titled(model, name)}, measured", f"{titled(model, name)}, predicted")
+        values = pd.concat([run.points["measured"][run.points["variable"] == name] for run in shown])
+        panels[name].add("line", np.sort(values), np.sort(values), colour=FAINT, size=0.9)
     for name, panel in panels.items():
         for run, colour in zip(shown, colours(len(shown))):
             own = run.points[run.points["variable"] == name]
+            if (
+                name in model.variables.final
+            ):  # the runs end together, so over time they would hide each other
+                panel.add("dots", own["measured"], own["predicted"], colour=colour, size=4, label=run.name)
+                continue
             if len(own):
                 panel.add("dots", own["time"], own["measured"], colour=colour, size=2.5)
             panel.add("line", run.curve["time"], run.curve[name], colour=colour, size=0.9, label=run.name)
@@ -113,7 +123,7 @@ def updates_chart(source: Predictor, runs: Runs) -> Chart:
     with quietly():
         experiments = bind(model, runs)
     panels = []
-    for j, name in enumerate(dict.fromkeys([*model.observe, *model.variables.states])):
+    for j, name in enumerate(dict.fromkeys([*model.observe, *own_states(model)])):
         for run, table in zip(experiments, updates):
             title = run.name[:30] + " (unusual)" * bool(table["unusual_run"].any())
             panels.append(panel_of(model, name, title if j == 0 else ""))
@@ -141,6 +151,9 @@ def add_update(panel: Panel, model: Model, run: Experiment, table: pd.DataFrame,
 
 def add_prediction(panel: Panel, table: pd.DataFrame, name: str, colour: str, label: str) -> None:
     time = table["time"]
+    if table[name].isna().any():
+        _add_result(panel, table, name, colour)
+        return
     size = 1.4 if len(table) < _LONG_CURVE else 0.8
     panel.add("line", time, table[name], colour=colour, size=size, label=label)
     for suffix, opacity, of in (("_true", 0.25, "true value"), ("", 0.12, "new measurement")):
@@ -149,6 +162,17 @@ def add_prediction(panel: Panel, table: pd.DataFrame, name: str, colour: str, la
             panel.add("band", time, *limits, colour=colour, opacity=opacity, label=f"95 %, {of}")
     if "extrapolates" in table:
         panel.add("rug", time[table["extrapolates"]], colour=ALERT, label="extrapolates")
+
+
+def _add_result(panel: Panel, table: pd.DataFrame, name: str, colour: str) -> None:
+    """A result at harvest is a point, and no course."""
+    due = table.dropna(subset=name)
+    if len(due):
+        panel.add("dots", due["time"], due[name], colour=colour, size=5, opacity=0.6)
+    for suffix, opacity in (("_true", 0.25), ("", 0.12)):
+        if len(due) and f"{name}{suffix}_lower" in due:
+            limits = due[f"{name}{suffix}_lower"], due[f"{name}{suffix}_upper"]
+            panel.add("bars", due["time"], *limits, colour=colour, size=10, opacity=opacity)
 
 
 def signal_line(grid: Grid, i: int) -> tuple[Array, Array]:

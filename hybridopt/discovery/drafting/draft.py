@@ -19,6 +19,7 @@ from ..candidates import first_guess
 from ..process import Process
 from .composition import estimated_composition, stated_composition
 from .flows import draft_vessel
+from .results import draft_results, flag_possible_results, take_results
 from .sheet import FILL_IN, Worksheet
 from .species import draft_conditions, draft_species
 
@@ -27,6 +28,7 @@ _SECTIONS = {
     "[species]": "A run starts from its first readings, unless a start is given.",
     "[inputs]": "Known before a run. Remove any that is a result, since it leaks into the predictions.",
     "[observe]": "Measurement noise, estimated from the readings' scatter. Put in your assays' sds if you know them.",
+    "[harvest]": "Measured once per run. Each is a regression on its inputs, or else its value.",
     "[columns]": "The columns' names in the tables.",
 }
 _RESPONSE = "by its name it answers the culture, so no rate reads it; if not, write response = false"
@@ -72,10 +74,13 @@ def draft(data: Data, *, columns: Mapping[str, Any] | None = None) -> Draft:
     runs = as_runs(data) if isinstance(data, Runs | Run) or not given else read_runs(data, columns=given)
     runs = Runs(run.mapped(given) for run in runs)
     sheet = Worksheet(runs)
+    results = take_results(sheet)
     draft_vessel(sheet)
     species = draft_species(sheet)
     stated_composition(sheet, species)
-    draft_conditions(sheet, species)
+    inputs = draft_conditions(sheet, species)
+    draft_results(sheet, results, species)
+    flag_possible_results(sheet, inputs)
     with quietly():
         estimated_composition(sheet, species, runs)
     vessel = with_categories(sheet.model(), runs)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...data import units
 from ...data.headers import folded
-from ...model.responses import is_titrant
+from ...model.response_names import is_titrant
 from ..process import rounded
 from . import vocabulary as words
 from .sheet import FILL_IN, Worksheet
@@ -116,7 +116,11 @@ def _without_repeats(flows: dict[Column, Kind]) -> dict[Column, Kind]:
         chosen.setdefault((frozenset(column.words - beside), flows[column] == "bolus"), column)
     boluses = [column for column in chosen.values() if flows[column] == "bolus"]
     rates = [column for column in chosen.values() if column not in boluses]
-    rates = [column for column in rates if all(column.correlation(bolus) < 0.99 for bolus in boluses)]
+
+    def repeats(rate: Column, bolus: Column) -> bool:
+        return words.is_outflow(rate) == words.is_outflow(bolus) and rate.correlation(bolus) >= 0.99
+
+    rates = [column for column in rates if not any(repeats(column, bolus) for bolus in boluses)]
     return {column: kind for column, kind in flows.items() if column in (*boluses, *rates)}
 
 
@@ -135,9 +139,10 @@ def _volume_unit(volume: Column | None, flows: list[Column]) -> str | None:
 def _add_flow(sheet: Worksheet, column: Column, kind: Kind, unit: str | None) -> float:
     """Returns the most volume that it moves in a run."""
     stem = column.name.removesuffix(f"_{kind}") if kind else column.name
-    section = "outflows" if words.is_outflow(column) and kind != "bolus" else "feeds"
+    section = "outflows" if words.is_outflow(column) else "feeds"
     name = stem if stem in sheet.content.get(section, {}) else sheet.name(stem)
-    meaning = {"": "volume per time", "total": "the cumulative volume", "bolus": "volume added at once"}[kind]
+    at_once = f"volume {'added' if section == 'feeds' else 'withdrawn'} at once"
+    meaning = {"": "volume per time", "total": "the cumulative volume", "bolus": at_once}[kind]
     factor = _factor(sheet, column, unit, per_time=not kind)
     is_weight = units.is_like(column.unit, "g") or units.is_like(column.unit, "g/h")
     is_left = kind == "total" and _is_a_bottle(column)

@@ -133,8 +133,8 @@ def _add_species(sheet: Worksheet, column: Column, sds: Column | None) -> str | 
     return name
 
 
-def draft_conditions(sheet: Worksheet, species: dict[str, Column]) -> None:
-    """Adds an input for each column that sets runs or phases apart, and that is known before a run."""
+def draft_conditions(sheet: Worksheet, species: dict[str, Column]) -> dict[str, Column]:
+    """Adds an input for each column that sets runs or phases apart and is known before a run, and returns them."""
     starts = [column for column in sheet.used if column.is_constant_in_runs and not column.is_constant]
     kept: list[Column] = []
     for column in sorted(sheet.left, key=lambda own: own.is_text and len(own.name)):
@@ -145,11 +145,12 @@ def draft_conditions(sheet: Worksheet, species: dict[str, Column]) -> None:
             _tell_the_same(column, own) for own in [*starts, *kept]
         ):
             kept.append(column)
-    for column in sheet.take(lambda own: own in kept):
-        name = sheet.name(column.name)
+    found = {sheet.name(column.name): column for column in sheet.take(lambda own: own in kept)}
+    for name, column in found.items():
         labels = listed(dict.fromkeys(label for own in column.labels.values() for label in own), 6)
         sheet.entry("inputs", name, {"unit": column.unit}, labels and f"categories: {labels}")
         sheet.map(name, column)
+    return found
 
 
 def _is_a_time(column: Column) -> bool:

@@ -4,7 +4,7 @@ import re
 
 from ...data import units
 from ...data.headers import folded
-from ...model.responses import STIRRER, TITRANTS
+from ...model.response_names import STIRRER, TITRANTS
 from .survey import Column
 
 VOLUME = {"v", "vol", "volume", "volumen"}
@@ -28,6 +28,15 @@ GAS = set("air gas aeration airflow oxygen do dot po pco offgas our cer otr rq".
 OPERATION = TEMPERATURE | ACIDITY | GAS | STIRRER | {"speed", "pressure", "weight"}
 # Results, which are not known before a run, and what is calculated from other columns.
 OUTCOME = set("end final max maximum titer titre yield harvest duration result total".split())
+AT_THE_END = {"final", "end", "harvest", "harvested", "at"}
+RESULTS = set(
+    "titer titre yield result productivity purity impurity impurities potency quality recovery "
+    "aggregate aggregates aggregation hmw hmws lmw lmws monomer fragments fragmentation hcp endotoxin "
+    "glycan glycans glycosylation galactosylation fucosylation afucosylation afucosylated sialylation "
+    "variant variants acidic deamidation glycation".split()
+)
+_GLYCAN = r"(?<![^\W_])(?:g[012]f|man[5-9]|high[\W_]?mannose)(?![^\W_])"
+_BEFOREHAND = set("initial init start starting seed inoculum medium media lot stock target planned".split())
 DERIVED = {"viability", "mu", "yield", "rate", "time", "timepoint", "dilution", "true", "valid", "factor"}
 LABELS = {"id", "no", "nr", "number", "index", "unnamed", "operator", "comment", "comments", "note", "notes"}
 LABELS |= {"remark", "remarks", "replicate", "rep", "user", "date", "status", "name", *_SAMPLE}
@@ -45,6 +54,30 @@ def is_volume(column: Column) -> bool:
 
 def is_outflow(column: Column) -> bool:
     return bool(column.words & OUTFLOW or ("out" in column.words and column.words & (FEED | RATE)))
+
+
+def is_result(column: Column) -> bool:
+    return bool(column.words & (RESULTS | AT_THE_END - {"at"}) or _is_glycan(column))
+
+
+def _is_glycan(column: Column) -> bool:
+    return bool(re.search(_GLYCAN, column.name, re.I))
+
+
+def is_setting(column: Column) -> bool:
+    """Whether its name says that it is chosen, or known, before a run."""
+    chosen = OPERATION | FEED | TITRANT | INDUCTION | SETPOINT | _BEFOREHAND | {"inducer", "iptg", "dilution"}
+    return bool(column.words & chosen or re.search(r"[^\W\d]_?0$", column.name)) and not _is_glycan(column)
+
+
+def is_moved(column: Column) -> bool:
+    """A volume or a flow, as in "harvest (mL)"."""
+    is_named = column.words & (VOLUME | RATE) or column.words <= OUTFLOW | CUMULATIVE
+    return bool(is_named) or any(units.is_like(column.unit, example) for example in ("L", "L/h"))
+
+
+def is_time(column: Column) -> bool:
+    return bool(units.hours_in(column.unit) or column.words & {"time", "day", "days", "hours", "duration"})
 
 
 def is_gas(column: Column) -> bool:
