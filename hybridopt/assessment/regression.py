@@ -55,9 +55,8 @@ def _predicted(model: Model, table: Regressors, variable: int, known: Array, ask
     noise = readings.noises[variable]
     # A start at zero has no logarithm, so the lowest training reading stands in for it.
     start = table.given_start
-    if (
-        list(model.observe)[variable] in model.variables.final
-    ):  # its start value would be the model's own work
+    # A result at harvest has no start value but what the model under test makes of it.
+    if list(model.observe)[variable] in model.variables.final:
         start = np.full(len(start), readings.value[known].mean())
     table = replace(table, given_start=np.where(noise.possible(start), start, readings.value[known].min()))
     try:

@@ -118,7 +118,8 @@ class ModelBuilder:
     def harvest(self, name: Term, value: Term | None = None, **keys: Any) -> None:
         """Add a result that is measured once per run: the formula `value`, or else a regression on `inputs=`.
 
-        As text, both may hold `integral(...)` and `mean(...)`. Further keys: `unit`, `sd`, `relative_sd`, `min`, `max`.
+        As text, both may hold `integral(...)` and `mean(...)`. Further keys: `unit`, `sd`, `relative_sd`, `noise`,
+        `min`, `max`.
         """
         self._add("harvest", name, {"value": value, **keys})
 

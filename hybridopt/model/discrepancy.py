@@ -220,7 +220,7 @@ def correction_of(model: Model) -> Correction | None:
 def own_states(model: Model) -> list[str]:
     """Its states, without those that only remember a correction's conditions, or the course for a result."""
     helpers = model.correction.conditions.meanings if isinstance(model, CorrectedModel) else {}
-    return [name for name in model.variables.states if name not in {*helpers, *model.variables.helpers}]
+    return [name for name in model.variables.shown if name not in helpers]
 
 
 def with_readers(model: Model, states: Sequence[str]) -> Model:

@@ -21,7 +21,9 @@ from .sections import Sections
 SUMMARIES = ("integral", "mean")
 _LONGEST_PART = 40  # characters of an expression that go into a name
 _ELAPSED = "1"  # the integrand that gives the time since the start
-_INSTANT = 1e-9  # in the model's time unit; with it, a mean at the very start is the value there
+_INSTANT = (
+    1e-9  # in the model's time unit; with it, a mean and the log of an integral exist at the very start
+)
 _GENERATED = ("states", "parameters", "observe")
 
 
@@ -49,17 +51,18 @@ class Translation:
             self.parameters[names[-1]] = Parameter(value=0, estimate=True)
         self.coefficients[name] = names
         self.summaries[name] = list(map(self._in_states, entry.inputs))
-        return " + ".join([names[0], *(f"{slope}*({text})" for slope, text in zip(names[1:], entry.inputs))])
+        terms = [names[0], *(f"{slope}*({text})" for slope, text in zip(names[1:], entry.inputs))]
+        return entry.observation(None).noise_model.restoring(" + ".join(terms))
 
     def _in_states(self, text: str) -> str:
         def summary(call: Node) -> Node:
             is_nested = any(node.kind == "call" and node.value in SUMMARIES for node in walk(call.terms[0]))
             require(not is_nested, f"{write(call)} holds another integral or mean. Make that a state.")
             inner = write(call.terms[0])
-            total = self._integral(inner)
+            total = f"({self._integral(inner)} + {_INSTANT}*({inner}))"
             if call.value == "integral":
                 return parse(total)
-            return parse(f"({total} + {_INSTANT}*({inner}))/({self._integral(_ELAPSED)} + {_INSTANT})")
+            return parse(f"{total}/({self._integral(_ELAPSED)} + {_INSTANT})")
 
         return write(replace_calls(parse(text), SUMMARIES, summary))
 

@@ -167,8 +167,7 @@ class Model(Sections):
         return model
 
     def __repr__(self) -> str:
-        states = [name for name in self.variables.states if name not in self.variables.helpers]
-        return f"Model({self.name!r}, states={states}, learned={list(self.variables.outputs)})"
+        return f"Model({self.name!r}, states={self.variables.shown}, learned={list(self.variables.outputs)})"
 
     @functools.cached_property
     def variables(self) -> Variables:

@@ -31,6 +31,10 @@ class Normal:
         """The inverse of `transformed`."""
         return values
 
+    def restoring(self, text: str) -> str:
+        """`restored` of an expression, as text."""
+        return text
+
     def slope(self, values: Array) -> Array:
         """The derivative of `transformed`."""
         return np.ones(np.shape(values))
@@ -71,6 +75,9 @@ class LogNormal(Normal):
     def restored(self, values: Any) -> Any:
         with np.errstate(over="ignore"):
             return (ca.exp(values) if isinstance(values, ca.SX) else np.exp(values)) - self._shift
+
+    def restoring(self, text: str) -> str:
+        return f"exp({text}) - {self._shift!r}" if self._shift else f"exp({text})"
 
     def slope(self, values: Array) -> Array:
         return 1 / np.maximum(values + self._shift, _TINY)

@@ -198,9 +198,12 @@ class Harvest(Bounded):
     inputs: Sequence[Expression] = ()
     sd: float | None = None
     relative_sd: float | None = None
+    noise: str | None = None  # a regression is linear on the scale of this noise model
 
     def observation(self, value: str | None) -> Observation:
-        return Observation(value=value, unit=self.unit, sd=self.sd, relative_sd=self.relative_sd)
+        return Observation(
+            value=value, unit=self.unit, sd=self.sd, relative_sd=self.relative_sd, noise=self.noise
+        )
 
     def _check(self) -> None:
         super()._check()

@@ -66,6 +66,11 @@ class Variables:
         return list(self.translation.states)
 
     @cached_property
+    def shown(self) -> list[str]:
+        """The states without those."""
+        return [name for name in self.states if name not in self.helpers]
+
+    @cached_property
     def coefficients(self) -> list[str]:
         """The parameters of the regressions for results at harvest."""
         return list(self.translation.parameters)

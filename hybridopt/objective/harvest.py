@@ -1,6 +1,7 @@
 """What keeps a regression on a dozen results at harvest in check: a prior on its slopes, and its own misfit.
 
-Both come from a ridge regression on the sketched courses. With standardised summaries Z,
+Both come from a ridge regression on the sketched courses. With standardised summaries Z, and y on the scale of its
+noise model,
 
     y = intercept + Z·w + e,    w ~ N(0, τ²),    e ~ N(0, σ²),
 
@@ -47,9 +48,8 @@ class HarvestPrior(NamedTuple):
             if name not in translation.coefficients or not own.any():
                 continue
             summaries = _summaries(sketch, name, readings.node[own])
-            stated = np.nan_to_num(readings.measured.sd[own]).mean()
-            guess, sd, error = _ridge(summaries, readings.value[own], stated)
-            misfit[j] = error * readings.slope[own].mean()
+            stated = np.nan_to_num(readings.measured.sd * readings.slope)[own].mean()
+            guess, sd, misfit[j] = _ridge(summaries, readings.target[own], stated)
             names = translation.coefficients[name]
             is_given = any(model.parameters[key].value for key in names)
             for k, key in enumerate(names):
@@ -87,4 +87,6 @@ def _ridge(summaries: Array, results: Array, least_sd: float) -> tuple[Array, Ar
     tau, sigma = (float(np.average(own, weights=weights)) for own in (slope_sd, error_sd))
     normal = standard.T @ standard + (sigma / tau) ** 2 * np.eye(len(centre))
     slopes = np.linalg.solve(normal, standard.T @ (results - results.mean())) / spread
-    return np.r_[results.mean() - slopes @ centre, slopes], np.r_[size, tau / spread], sigma
+    # The summaries are not centred in the model, so the intercept must be free to move with the slopes.
+    reach = np.linalg.norm([size, *(centre * tau / spread)])
+    return np.r_[results.mean() - slopes @ centre, slopes], np.r_[reach, tau / spread], sigma

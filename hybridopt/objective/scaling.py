@@ -113,9 +113,8 @@ class Sketch:
             jumped = self.graph.evaluate("jumped", states, grid.rows, self.p)
             middle = (jumped + np.roll(states, -1, axis=0)) / 2
             slopes = self.graph.evaluate("derivative", middle, grid.middle, self.p)
-            gains = np.nan_to_num(jumped - states + slopes * grid.width[:, None], posinf=0, neginf=0)[
-                :, places
-            ]
+            steps = jumped - states + slopes * grid.width[:, None]
+            gains = np.nan_to_num(steps[:, places], posinf=0, neginf=0)
             for span in map(grid.span, range(len(grid.names))):
                 states[span, places] = np.cumsum(gains[span], axis=0) - gains[span]
         return states

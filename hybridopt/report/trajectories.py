@@ -104,9 +104,8 @@ def overlaid(model: Model, shown: Sequence[Shown]) -> Chart:
     for name, panel in panels.items():
         for run, colour in zip(shown, colours(len(shown))):
             own = run.points[run.points["variable"] == name]
-            if (
-                name in model.variables.final
-            ):  # the runs end together, so over time they would hide each other
+            # The runs end together, so over time their results would hide each other.
+            if name in model.variables.final:
                 panel.add("dots", own["measured"], own["predicted"], colour=colour, size=4, label=run.name)
                 continue
             if len(own):

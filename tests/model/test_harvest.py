@@ -8,9 +8,6 @@ import pytest
 
 import hybridopt as ho
 
-# Slopes that the prior holds near zero are no cause for alarm, but need not be determined.
-pytestmark = pytest.mark.filterwarnings("ignore:the data do not determine aggregates_")
-
 CULTURE = """
 time_unit = "d"
 inputs = { T = {} }
