@@ -94,7 +94,12 @@ def _varying(training: Training, free: Array) -> list[int]:
     blocks = system.model.learn.items()
     is_trained = [free[system.graph.weights[name]].any() for name, block in blocks for _ in block.outputs]
     rates = [entry for entry, trained in zip(rate_entries(system), is_trained) if trained]
-    entries = [*range(len(system.parameters)), *rates]
+    variables = system.model.variables
+    # One value per run cannot tell a regression's random effects from its noise.
+    entries = [
+        *(k for k, name in enumerate(variables.estimated) if name not in variables.coefficients),
+        *rates,
+    ]
     return [int(entry) for entry in entries if entry >= len(system.theta) or free[entry]]
 
 
