@@ -172,6 +172,8 @@ def _add_result(panel: Panel, table: pd.DataFrame, name: str, colour: str) -> No
         if len(due) and f"{name}{suffix}_lower" in due:
             limits = due[f"{name}{suffix}_lower"], due[f"{name}{suffix}_upper"]
             panel.add("bars", due["time"], *limits, colour=colour, size=10, opacity=opacity)
+            # Bars set no axis limits, and a single point would leave them no room.
+            panel.add("dots", np.tile(due["time"], 2), np.concatenate(limits), opacity=0)
 
 
 def signal_line(grid: Grid, i: int) -> tuple[Array, Array]:

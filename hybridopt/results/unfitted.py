@@ -117,5 +117,6 @@ def simulate(source: Model | Predictor, design: Data, *, noise: float = 1.0, see
             Series(Header(k, k, None), "the simulation", filled, v, np.zeros(len(v), bool))
             for k, v in added.items()
         ]
+        new = [s.taken(np.arange(len(filled)), filled) for s in new]  # a result is blank before harvest
         simulated.append(replace(run, series=(*(s for s in run.series if s.header.name not in added), *new)))
     return Runs(simulated)

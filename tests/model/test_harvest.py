@@ -1,10 +1,12 @@
 """Results that are measured once per run, on a simulated cell culture."""
 
 import io
+import runpy
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import solve_ivp
 
 import hybridopt as ho
 
@@ -86,6 +88,13 @@ def test_summaries_agree_with_their_closed_forms():
         [np.expm1(1.2) / 0.3, 38.5 / 4 + np.exp(1.2)], 1e-5
     )
     assert ho.predict(model, pd.DataFrame({"time": [0, 4], "T": 2}), times=[2]).a.isna().all()
+
+
+def test_simulated_runs_have_one_value_of_it():
+    model = model_with('a = { value = "mean(t)", sd = 0.01 }', 'states.X = { initial = 1, ode = "X" }')
+    table = ho.simulate(model, pd.DataFrame({"time": [0, 1, 4]})).to_frame()
+    assert list(table.a) == pytest.approx([np.nan, np.nan, 2], abs=0.05, nan_ok=True)
+    assert ho.check(model, ho.simulate(model, table[["time"]])).runs["a"].tolist() == [1]
 
 
 def test_the_file_stays_short_and_everything_reads_back(fit, tmp_path):
@@ -216,3 +225,56 @@ def test_a_draft_withdraws_a_harvest_bolus():
     assert (
         'Harvest_bolus_bolus = "Harvest bolus"' in model.to_toml() and "withdrawn at once" in model.to_toml()
     )
+
+
+@pytest.mark.parametrize("method", ["lm", "collocation", "adam", "direct", "modified-direct", "staged"])
+def test_each_method_fits_it(method):
+    learned = 'learn.uptake = { learner = { type = "mlp", hidden = [2] }, inputs = ["X"], outputs = ["q"] }'
+    balances = learned + CULTURE[: CULTURE.index("q = {")]
+    fit = ho.fit(model_with("aggregates = { sd = 0.1 }", balances), [SAMPLES, RUNS], method=method)
+    own = fit.compare([SAMPLES, RUNS]).query("variable == 'aggregates'")
+    assert np.std(own.measured - own.predicted) < 0.4 * own.measured.std()
+
+
+def test_log_normal_noise_makes_it_a_power_law():
+    model = model_with(
+        'titre = { inputs = ["log(integral(X))"], noise = "lognormal", relative_sd = 0.01 }',
+        'states.X = { ode = "0.3*X" }\nobserve.X = { sd = 1e-6 }',
+    )
+    starts = np.geomspace(0.1, 10, 8)
+    samples = pd.DataFrame(
+        [{"run": k, "time": t, "X": x * np.exp(0.3 * t)} for k, x in enumerate(starts) for t in (0, 4)]
+    )
+    runs = pd.DataFrame({"run": range(8), "titre": 2 * np.sqrt(starts * np.expm1(1.2) / 0.3)})
+    assert list(ho.fit(model, [samples, runs]).parameters().value) == pytest.approx(
+        [np.log(2), 0.5], abs=0.002
+    )
+
+
+def test_runs_that_differ_in_their_kinetics_give_its_coefficients_no_random_effects():
+    gains = SAMPLES.run.map(dict(zip(RUNS.run, np.linspace(0.7, 1.3, 12))))
+    variation = ho.fit(MODEL, [SAMPLES.assign(NH4=SAMPLES.NH4 * gains), RUNS]).variation
+    assert variation.steady["q"] > 0.01 and not variation.filter(like="aggregates", axis=0).any(axis=None)
+
+
+def test_it_is_validated_on_left_out_runs():
+    own = ho.validate(MODEL, [SAMPLES, RUNS], folds=3).compare().query("variable == 'aggregates'")
+    assert len(own) == 12 and np.std(own.measured - own.predicted) < 0.4 * own.measured.std()
+
+
+@pytest.mark.long
+def test_autofit_keeps_it():
+    fit = ho.autofit(MODEL, [SAMPLES, RUNS])
+    samples, _, true = campaign(10, 1)
+    table = fit.predict(samples).dropna(subset="aggregates").set_index("run")
+    assert fit.model.harvest == MODEL.harvest and np.std(table.aggregates - true) < 0.4 * true.std()
+
+
+def test_exported_code_gives_the_same_result(fit, tmp_path):
+    ho.export(fit, tmp_path / "culture.py")
+    code = runpy.run_path(str(tmp_path / "culture.py"))
+    start = [0.5 * (name == "X") for name in code["STATES"]]
+    end = solve_ivp(code["rhs"], (0, 10), start, args=([34],), rtol=1e-9, atol=1e-9).y[:, -1]
+    exported = dict(zip(code["OBSERVED"], code["observe"](10, end, [34])))
+    table = fit.predict(pd.DataFrame({"time": [0, 10], "T": 34, "X_initial": 0.5}))
+    assert exported["aggregates"] == pytest.approx(table.aggregates.iloc[-1], rel=1e-4)
