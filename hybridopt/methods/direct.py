@@ -107,6 +107,8 @@ class ModifiedDirect(Method):
         n = training.task.n_theta
         errors = _RateErrors(training, Rates(training.task, self.repeats, training.rng))
         space = training.space(self.hold).head(n)
+        # Rates say nothing of a result at harvest, so its regression stays the one on the measured courses.
+        space = replace(space, free=space.free & ~np.isin(np.arange(n), training.task.harvest.places))
         solver = Marquardt(errors.residuals, errors.linearise, space, training.values[:n], _TOLERANCE)
         for _ in range(self.iterations):
             if solver.converged or solver.stuck or training.monitor.halted():

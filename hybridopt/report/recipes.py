@@ -26,7 +26,7 @@ def plan_chart(plan: Plan) -> Chart:
     noisy = [f"{name}_{side}" for name in model.observe for side in ("lower", "upper")]
     trajectory = plan.trajectory.drop(columns=noisy, errors="ignore")
     if underway is None:
-        for name in model.variables.shown:
+        for name in model.variables.states:
             add_prediction(panels[name], trajectory, name, TEST, "recipe")
         return Chart(list(panels.values()))
     run = replace(underway.update.experiment, row_times=np.array([underway.now]))
@@ -34,7 +34,7 @@ def plan_chart(plan: Plan) -> Chart:
     for name in plan.problem.controls:
         panels[name].add("line", *signal_line(past, model.variables.signals.index(name)), colour=TRAINING)
         panels[name].add("rule", underway.now)
-    for name in model.variables.shown:
+    for name in model.variables.states:
         add_update(panels[name], model, run, trajectory, name)
     return Chart(list(panels.values()))
 
@@ -50,7 +50,7 @@ def proposal_chart(proposal: Proposal) -> Chart:
             with quietly():
                 recipe = proposal.recipes[proposal.recipes["run"] == run]
                 table = source.predict(recipe, times=_CURVE_POINTS, intervals=False)
-            for name in source.model.variables.shown:
+            for name in source.model.variables.states:
                 panels[name].add("line", table["time"], table[name], colour=colour, label=run)
     return Chart(list(panels.values()))
 
@@ -60,7 +60,7 @@ def _panels(record: PlanRecord, with_states: bool, best: str = BEST) -> dict[str
     model = record.source.model
     problem = record.schedule.problem
     goals = record.schedule.goals
-    states = model.variables.shown if with_states else []
+    states = list(model.variables.states) if with_states else []
     names = [*problem.controls, *(f"{feed}_bolus" for feed in problem.boluses), *states]
     panels = {name: panel_of(model, name) for name in names}
     leader, *_ = best_run(goals, bool(problem.maximize), record.decisions[0]) or ("",)
@@ -71,8 +71,7 @@ def _panels(record: PlanRecord, with_states: bool, best: str = BEST) -> dict[str
         for name in problem.controls:
             steps = np.repeat(course.signals[:, model.variables.signals.index(name)], 2)[:-1]
             panels[name].add("line", np.repeat(course.time, 2)[1:], steps, **style)
-        for name in states:
-            values = course.states[:, list(model.variables.states).index(name)]
+        for name, values in zip(states, course.states.T):
             panels[name].add("line", course.time, values, **style)
     return panels
 
