@@ -77,7 +77,7 @@ class Simplicity:
             *([] if self.is_free else ["free"]),
             *(own for own in _LADDER if own in self.objectives),
         ]
-        rows = [(form, self.objectives[form], round(100 * self.loss(form), 1)) for form in forms]
+        rows = [(form, self.objectives[form], abs(round(100 * self.loss(form), 1))) for form in forms]
         return pd.DataFrame(rows, columns=COLUMNS)
 
     @property
