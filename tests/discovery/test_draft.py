@@ -87,7 +87,7 @@ def test_conditions_are_inputs_and_results_are_not():
     )
     model = ho.draft([table, facts])
     assert list(model.learn["kinetics"].inputs) == ["X", "S", "strain", "T", "t >= Induction"]
-    assert "Columns not used: DO, viability, final titer, remark" in repr(model)
+    assert "Columns not used: DO, viability, remark" in repr(model) and list(model.harvest) == ["final_titer"]
 
 
 def test_tables_without_a_species_are_refused():
