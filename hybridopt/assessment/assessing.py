@@ -46,16 +46,19 @@ def assessed(
 
 
 def verdict_on(
-    result: Result, runs: Runs, training: Sequence[Experiment], unseen: bool, searched: bool = False
+    result: Result,
+    runs: Runs,
+    training: Sequence[Experiment],
+    unseen: bool,
+    searched: bool = False,
+    with_regression: bool = True,
 ) -> Verdict:
     """Training runs start from the values that training refined. Raises a `SolveError` if every run fails."""
     if len(result.runs) == 1 and not unseen:  # its only run would be its own baseline
         training = []
 
     def parts_of(some: Runs) -> list[tuple[pd.DataFrame, list[Doubt]]]:
-        return [
-            assessed(result, to_predict(result, some), training, refined=not unseen, with_regression=unseen)
-        ]
+        return [assessed(result, to_predict(result, some), training, not unseen, unseen and with_regression)]
 
     failed = []
     try:

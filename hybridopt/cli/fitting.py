@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 import hybridopt as ho
 
 from ..base import files
-from ..base.errors import InputError, listed
+from ..base.errors import InputError, listed, quietly
 from . import options as shared
 from . import output
 from .options import DataPaths, Folder, Jobs, ModelPath, Reader, Scheduler, Seed, TableFile
@@ -119,8 +119,10 @@ def fit(
     write_fit(result, train, tested, runs, out)
 
 
-def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.Runs", out: Path) -> None:
-    """The fit is saved even if a run then cannot be predicted or shown."""
+def write_fit(
+    result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.Runs", out: Path
+) -> "Predictor":
+    """Returns the fit with its test's evidence. It is saved even if a run then cannot be predicted or shown."""
     import pandas as pd
 
     from ..assessment.verdict import NONE_HELD_OUT
@@ -130,6 +132,7 @@ def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.
     from ..results.saved import saved_text
 
     tables, failures = _predictions(result, runs)
+    result = _tested(result, train, test)
     results = {out / "fit.json": saved_text(result.KIND, result.record)}
     contents = result.contents
     if contents.model_text:
@@ -164,6 +167,22 @@ def write_fit(result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.
         output.say(failure)
     if failures or not result.converged:
         raise Exit(output.UNTRUSTED)
+    return result
+
+
+def _tested(result: "Predictor", train: "ho.Runs", test: "ho.Runs") -> "Predictor":
+    """With its errors on the test runs as evidence. The later rows of a training run, or a copy of one, are none."""
+    from ..assessment.assessing import verdict_on
+    from ..results.evidence import evidence_from
+    from ..results.predictor import experiments_of, was_trained_on, with_evidence
+
+    with quietly(), contextlib.suppress(ho.HybridoptError):  # the report says what fails
+        others = [run for run in test if run.name not in train.names and not was_trained_on(result, run)]
+        if others:
+            training = experiments_of(result.model, train)
+            verdict = verdict_on(result.record, ho.Runs(others), training, unseen=True, with_regression=False)
+            return with_evidence(result, evidence_from(verdict.compared, "test", len(verdict.failed)))
+    return result
 
 
 def _predictions(result: "Predictor", runs: "ho.Runs") -> tuple[list["pd.DataFrame"], list[str]]:
@@ -259,7 +278,7 @@ def validate(
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
 ) -> None:
-    """Predict each run from the others, and write scores.csv, predictions.csv and report.html."""
+    """Predict each run from the others, and write scores.csv, predictions.csv, report.html and fit.json."""
     from ..report.headings import readable, without_missing_regression
     from ..report.pages import report_html
     from ..results.predictor import model_of
@@ -289,8 +308,32 @@ def validate(
     output.show("\nBy variable:", readable(verdict.variables, result.model))
     output.show("", *verdict.sentences, result.summary)
     output.show(*(f"Next: {text}" for text in verdict.advice))
-    if result.failures or not all(fit.converged for fit in result.fits.values()):
+    is_fitted = _write_refit(result, out)
+    if result.failures or not is_fitted or not all(fit.converged for fit in result.fits.values()):
         raise Exit(output.UNTRUSTED)
+
+
+def _write_refit(validation: "ho.Validation", out: Path) -> bool:
+    """Returns whether the fit of all runs converged. It takes the place of no fit that another command made."""
+    from ..results.evidence import evidence_of
+    from ..results.saved import saved_text
+
+    path = out / "fit.json"
+    if path.exists():
+        origins = set()
+        with contextlib.suppress(InputError):
+            earlier = evidence_of(getattr(ho.load(path), "record", None))
+            origins = {errors.origin for errors in earlier.values()}
+        if "validation" not in origins:
+            path = out / "validated-fit.json"
+    try:
+        result = validation.refit()
+    except ho.HybridoptError as error:
+        output.say(f"No fit of all the runs: {error}")
+        return False
+    output.save({path: saved_text(result.KIND, result.record)})
+    output.show(f"{path} is the fit of all the runs. It keeps these errors, so design on that.")
+    return result.converged
 
 
 @shared.reads_data

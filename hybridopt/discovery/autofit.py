@@ -21,6 +21,7 @@ from ..model.model import Model
 from ..prediction.tables import training_wsse
 from ..results.autofit import AutoFit, AutoRecord, Fate, Tried
 from ..results.ensemble import sharing_courses
+from ..results.evidence import evidence_from
 from ..results.fit import FitRecord
 from .candidates import Form, first_round, second_round, with_all_conditions
 from .process import Process
@@ -193,7 +194,8 @@ def _recorded(
     draft = replace(draft, wsse=training_wsse(draft, base.experiments))
     names = _correctable(process, [record.model for record in records])
     record, left_out = stacked(draft, screening.experiments, names, screening.left_out(list(members)))
-    record = replace(record, error=screening.error_of(left_out))
+    evidence = evidence_from(screening.compared(left_out), "autofit")
+    record = replace(record, error=screening.error_of(left_out), evidence=evidence)
     message = record.summary()
     if not record.status.succeeded:
         message += f" No last fit converged. {records[0].message}"

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..assessment.baseline import mean_trajectory
 from ..assessment.folds import folds_of
@@ -52,7 +53,16 @@ class Fold:
         self.measured = readings.target[later]
         self.variable = readings.variable[later]
         self.sd = readings.sd()[later]
-        self.baseline = readings.transformed(mean_trajectory(training, readings.measured))[later]
+        baseline = mean_trajectory(training, readings.measured)
+        self.baseline = readings.transformed(baseline)[later]
+        columns = {
+            "run": np.array([run.name for run in test])[readings.run],
+            "time": readings.measured.time,
+            "variable": np.array(list(model.observe))[readings.variable],
+            "measured": readings.value,
+            "baseline": baseline,
+        }
+        self.table = pd.DataFrame(columns)[later]  # in the variables' own units
 
 
 @dataclass(eq=False)
@@ -88,6 +98,7 @@ class Screening:
         self.experiments = experiments
         self.folds = _folds(model, experiments, tests)
         self._seed = seed
+        self._noise = dict(zip(model.observe, model.variables.noise))
         columns = [(fold.measured, fold.variable, fold.sd, fold.baseline) for fold in self.folds]
         self._measured, variable, sd, self._baseline = map(np.concatenate, zip(*columns))
         self._spread = spread_of(self._measured, variable, sd)
@@ -133,6 +144,15 @@ class Screening:
         scored = slice(len(values))
         errors, baseline = np.array([values, self._baseline[scored]]) - self._measured[scored]
         return relative_rmse(errors, baseline, self._spread[scored])
+
+    def compared(self, values: Array) -> pd.DataFrame:
+        """The first folds' readings beside these predictions of them, all in the variables' own units."""
+        table = pd.concat([fold.table for fold in self.folds], ignore_index=True)[: len(values)]
+        predicted = values.copy()
+        for name, noise in self._noise.items():
+            own = (table["variable"] == name).to_numpy()
+            predicted[own] = noise.restored(values[own])
+        return table.assign(predicted=predicted)
 
     def left_out(self, entries: Sequence[Entry]) -> list[LeftOut]:
         """For each fold, these candidates' mean prediction of all the `experiments`. It is NaN if one fails."""

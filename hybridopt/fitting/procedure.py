@@ -165,10 +165,6 @@ def _listed_as(record: FitRecord, names: Sequence[str]) -> FitRecord:
     place = {name: k for k, name in enumerate(record.runs)}
     order = [place[name] for name in names]
     starts, courses = record.start_posterior, record.courses
-    if courses:
-        numbers = np.argsort(order)[courses.table[:, 0].astype(int)]
-        table = np.c_[numbers, courses.table[:, 1:]][numbers.argsort(kind="stable")]
-        courses = replace(courses, runs=names, table=table)
     return replace(
         record,
         runs=names,
@@ -177,7 +173,7 @@ def _listed_as(record: FitRecord, names: Sequence[str]) -> FitRecord:
         informed=None if record.informed is None else record.informed[order],
         start_posterior=starts
         and replace(starts, covariance=starts.covariance[order], slopes=starts.slopes[order]),
-        courses=courses,
+        courses=courses and courses.only(names),
     )
 
 

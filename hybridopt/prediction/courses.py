@@ -18,20 +18,43 @@ class Course(NamedTuple):
     time: Array
     states: Array
     signals: Array  # each one's mean until the next time
+    events: Array | None = (
+        None  # the volumes sampled and the boluses, as in a `Row`, from each time to the next
+    )
+
+    def between(self, start: float, end: float) -> "Course":
+        """As much of it as lies between these times. What was added in a stretch that is cut is shared out."""
+        start, end = np.clip([start, end], self.time[0], self.time[-1])
+        time = np.unique(np.r_[start, self.time[(self.time > start) & (self.time < end)], end])
+
+        def at(values: Array) -> Array:
+            return np.array([np.interp(time, self.time, column) for column in values.T]).T
+
+        events = self.events
+        if events is not None:
+            before = at(np.cumsum(events, axis=0) - events)
+            events = np.diff(before, axis=0, append=before[-1:])
+        rows = np.searchsorted(self.time, np.r_[time[:-1], time[-2:][0]], "right") - 1
+        return Course(time, at(self.states), self.signals[rows], events)
 
 
 @dataclass(frozen=True, eq=False)
 class Courses(Record):
-    """Each row of `table` has the number of a run among `runs`, a time, the states and the signals."""
+    """Each row of `table` has the number of a run among `runs`, a time, the states and the signals.
+
+    `events` has a row for each of those. A fit of format version 2 lacks it.
+    """
 
     runs: Sequence[str]
     states: int
     table: Array
+    events: Array | None = None
 
     def _check(self) -> None:
         is_table = self.table.ndim == 2 and self.table.shape[1] >= 2 + self.states
+        has_events = self.events is None or (self.events.ndim == 2 and len(self.events) == len(self.table))
         require(
-            is_table and set(self.table[:, 0]) == set(range(len(self.runs))),
+            is_table and has_events and set(self.table[:, 0]) == set(range(len(self.runs))),
             "the arrays do not match in size.",
         )
 
@@ -43,12 +66,15 @@ class Courses(Record):
         areas = np.add.reduceat(grid.middle[:, grid.layout.value] * grid.width[:, None], nodes)
         np.divide(areas, widths, out=signals, where=widths > 0)
         rounded = _rounded(np.c_[states[nodes], signals])
-        return cls(grid.names, states.shape[1], np.c_[grid.run[nodes], grid.time[nodes], rounded])
+        events = _rounded(np.add.reduceat(grid.rows[:, grid.layout.events], nodes))
+        return cls(grid.names, states.shape[1], np.c_[grid.run[nodes], grid.time[nodes], rounded], events)
 
     def __iter__(self) -> Iterator[tuple[str, Course]]:
         for number, name in enumerate(self.runs):
-            own = self.table[self.table[:, 0] == number]
-            yield name, Course(own[:, 1], *np.hsplit(own[:, 2:], [self.states]))
+            rows = self.table[:, 0] == number
+            states, signals = np.hsplit(self.table[rows, 2:], [self.states])
+            events = None if self.events is None else self.events[rows]
+            yield name, Course(self.table[rows, 1], states, signals, events)
 
     def with_states(self, places: Sequence[int], values: Mapping[str, Array]) -> "Courses":
         """With other values (times, places) of some states, by run."""
@@ -60,10 +86,15 @@ class Courses(Record):
 
     def without(self, names: set[str]) -> "Courses | None":
         """An ensemble needs each run once."""
-        kept = [number for number, name in enumerate(self.runs) if name not in names]
-        table = self.table[np.isin(self.table[:, 0], kept)]
-        table[:, 0] = np.searchsorted(kept, table[:, 0])
-        return Courses([self.runs[number] for number in kept], self.states, table) if kept else None
+        kept = [name for name in self.runs if name not in names]
+        return self.only(kept) if kept else None
+
+    def only(self, names: Sequence[str]) -> "Courses":
+        """These runs, in this order."""
+        each = [np.flatnonzero(self.table[:, 0] == self.runs.index(name)) for name in names]
+        rows = np.concatenate(each)
+        table = np.c_[np.repeat(np.arange(len(names)), list(map(len, each))), self.table[rows, 1:]]
+        return Courses(names, self.states, table, None if self.events is None else self.events[rows])
 
 
 def _rounded(values: Array) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from ..base.records import Record, require
+from ..base.records import EMPTY, Record, require
 from ..base.status import Status
 from ..model.experiment import Experiment
 from ..model.kinship import common_names, share_a_vessel
@@ -16,6 +16,7 @@ from ..uncertainty.identity import Identity
 from ..uncertainty.noise import Noise
 from .contents import Contents
 from .discrepancy import Discrepancy
+from .evidence import Evidence
 from .fit import Fit, FitRecord
 from .parameters import Estimated, bounds_reached
 from .predictor import Balances, Predictor
@@ -36,11 +37,13 @@ class EnsembleRecord(Record, Balances):
     pooled_calibration: float = 1.0
     persistence: float = 1.0
     discrepancy: Discrepancy | None = None
+    evidence: Evidence = EMPTY
 
     def _check(self) -> None:
         require(self.members and share_a_vessel(models_of(self)), "expected members that share a vessel.")
         require(self.pooled_calibration > 0, "pooled_calibration must be positive.")
         require(0 <= self.persistence <= 1, "persistence must be from 0 to 1.")
+        require(self.evidence.keys() <= self.model.observe.keys(), "evidence does not match the model.")
 
     @cached_property
     def common(self) -> set[str]:
@@ -91,7 +94,7 @@ class Ensemble(Predictor):
         own["pooled_calibration"] /= record.discrepancy.share
         if record.status.succeeded:
             own["message"] = f"The balances alone, of {len(record.members)} members."
-        own |= {"discrepancy": None, "wsse": record.discrepancy.balances_wsse}
+        own |= {"discrepancy": None, "evidence": {}, "wsse": record.discrepancy.balances_wsse}
         return Ensemble(EnsembleRecord(**own))
 
     @property

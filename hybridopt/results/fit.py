@@ -26,6 +26,7 @@ from ..uncertainty.starts import StartPosterior, StartRule
 from ..uncertainty.variation import Variation, rate_entries
 from .contents import Contents
 from .discrepancy import Discrepancy
+from .evidence import Evidence
 from .parameters import Estimated, bounds_reached, covariance_of
 from .predictor import Balances, Predictor
 
@@ -76,6 +77,7 @@ class FitRecord(Record, Balances):
     envelope: Envelope | None = None
     courses: Courses | None = None
     discrepancy: Discrepancy | None = None
+    evidence: Evidence = EMPTY
     starts: Sequence[Start] = ()
     history: Array  # (iterations, 3): seconds, training and validation WSSE; -1 stands for none
 
@@ -95,6 +97,7 @@ class FitRecord(Record, Balances):
             "model_error": not self.model_error or max(self.model_error.entries) < self.system.p.size,
             "first_rows": not self.first_rows or self.first_rows.mean.shape == self.system.state_scale.shape,
             "courses": not courses or (courses.states, courses.table.shape[1]) == (states, columns),
+            "evidence": self.evidence.keys() <= model.observe.keys(),
             "calibration": self.calibration > 0,
             "noise": self.noise.default.shape == (len(model.observe),),
             "posterior": not self.posterior or self.posterior.scale.shape == self.system.theta.shape,
@@ -157,7 +160,10 @@ class Fit(Predictor):
         if not found:
             return self
         message = self.message.removesuffix(f" {found.summary()}")
-        return Fit(replace(self.record, discrepancy=None, wsse=found.balances_wsse, message=message))
+        record = replace(
+            self.record, discrepancy=None, evidence={}, wsse=found.balances_wsse, message=message
+        )
+        return Fit(record)
 
     @property
     def decay(self) -> float | Mapping[str, float] | None:

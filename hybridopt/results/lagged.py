@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.errors import SolveError
-from ..base.records import Record, require
+from ..base.records import EMPTY, Record, require
 from ..base.status import Status
 from ..data.read import Data
 from ..data.runs import Run
@@ -24,6 +24,7 @@ from ..prediction.region import Region
 from ..uncertainty.identity import Identity
 from ..uncertainty.noise import Noise
 from .contents import Contents
+from .evidence import Evidence
 from .fit import Fit, FitRecord
 from .lagged_rows import LaggedRows, feature_names, lagged_table
 from .predictor import Predictor, experiments_of
@@ -50,6 +51,7 @@ class LaggedRecord(Record):
     wsse: float
     runs: Sequence[str]
     identities: Sequence[Identity] = ()
+    evidence: Evidence = EMPTY
 
     def _check(self) -> None:
         has_its_base = self.model.variables.lagged and bool(self.base) == bool(self.model.parallel)

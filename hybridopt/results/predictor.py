@@ -1,9 +1,9 @@
 """What users can do with every result: predict, compare with data, score and save."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,7 @@ from ..uncertainty.intervals import LEVEL, require_level
 from ..uncertainty.noise import Noise
 from .contents import Contents
 from .discrepancy import Discrepancy, no_table
+from .evidence import Evidence, evidence_of, evidence_table
 from .saved import saved_text
 
 
@@ -118,6 +119,17 @@ class Predictor:
         """
         found = getattr(self.record, "discrepancy", None)
         return found.table() if found else no_table()
+
+    @property
+    def evidence(self) -> pd.DataFrame:
+        """Each observed variable's errors on left-out runs. It is empty if the result was not validated.
+
+        `relative_rmse` is the `rmse` over that of the mean trajectory, and `late_rmse` is that of each run's last
+        third. If these `runs` also `chose_structure`, the errors are somewhat too small. They come from `autofit`,
+        `Validation.refit` or the command `fit --test`, are saved with the result, and decide whether a plan is
+        `trusted`.
+        """
+        return evidence_table(evidence_of(self.record))
 
     @property
     def mode(self) -> str:
@@ -252,6 +264,18 @@ class Predictor:
             f"{type(self).__name__} of '{self.model.name}' on {len(self.training_runs)} runs: "
             f"training WSSE {self.training_wsse:.4g}. {state}{self.message}"
         )
+
+
+def with_evidence(result: Predictor, evidence: Evidence) -> Predictor:
+    """For each of these variables, it takes the place of what the result had, unless that is worse on more runs."""
+    record: Any = result.record
+    both = dict(evidence_of(record))
+    for name, new in evidence.items():
+        old = both.get(name, new)
+        if old.runs <= new.runs or (old.relative_rmse or 0) <= (new.relative_rmse or 0):
+            both[name] = new
+    ordered = {name: both[name] for name in result.model.observe if name in both}
+    return replace(result, record=replace(record, evidence=ordered))
 
 
 def model_of(source: Model | Predictor) -> Model:

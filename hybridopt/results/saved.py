@@ -9,7 +9,8 @@ from ..base.records import plain, require
 from ..base.status import Status
 from ..base.version import __version__
 
-FORMAT = 3  # it adds `model_error`, `persistence` and `discrepancy` to version 2, which opens as it is
+# Version 2 opens as it is.
+FORMAT = 3  # it adds `model_error`, `persistence`, `discrepancy`, `evidence` and the courses' events
 
 
 def saved_text(kind: str, record: Any) -> str:

@@ -1,6 +1,6 @@
 """The result of a cross-validation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,10 +10,12 @@ import pandas as pd
 from ..assessment.scores import mean, relative_rmse, scores_beside_baseline, spread_of
 from ..assessment.verdict import Verdict
 from ..base.errors import listed
+from ..base.records import require
 from ..data.runs import Runs
 from ..model.model import Model
 from ..prediction.doubts import Doubt
-from .predictor import Predictor
+from .evidence import evidence_from
+from .predictor import Predictor, with_evidence
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +27,7 @@ class Validation:
     failures: Mapping[str, str]
     _compared: pd.DataFrame
     _doubts: Sequence[Doubt] = ()
+    _train: Callable[[Runs], Predictor] | None = None
 
     @property
     def model(self) -> Model:
@@ -47,6 +50,19 @@ class Validation:
             values[:3, own] = noise.transformed(values[:3, own])
         predicted, baseline, measured, sd = values
         return relative_rmse(predicted - measured, baseline - measured, spread_of(measured, variable, sd))
+
+    def refit(self) -> Predictor:
+        """Train on all the runs, as in each fold. The result keeps this validation's errors as its `evidence`.
+
+        Raises what `fit` does.
+
+        Example:
+            fit = ho.validate(model, runs).refit()
+        """
+        require(self._train, "this validation does not know how its folds were trained. Use `validate`.")
+        assert self._train
+        evidence = evidence_from(self._compared, "validation", len(self.failures))
+        return with_evidence(self._train(self.runs), evidence)
 
     def compare(self) -> pd.DataFrame:
         """As `Fit.compare` with intervals, and with `baseline`: the mean trajectory of the training runs.

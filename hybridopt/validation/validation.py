@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ def validate(
     work = [fold_job(train, runs, names, with_regression=True) for names in groups]
     results = run_jobs(work, "Folds", jobs, scheduler)
     successes(results, "fold")
-    validation = gathered(runs, groups, results)
+    validation = replace(gathered(runs, groups, results), _train=train)
     if validation.failures or not all(result.converged for result in validation.fits.values()):
         warn(validation.summary)
     return validation
