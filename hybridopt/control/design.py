@@ -33,6 +33,7 @@ from .search import Found, Opening, Search
 from .spread import Spread
 from .trial import ALLOWED
 from .underway import Underway
+from .unstated import following_the_culture, warn_of_left_out, with_responses
 
 _STARTS = 4  # the rising guess, the steady one and two at random
 _RECOVERY = 0.1  # of the horizon: the time that a run has to get back within a limit that it has passed
@@ -99,7 +100,9 @@ def optimize(
         starts = 1 if previous else _STARTS
     options = _Options(method, starts, seed, time, dict(state or {}))
     _warn_of_responses(predictor.model, problem)
-    problem = as_start_values(predictor.model, problem)
+    warn_of_left_out(predictor.record, problem, so_far is not None)
+    asked = as_start_values(predictor.model, problem)
+    problem = with_responses(predictor.record, asked)
     record = previous.record if previous else None
     if so_far is None:
         if options.time and predictor.record.correction:
@@ -125,6 +128,14 @@ def optimize(
         except SolveError as error:
             if schedule is schedules[-1] or error.status is not Status.INFEASIBLE:
                 raise
+
+    def solved(schedule: Schedule, guess: Array) -> Plan:
+        with one_thread():
+            return _plan(
+                predictor, schedule, method, searched([Search(schedule, method, guess, "near")], 1, None)
+            )
+
+    plan = following_the_culture(plan, asked, solved)
     _warn_of_risks(predictor, plan)
     return plan
 

@@ -9,9 +9,11 @@ from ..base.records import Array
 from ..dynamics.graph import Row
 from ..model.discrepancy import uncorrected
 from ..prediction.courses import Course
+from ..prediction.interface import Result
 from .goals import Goals, Limit
 
 _SLACK = 0.02  # of a limit: a fitted course is no more exact than that
+_OTHER_SCALE = 2.0  # the ratio of start volumes from which amounts say nothing about a recipe
 
 
 class Best(NamedTuple):
@@ -21,33 +23,34 @@ class Best(NamedTuple):
     is_feasible: bool
 
 
-def training_courses(goals: Goals) -> dict[str, Course]:
+def courses_of(result: Result) -> dict[str, Course]:
     """There are none in a fit of format version 1."""
-    return {name: course for scenario in goals.scenarios for name, course in scenario.member.courses or ()}
+    return {name: course for member in result.members for name, course in member.courses or ()}
 
 
-def best_run(goals: Goals, maximize: bool, end: float) -> Best | None:
-    """The training run with the best objective, as it was fitted: among those that meet the constraints, if any do."""
-    system = goals.scenarios[0].system
-    # A course is corrected already.
-    system = replace(system, model=uncorrected(system.model), deviations=None)
-    layout = Row(system.model)
-    names = list(system.model.variables.integrated)
-    own = [names.index(name) for name in goals.original.variables.integrated]
-    integrals = [names.index(name) for name in goals.integrals]
+def training_courses(goals: Goals) -> dict[str, Course]:
+    return courses_of(goals.result)
+
+
+def best_run(goals: Goals, maximize: bool, end: float, volume: float | None = None) -> Best | None:
+    """The training run with the best objective, as it was fitted: among those that meet the constraints, if any do.
+
+    Given the recipe's start `volume`, runs at another scale do not count.
+    """
+    model = goals.original
+    names = list(goals.scenarios[0].system.model.variables.integrated)
+    own = [names.index(name) for name in model.variables.integrated]
     found = []
     for name, whole in training_courses(goals).items():
-        course = _until(whole, end)
+        course = whole.between(whole.time[0], end) if end > whole.time[0] else whole
+        if volume and model.volume:
+            ratio = course.states[0, list(model.variables.states).index(model.volume.name)] / volume
+            if not 1 / _OTHER_SCALE < ratio < _OTHER_SCALE:
+                continue
         states = np.tile(goals.scenarios[0].start, (len(course.time), 1))
         shared = min(len(own), course.states.shape[1])
         states[:, own[:shared]] = course.states[:, :shared]
-        rows = np.zeros((len(states), layout.size))
-        rows[:, Row.time] = course.time
-        rows[:, layout.value] = course.signals
-        middles = (states[:-1] + states[1:]) / 2
-        slopes = system.graph.evaluate("derivative", middles, rows[:-1], system.p)
-        states[1:, integrals] = np.cumsum(np.diff(course.time)[:, None] * slopes[:, integrals], axis=0)
-        observed = system.graph.evaluate("observed", states, rows, system.p)
+        observed = goals_along(goals, course._replace(states=states))
         if np.isfinite(observed[-1, 0]):
             is_feasible = all(_meets(limit, observed) for limit in goals.limits)
             found.append(Best(name, float(observed[-1, 0]), float(course.time[-1]), is_feasible))
@@ -55,16 +58,23 @@ def best_run(goals: Goals, maximize: bool, end: float) -> Best | None:
     return (max if maximize else min)(found, key=lambda best: best.objective, default=None)
 
 
+def goals_along(goals: Goals, course: Course) -> Array:
+    """(times, goals), for a course of the design model's states. It is corrected already; its integrals are redone."""
+    system = goals.scenarios[0].system
+    system = replace(system, model=uncorrected(system.model), deviations=None)
+    layout = Row(system.model)
+    integrals = [list(system.model.variables.integrated).index(name) for name in goals.integrals]
+    states = course.states.copy()
+    rows = np.zeros((len(states), layout.size))
+    rows[:, Row.time] = course.time
+    rows[:, layout.value] = course.signals
+    slopes = system.graph.evaluate("derivative", (states[:-1] + states[1:]) / 2, rows[:-1], system.p)
+    gained = np.cumsum(np.diff(course.time)[:, None] * slopes[:, integrals], axis=0)
+    states[1:, integrals] = states[0, integrals] + gained
+    return system.graph.evaluate("observed", states, rows, system.p)
+
+
 def _meets(limit: Limit, observed: Array) -> bool:
     smaller, larger = observed[-1 if limit.at_end else 0 :, limit.sides].T
     excess = np.abs(smaller - larger) if limit.equal else smaller - larger
     return not (excess > _SLACK * np.nanmax(np.abs([smaller, larger]))).any()
-
-
-def _until(course: Course, end: float) -> Course:
-    if not course.time[0] < end < course.time[-1]:
-        return course
-    time = np.r_[course.time[course.time < end], end]
-    states = np.array([np.interp(time, course.time, values) for values in course.states.T]).T
-    signals = course.signals[: len(time) - 1]
-    return Course(time, states, np.vstack([signals, signals[-1]]))

@@ -1,46 +1,20 @@
 """The result of a design. Every figure in it comes from simulating the recipe with the adaptive integrator."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 
 from ..base import files
 from ..base.errors import listed
-from ..base.records import Array
-from ..base.status import Status
-from ..dynamics.grid import Grid
-from ..results.predictor import Predictor
-from .mesh import Mesh
-from .problem import Problem
-from .schedule import Schedule
+from .doubts import doubts_about, is_within_range, trust_in
+from .outcome import Outcome
+from .outcome import PlanRecord as PlanRecord
 from .trial import ALLOWED, Trial
 
 
-@dataclass(frozen=True, eq=False)
-class PlanRecord:
-    """What a plan was made from, as replanning and reports read it."""
-
-    source: Predictor
-    schedule: Schedule
-    decisions: Array
-    note: str = ""  # how it falls short of what was asked
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        """The parameters that the recipe sets."""
-        model = self.schedule.model
-        if underway := self.schedule.goals.underway:
-            return dict(underway.parameters)
-        start = dict(zip(model.variables.integrated, self.schedule.starts(self.decisions)[0]))
-        return {name: float(start[name]) for name in self.schedule.stated if name in model.parameters}
-
-    def grid(self) -> Grid:
-        """The recipe, with a row wherever something changes."""
-        return Mesh.coarsest(self.schedule).grid(self.decisions)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(Outcome):
     """A recipe, and what is predicted for it. `hybridopt.optimize` makes one.
 
     problem:        the problem that it solves, with any parameter that is a control under `initial`
@@ -55,7 +29,8 @@ class Plan:
     starts:         what each start reached before the last, regularised solve, or why it failed
     status:         how the solve that gave the recipe ended
 
-    `record` is what it was made from, as the other packages read it. It is not public API.
+    `trusted` and `doubts` say whether to run it. `record` is what it was made from, as the other packages read it.
+    It is not public API.
 
     Example:
         plan = ho.optimize(fit, "problem.toml")
@@ -63,41 +38,20 @@ class Plan:
         plan.save("recipe.csv")
     """
 
-    problem: Problem
-    objective: float
-    interval: tuple[float, float] | None
-    final_time: float
-    recipe: pd.DataFrame
-    trajectory: pd.DataFrame
-    constraints: pd.DataFrame
-    extrapolations: pd.DataFrame
-    held_back: bool
-    starts: pd.DataFrame
-    status: Status
-    record: PlanRecord
+    @cached_property
+    def doubts(self) -> list[str]:
+        """Each reason not to run the recipe as it is. docs/trusting-a-recipe.md lists what is checked."""
+        return doubts_about(self)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether there is no doubt: all that it promises and constrains was validated, and it keeps to the data."""
+        return not self.doubts
 
     @property
     def message(self) -> str:
-        """The outcome in plain words."""
-        text = f"The predicted {self.problem.objective} is {self.objective:.4g} at time {self.final_time:.4g}"
-        if self.interval:
-            text += f" (95 % interval {self.interval[0]:.4g} to {self.interval[1]:.4g})"
-        text += "."
-        if settings := [f"{name} = {value:.4g}" for name, value in self.record.parameters.items()]:
-            text += f" The recipe sets {listed(settings)}."
-        if self.record.note:
-            text += f" {self.record.note}"
-        if len(self.starts) > 1:
-            text += f" {self.starts['best'].sum()} of {len(self.starts)} starts reached it."
-        if len(self.extrapolations):
-            stretches = self.extrapolations.itertuples()
-            places = [f"{row.input} from time {row.start:.4g} to {row.end:.4g}" for row in stretches]
-            text += f" The recipe extrapolates: {listed(places, 3)}."
-        elif self.record.schedule.goals.learns:
-            text += " The recipe stays within the training range."
-        if self.held_back:
-            text += " The optimum is limited by the training range; a larger margin would explore."
-        return text
+        """The outcome in plain words, then the verdict, and each doubt on a line of its own."""
+        return "\n".join([outcome_of(self), verdict_on(self), *(f"- {doubt}" for doubt in self.doubts)])
 
     def save(self, path: files.PathLike) -> None:
         """Write the recipe as CSV. Raises an `InputError` if it cannot."""
@@ -105,6 +59,39 @@ class Plan:
 
     def __repr__(self) -> str:
         return f"Plan for '{self.record.source.model.name}'. {self.message}"
+
+
+def outcome_of(plan: Plan) -> str:
+    """What is predicted, and how the recipe came about."""
+    record = plan.record
+    text = f"The predicted {plan.problem.objective} is {plan.objective:.4g} at time {plan.final_time:.4g}"
+    if plan.interval:
+        text += f" (95 % interval {plan.interval[0]:.4g} to {plan.interval[1]:.4g})"
+    text += "."
+    if settings := [f"{name} = {value:.4g}" for name, value in record.parameters.items()]:
+        text += f" The recipe sets {listed(settings)}."
+    if record.responses:
+        text += f" As in the training runs, {'; '.join(record.responses.values())}."
+    if len(plan.starts) > 1:
+        text += f" {plan.starts['best'].sum()} of {len(plan.starts)} starts reached it."
+    if record.schedule.goals.learns and is_within_range(plan):
+        text += " The recipe stays within the training range."
+    if plan.held_back:
+        text += (
+            " The optimum is limited by the training range"
+            + "; a larger margin would explore" * plan.trusted
+            + "."
+        )
+    return text
+
+
+def verdict_on(plan: Plan) -> str:
+    """The words that its doubts follow."""
+    if plan.trusted:
+        return f"Trusted. {trust_in(plan).support}".strip()
+    if not plan.record.source.training_runs:
+        return "Not checked against any run:"
+    return "Do not run this recipe as it is:"
 
 
 def constraint_table(trial: Trial) -> pd.DataFrame:

@@ -8,11 +8,12 @@ import numpy as np
 from ..base.records import Array
 from ..prediction.interface import has_intervals
 from ..uncertainty.description import Uncertainty
-from ..uncertainty.intervals import interval
+from ..uncertainty.intervals import interval, is_never_negative
 from ..uncertainty.pooling import own_share, pooled_variance
 from ..uncertainty.propagation import propagated, variance_of
 from ..uncertainty.sources import prior, with_deviation
 from .goals import Scenario
+from .left_out import left_out_sd
 from .schedule import Schedule
 from .trial import Trial
 
@@ -56,13 +57,19 @@ class Spread:
 
     @property
     def objective_interval(self) -> tuple[float, float] | None:
-        """None where nothing is uncertain, or nothing is known of that."""
-        if not self.objective_sd > 0:
+        """None where nothing is uncertain, or nothing is known of that. The left-out errors are its least width."""
+        least = left_out_sd(self.trial)
+        sd = np.fmax(self.objective_sd, least)
+        if not sd > 0:
             return None
         schedule = self.trial.mesh.schedule
         name = schedule.problem.objective.strip()
         mean = self.trial.objectives.mean()
-        lower, upper = interval(schedule.goals.original, name, mean, np.array(self.objective_sd**2))
+        model = schedule.goals.original
+        lower, upper = interval(model, name, mean, np.array(sd**2))
+        is_predicts_own = name in model.variables.declared and least <= self.objective_sd
+        if mean >= 0 and is_never_negative(model, name) and not is_predicts_own:
+            lower = np.maximum(lower, 0)
         return float(lower), float(upper)
 
     @property

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ..control.history import best_run
-from ..control.plan import Plan
+from ..control.comparison import rival_of, totals_of
+from ..control.doubts import trust_in
+from ..control.plan import Plan, outcome_of, verdict_on
 from ..control.proposing.proposal import Proposal
+from ..results.evidence import evidence_table
 from .page import Page
 from .recipes import plan_chart, proposal_chart
 from .sections import add_equations
@@ -14,13 +16,15 @@ from .sections import add_equations
 def plan_page(plan: Plan) -> Page:
     model = plan.record.source.model
     page = Page(f"Recipe for {model.name}", model)
-    maximize = bool(plan.problem.maximize)
-    best = best_run(plan.record.schedule.goals, maximize, plan.final_time)
+    page.verdict(verdict_on(plan), plan.trusted)
+    if plan.doubts:
+        page.items(plan.doubts)
+    page.text(outcome_of(plan))
+    best = rival_of(plan)
     low, high = plan.interval or (plan.objective, plan.objective)
     gains = True
     if best and best.is_feasible:
-        gains = low > best.objective if maximize else high < best.objective
-    page.verdict(plan.message, gains and not len(plan.extrapolations) and not plan.record.note)
+        gains = low > best.objective if plan.problem.maximize else high < best.objective
     if best:
         among = " within the constraints" * bool(len(plan.constraints))
         among = among if best.is_feasible else " (none meets the constraints)"
@@ -30,6 +34,7 @@ def plan_page(plan: Plan) -> Page:
             + " So it is not sure that the recipe does better." * (not gains)
         )
     page.chart(plan_chart(plan))
+    _add_evidence(page, plan)
     if len(plan.constraints):
         page.heading("Constraints")
         page.text("Each at its worst, by adaptive simulation. A negative violation is slack.")
@@ -45,6 +50,26 @@ def plan_page(plan: Plan) -> Page:
     page.code(plan.problem.to_toml())
     add_equations(page, model)
     return page
+
+
+def _add_evidence(page: Page, plan: Plan) -> None:
+    if evidence := trust_in(plan).evidence:
+        page.heading("Errors on left-out runs")
+        page.text(
+            "Of the variables that the objective and the constraints rest on. A relative RMSE below 1 beats the mean "
+            "trajectory of the training runs. The late RMSE is that of each run's last third."
+        )
+        table = evidence_table(evidence).reset_index()
+        page.table(table.rename(columns={"relative_rmse": "ratio", "late_rmse": "late RMSE"}))
+    if totals := totals_of(plan):
+        page.heading("Totals beside the training runs")
+        rows = [
+            (own.name + f" ({own.unit})" * bool(own.unit), own.value, own.low, own.high, not own.is_outside)
+            for own in totals
+        ]
+        page.table(
+            pd.DataFrame(rows, columns=["total", "recipe", "lowest run", "highest run", "within range"])
+        )
 
 
 def _constraints(plan: Plan) -> pd.DataFrame:

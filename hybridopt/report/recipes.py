@@ -7,7 +7,8 @@ import numpy as np
 
 from ..base.errors import quietly
 from ..base.records import require
-from ..control.history import best_run, training_courses
+from ..control.comparison import rival_of
+from ..control.history import Best, best_run, training_courses
 from ..control.plan import Plan, PlanRecord
 from ..control.proposing.proposal import Proposal
 from ..dynamics.grid import Grid
@@ -21,7 +22,7 @@ def plan_chart(plan: Plan) -> Chart:
     record = plan.record
     model = record.source.model
     underway = record.schedule.goals.underway
-    panels = _panels(record, with_states=True)
+    panels = _panels(record, rival_of(plan), with_states=True)
     _add_recipe(panels, record, TEST, "to come" if underway else "recipe")
     noisy = [f"{name}_{side}" for name in model.observe for side in ("lower", "upper")]
     trajectory = plan.trajectory.drop(columns=noisy, errors="ignore")
@@ -42,7 +43,9 @@ def plan_chart(plan: Plan) -> Chart:
 def proposal_chart(proposal: Proposal) -> Chart:
     """The recipes over each other and, from a fit, the states that they lead to."""
     source = proposal.records[0].source
-    panels = _panels(proposal.records[0], with_states=bool(source.training_runs), best=INK)
+    first = proposal.records[0]
+    leader = best_run(first.schedule.goals, bool(proposal.problem.maximize), first.decisions[0])
+    panels = _panels(first, leader, with_states=bool(source.training_runs), best=INK)
     require(panels, "these recipes differ only in single values, so there is nothing to plot. See `recipes`.")
     for run, record, colour in zip(proposal.runs["run"], proposal.records, colours(len(proposal.records))):
         _add_recipe(panels, record, colour, run)
@@ -55,20 +58,20 @@ def proposal_chart(proposal: Proposal) -> Chart:
     return Chart(list(panels.values()))
 
 
-def _panels(record: PlanRecord, with_states: bool, best: str = BEST) -> dict[str, Panel]:
+def _panels(record: PlanRecord, rival: Best | None, with_states: bool, best: str = BEST) -> dict[str, Panel]:
     """With the training runs in them, as they were fitted."""
     model = record.source.model
     problem = record.schedule.problem
     goals = record.schedule.goals
     states = list(model.variables.states) if with_states else []
-    names = [*problem.controls, *(f"{feed}_bolus" for feed in problem.boluses), *states]
+    names = [*problem.controls, *record.responses, *(f"{feed}_bolus" for feed in problem.boluses), *states]
     panels = {name: panel_of(model, name) for name in names}
-    leader, *_ = best_run(goals, bool(problem.maximize), record.decisions[0]) or ("",)
+    leader = rival.run if rival else ""
     for run, course in sorted(training_courses(goals).items(), key=lambda item: item[0] == leader):
         style: dict[str, Any] = {"colour": FAINT, "size": 0.8, "label": "training runs"}
         if run == leader:
             style = {"colour": best, "size": 1.4, "label": f"{run}, the best of them"}
-        for name in problem.controls:
+        for name in (*problem.controls, *record.responses):
             steps = np.repeat(course.signals[:, model.variables.signals.index(name)], 2)[:-1]
             panels[name].add("line", np.repeat(course.time, 2)[1:], steps, **style)
         for name, values in zip(states, course.states.T):
@@ -80,7 +83,7 @@ def _add_recipe(panels: dict[str, Panel], record: PlanRecord, colour: str, label
     model = record.source.model
     problem = record.schedule.problem
     grid = record.grid()
-    for name in problem.controls:
+    for name in (*problem.controls, *record.responses):
         corners = signal_line(grid, model.variables.signals.index(name))
         panels[name].add("line", *corners, colour=colour, size=1.8, label=label)
     for feed in problem.boluses:

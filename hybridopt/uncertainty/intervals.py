@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..base.records import Array, require
+from ..model.expressions import Node, parse
 from ..model.model import Model
 from ..model.noise import Normal
 from ..model.parts import Bounded
@@ -41,3 +42,27 @@ def bounds_of(model: Model, name: str) -> tuple[float, float]:
     read = model.observe[name].value if name in model.observe else None
     entry = bounded.get(read or name) or bounded.get(name)
     return entry.bounds if entry else (-np.inf, np.inf)
+
+
+def is_never_negative(model: Model, text: str) -> bool:
+    """Whether it only adds, multiplies, divides and integrates what cannot be negative, as an amount does."""
+    variables = model.variables
+
+    def holds(node: Node) -> bool:
+        if node.kind == "number":
+            return node.value >= 0
+        if node.kind != "name":
+            joins = node.kind == "chain" and "-" not in node.value
+            return (joins or node[:2] == ("call", "integral")) and all(map(holds, node.terms))
+        name = node.value
+        if name in model.define:
+            return holds(parse(model.define[name]))
+        if name in model.species:  # a concentration, unless its bound says otherwise
+            return (model.species[name].min or 0) >= 0
+        if name in model.parameters:
+            entry = model.parameters[name]
+            return (entry.bounds[0] if entry.estimate else entry.value) >= 0
+        is_volume = model.volume is not None and name == model.volume.name
+        return is_volume or name == "t" or name in variables.flows or bounds_of(model, name)[0] >= 0
+
+    return holds(parse(text))

@@ -1,0 +1,41 @@
+"""A plan in the same terms as the training runs, so that it can be set beside them."""
+
+import numpy as np
+
+from ..prediction.courses import Course
+from .history import Best, best_run, courses_of
+from .outcome import Outcome
+from .totals import Total, totals
+
+
+def course_of(plan: Outcome) -> Course:
+    """Its trajectory and its recipe, from the time at which it takes over."""
+    grid = plan.record.grid()
+    table = plan.trajectory.drop_duplicates("time", keep="last")
+    shown = table["time"].to_numpy()
+    inner = shown[(shown > grid.time[0]) & (shown < grid.time[-1])]
+    is_new = ~np.isclose(inner[:, None], grid.time, 0, 1e-9 * np.ptp(grid.time)).any(axis=1)
+    time = np.union1d(grid.time, inner[is_new])
+    states = [np.interp(time, shown, table[name]) for name in plan.record.source.model.variables.states]
+    row = np.searchsorted(grid.time, time, "right") - 1
+    rows = grid.rows[row]
+    middle = time + np.diff(time, append=time[-1]) / 2 - grid.time[row]
+    signals = rows[:, grid.layout.value] + middle[:, None] * rows[:, grid.layout.slope]
+    events = rows[:, grid.layout.events] * (time == grid.time[row])[:, None]
+    return Course(time, np.array(states).T, signals, events)
+
+
+def totals_of(plan: Outcome) -> list[Total]:
+    """The rest of a run is set beside the training runs from the same time on."""
+    source = plan.record.source
+    runs = list(courses_of(source.record).values())
+    if time := plan.record.schedule.time:
+        runs = [run.between(time, np.inf) for run in runs if run.time[-1] > time] or runs
+    return totals(source.model, course_of(plan), runs) if runs else []
+
+
+def rival_of(plan: Outcome) -> Best | None:
+    """The best training run at the recipe's scale."""
+    model = plan.record.source.model
+    volume = plan.trajectory[model.volume.name].iloc[0] if model.volume else None
+    return best_run(plan.record.schedule.goals, bool(plan.problem.maximize), plan.final_time, volume)

@@ -1,0 +1,58 @@
+"""What a design found, before it is judged."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ..base.records import EMPTY, Array
+from ..base.status import Status
+from ..dynamics.grid import Grid
+from ..results.predictor import Predictor
+from .mesh import Mesh
+from .problem import Problem
+from .schedule import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class PlanRecord:
+    """What a plan was made from, as replanning and reports read it."""
+
+    source: Predictor
+    schedule: Schedule
+    decisions: Array
+    note: str = ""  # how it falls short of what was asked
+    responses: Mapping[str, str] = (
+        EMPTY  # those that follow the culture, each with how; the schedule has their course
+    )
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameters that the recipe sets."""
+        model = self.schedule.model
+        if underway := self.schedule.goals.underway:
+            return dict(underway.parameters)
+        start = dict(zip(model.variables.integrated, self.schedule.starts(self.decisions)[0]))
+        return {name: float(start[name]) for name in self.schedule.stated if name in model.parameters}
+
+    def grid(self) -> Grid:
+        """The recipe, with a row wherever something changes."""
+        return Mesh.coarsest(self.schedule).grid(self.decisions)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outcome:
+    """`Plan` describes the fields."""
+
+    problem: Problem
+    objective: float
+    interval: tuple[float, float] | None
+    final_time: float
+    recipe: pd.DataFrame
+    trajectory: pd.DataFrame
+    constraints: pd.DataFrame
+    extrapolations: pd.DataFrame
+    held_back: bool
+    starts: pd.DataFrame
+    status: Status
+    record: PlanRecord

@@ -1,0 +1,69 @@
+"""A recipe's duration and volumes, beside those of the training runs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.records import Array
+from ..model.model import Model
+from ..prediction.courses import Course
+
+_SLACK = 0.05  # of the range's end: about what runs of one recipe differ by
+_SAME_VESSEL = 1.1  # the ratio of start volumes up to which volumes compare as they are
+
+
+class Total(NamedTuple):
+    """The recipe's `value`, and the training runs' range."""
+
+    name: str
+    unit: str
+    value: float
+    low: float
+    high: float
+
+    @property
+    def is_outside(self) -> bool:
+        return not (1 - _SLACK) * self.low - 1e-3 * self.high <= self.value <= (1 + _SLACK) * self.high
+
+    def __str__(self) -> str:
+        unit = f" {self.unit}".rstrip()
+        seen = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (self.low, self.high)))
+        return f"{self.name} {self.value:.3g}{unit}, against {seen}{unit}"
+
+
+def flow_volumes(model: Model, course: Course, name: str) -> Array:
+    """What a flow that is read from the data moves from each time to the next, with its boluses."""
+    volumes = course.signals[:-1, model.variables.signals.index(name)] * np.diff(course.time)
+    if course.events is not None and name in model.feeds:
+        volumes = volumes + course.events[:-1, 1 + list(model.feeds).index(name)]
+    return volumes
+
+
+def totals(model: Model, recipe: Course, runs: list[Course]) -> list[Total]:
+    """Among vessels of different sizes, the volumes are also given per start volume."""
+    if not runs:
+        return []
+    courses = [recipe, *runs]
+
+    def total(name: str, unit: str | None, values: Array) -> Total:
+        return Total(name, unit or "", float(values[0]), float(values[1:].min()), float(values[1:].max()))
+
+    found = [total("duration", model.time_unit, np.array([np.ptp(own.time) for own in courses]))]
+    if not model.volume:
+        return found
+    column = list(model.variables.states).index(model.volume.name)
+    start, final = np.array([own.states[[0, -1], column] for own in courses]).T
+    volumes = {}
+    if all(own.events is not None for own in runs):  # or else their boluses are not known
+        for name in model.variables.flows:
+            if name in model.variables.signals:
+                volumes[f"volume of {name}"] = np.array(
+                    [flow_volumes(model, own, name).sum() for own in courses]
+                )
+    volumes["final volume"] = final
+    found += [
+        total(name, model.volume.unit, own) for name, own in ({"start volume": start} | volumes).items()
+    ]
+    if start.max() > _SAME_VESSEL * start.min():
+        found += [total(f"{name} per start volume", "", own / start) for name, own in volumes.items()]
+    return found
