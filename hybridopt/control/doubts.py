@@ -13,6 +13,7 @@ from .comparison import rival_of, totals_of
 from .history import courses_of
 from .outcome import Outcome
 from .problem import comparisons
+from .totals import FINAL
 from .trust import Trust
 
 _NEXT_TO_NOTHING = 0.1  # of the best training run's objective
@@ -76,7 +77,12 @@ def _plotted(plan: Outcome) -> list[float]:
 
 def _of_the_range(plan: Outcome) -> Iterator[str]:
     if outside := [str(total) for total in totals_of(plan) if total.is_outside]:
-        yield f"The recipe is outside the training runs' range in its totals: {'; '.join(outside)}."
+        text = f"The recipe is outside the training runs' range in its totals: {'; '.join(outside)}."
+        runs = courses_of(plan.record.source.record).values()
+        were_sampled = any(run.events is not None and run.events[:, 0].any() for run in runs)
+        if were_sampled and not plan.problem.samples and any(own.startswith(FINAL) for own in outside):
+            text += " Samples were withdrawn from those runs, and the problem has no [samples]."
+        yield text
     if len(plan.extrapolations):
         stretches = plan.extrapolations.itertuples()
         places = [f"{row.input} from time {row.start:.4g} to {row.end:.4g}" for row in stretches]

@@ -8,6 +8,7 @@ from ..base.records import Array
 from ..model.model import Model
 from ..prediction.courses import Course
 
+FINAL = "final volume"
 _SLACK = 0.05  # of the range's end: about what runs of one recipe differ by
 _SAME_VESSEL = 1.1  # the ratio of start volumes up to which volumes compare as they are
 
@@ -60,7 +61,7 @@ def totals(model: Model, recipe: Course, runs: list[Course]) -> list[Total]:
                 volumes[f"volume of {name}"] = np.array(
                     [flow_volumes(model, own, name).sum() for own in courses]
                 )
-    volumes["final volume"] = final
+    volumes[FINAL] = final
     found += [
         total(name, model.volume.unit, own) for name, own in ({"start volume": start} | volumes).items()
     ]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from ..assessment.scores import CLEARLY
 from ..base.errors import listed
-from ..model.expressions import names_in
+from ..model.expressions import names_in, parse, walk
 from ..model.model import Model
 from ..model.names import reached_through
 from ..prediction.interface import Result
@@ -86,7 +86,10 @@ def rests_on(model: Model, texts: Iterable[str]) -> tuple[list[str], list[str]]:
     for name, state in model.states.items():
         if name in readers or not {name, *variables.estimated}.isdisjoint(names_in(state.ode)):
             predicted.add(name)
-    names = reached_through(sources, texts) - {volume, *variables.signals}
+    named = [
+        node.value for text in texts for node in walk(parse(text)) if node.kind == "name"
+    ]  # in integrals too
+    names = reached_through(sources, named) - {volume, *variables.signals}
     measured = names & model.observe.keys()
     for name in (names & predicted) - measured:
         measured.update(readers.get(name, ()))
