@@ -9,11 +9,11 @@ from ..base.errors import listed
 from ..model import expressions
 from ..model.reach import reached, reached_over_time
 from ..prediction.interface import models_of
-from .comparison import rival_of, totals_of
+from .comparison import course_of, rival_of, totals_of
 from .history import courses_of
 from .outcome import Outcome
 from .problem import comparisons
-from .totals import FINAL
+from .totals import FINAL, was_never_varied
 from .trust import Trust
 
 _NEXT_TO_NOTHING = 0.1  # of the best training run's objective
@@ -76,9 +76,9 @@ def _plotted(plan: Outcome) -> list[float]:
 
 
 def _of_the_range(plan: Outcome) -> Iterator[str]:
+    runs = list(courses_of(plan.record.source.record).values())
     if outside := [str(total) for total in totals_of(plan) if total.is_outside]:
         text = f"The recipe is outside the training runs' range in its totals: {'; '.join(outside)}."
-        runs = courses_of(plan.record.source.record).values()
         were_sampled = any(run.events is not None and run.events[:, 0].any() for run in runs)
         if were_sampled and not plan.problem.samples and any(own.startswith(FINAL) for own in outside):
             text += " Samples were withdrawn from those runs, and the problem has no [samples]."
@@ -88,14 +88,26 @@ def _of_the_range(plan: Outcome) -> Iterator[str]:
         places = [f"{row.input} from time {row.start:.4g} to {row.end:.4g}" for row in stretches]
         yield f"The recipe extrapolates: {listed(places, 3)}."
     model = plan.record.source.model
+    if plan.record.schedule.goals.learns and runs and not plan.record.schedule.time:
+        course = course_of(plan)
+        names = [
+            name
+            for name in model.variables.signals
+            if name in (*plan.problem.controls, *plan.problem.boluses)
+        ]
+        known = [
+            name for name in names if name in model.inputs or all(run.events is not None for run in runs)
+        ]
+        if alike := listed(name for name in known if was_never_varied(model, name, course, runs)):
+            yield (
+                f"All training runs had the same course of {alike}, so neither the learned kinetics nor their "
+                "validation can tell what another one does. Vary it in the next runs (propose)."
+            )
     for name in model.species:
         values = plan.trajectory[name]
-        seen = [
-            run.states[:, list(model.species).index(name)]
-            for run in courses_of(plan.record.source.record).values()
-        ]
-        known = np.concatenate([[0.0], *seen])
-        if seen and values.min() < known.min() - _BELOW_ZERO * max(values.abs().max(), known.max()):
+        seen = [run.states[:, list(model.species).index(name)] for run in runs]
+        earlier = np.concatenate([[0.0], *seen])
+        if seen and values.min() < earlier.min() - _BELOW_ZERO * max(values.abs().max(), earlier.max()):
             yield f"{name} is predicted to fall to {values.min():.3g}, so the model does not hold for this recipe."
 
 

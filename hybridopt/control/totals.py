@@ -10,6 +10,8 @@ from ..prediction.courses import Course
 
 FINAL = "final volume"
 _SLACK = 0.05  # of the range's end: about what runs of one recipe differ by
+_SET_POINT = 0.002  # likewise for an input, such as a temperature or a pH
+_TIMES = 21  # at which courses are compared
 _SAME_VESSEL = 1.1  # the ratio of start volumes up to which volumes compare as they are
 
 
@@ -38,6 +40,26 @@ def flow_volumes(model: Model, course: Course, name: str) -> Array:
     if course.events is not None and name in model.feeds:
         volumes = volumes + course.events[:-1, 1 + list(model.feeds).index(name)]
     return volumes
+
+
+def was_never_varied(model: Model, name: str, recipe: Course, runs: list[Course]) -> bool:
+    """Whether all runs gave this flow or input one course, and the recipe gives it another."""
+    elapsed = np.linspace(0, min(np.ptp(own.time) for own in (recipe, *runs)), _TIMES)
+
+    def sketch(course: Course) -> Array:
+        """A flow's volume so far, per start volume, or an input's means."""
+        time = course.time - course.time[0]
+        if model.volume and name in model.variables.flows:
+            start = course.states[0, list(model.variables.states).index(model.volume.name)]
+            return np.interp(elapsed, time, np.r_[0, np.cumsum(flow_volumes(model, course, name))]) / start
+        areas = course.signals[:-1, model.variables.signals.index(name)] * np.diff(time)
+        return np.diff(np.interp(elapsed, time, np.r_[0, np.cumsum(areas)]))
+
+    own, *others = sketches = np.array([sketch(course) for course in (recipe, *runs)])
+    spread = np.ptp(others, axis=0).max()
+    gap = np.abs(own - np.mean(others, axis=0)).max()
+    slack = (_SLACK if name in model.variables.flows else _SET_POINT) * np.abs(sketches).max()
+    return bool(spread <= slack < gap / 2)
 
 
 def totals(model: Model, recipe: Course, runs: list[Course]) -> list[Total]:

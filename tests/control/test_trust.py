@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from support import HYBRID, MONOD, design, fitted
 
 import hybridopt as ho
 from hybridopt.control.comparison import totals_of
@@ -175,6 +176,30 @@ def test_totals_outside_the_training_runs_are_a_doubt():
     assert found["volume of F"] == pytest.approx((0.96, 0.15, 0.5), rel=1e-3)
     assert found["final volume"] == pytest.approx(1 + 1.16 * np.array([0.96, 0.15, 0.5]), rel=5e-3)
     assert "volume of F 0.96 L, against 0.15 to 0.5 L" in plan.doubts[0] and not is_green(plan)
+
+
+def test_a_feed_that_no_training_run_varied_is_a_doubt():
+    runs = design().assign(F=lambda table: 0.02 * (table["time"] >= 4))
+    fit = ho.fit(HYBRID, ho.simulate(MONOD, runs))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ho.HybridoptWarning)
+        steady = planned(fit, maximize="X*V", horizon=8, controls={"F": (0.01, 0.0101)})  # the same total
+        varied = planned(fitted(), maximize="X*V", horizon=8, controls={"F": (0.01, 0.0101)})
+    assert "same course of F" in steady.message and "totals" not in steady.message
+    assert "same course of F" not in varied.message
+
+
+def test_autofit_keeps_its_errors_and_no_rate_of_it_needs_base():
+    unmarked = replace(MODEL, feeds={**MODEL.feeds, "base": {}}, reactions=[], parameters={})
+    fit = ho.autofit(unmarked, campaign())
+    assert fit.evidence["chose_structure"].all() and (fit.evidence["relative_rmse"] < 0.5).all()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ho.HybridoptWarning)
+        plan = planned(fit)
+    fed, base = (5 * plan.recipe[name][:-1].sum() for name in ("F", "base"))
+    assert plan.objective == pytest.approx(5 + 10 * fed, rel=0.1) and base == pytest.approx(
+        40 * BASE * fed, rel=0.1
+    )
 
 
 def test_a_recipe_that_promises_next_to_nothing_is_not_green():
