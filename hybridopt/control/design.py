@@ -129,11 +129,10 @@ def optimize(
             if schedule is schedules[-1] or error.status is not Status.INFEASIBLE:
                 raise
 
-    def solved(schedule: Schedule, guess: Array) -> Plan:
+    def solved(schedule: Schedule, guess: Array, opening: Opening) -> Plan:
         with one_thread():
-            return _plan(
-                predictor, schedule, method, searched([Search(schedule, method, guess, "near")], 1, None)
-            )
+            results = searched([Search(schedule, method, guess, opening)], 1, None)
+            return _plan(predictor, schedule, method, results)
 
     plan = following_the_culture(plan, asked, solved)
     _warn_of_risks(predictor, plan)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import nnls
 
-from ..base.errors import listed, warn
+from ..base.errors import SolveError, listed, warn
 from ..base.records import Array
 from ..data.signals import Signal
 from ..model.model import Model
@@ -22,6 +22,7 @@ from .history import courses_of
 from .plan import Plan
 from .problem import Problem
 from .schedule import Schedule
+from .search import Opening
 from .totals import flow_volumes
 
 _MOST_SOLVES = 4
@@ -168,7 +169,9 @@ def with_responses(result: Result, problem: Problem) -> Problem:
     return replace(problem, inputs={**problem.inputs, **first}) if first else problem
 
 
-def following_the_culture(plan: Plan, problem: Problem, solved: Callable[[Schedule, Array], Plan]) -> Plan:
+def following_the_culture(
+    plan: Plan, problem: Problem, solved: Callable[[Schedule, Array, Opening], Plan]
+) -> Plan:
     """The plan for `problem`, from that for `with_responses` of it. `solved` searches on from some decisions.
 
     A response changes only where the recipe has a row already, so the decisions keep their meaning.
@@ -192,7 +195,11 @@ def following_the_culture(plan: Plan, problem: Problem, solved: Callable[[Schedu
         if max(gaps.values()) <= _SETTLED or solves == _MOST_SOLVES:
             break
         signals = {name: Signal(nominal, own, 0 * own, own[0]) for name, own in means.items()}
-        plan = solved(replace(schedule, profiles={**schedule.profiles, **signals}), plan.record.decisions)
+        schedule = replace(schedule, profiles={**schedule.profiles, **signals})
+        try:
+            plan = solved(schedule, plan.record.decisions, "near")
+        except SolveError:  # as where a substrate runs out, which the first mesh cannot follow
+            plan = solved(schedule, plan.record.decisions, "rough")
     note = plan.record.note
     if names := listed(name for name, gap in gaps.items() if gap > _UNSETTLED):
         note += (
