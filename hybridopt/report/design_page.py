@@ -63,6 +63,7 @@ def _add_evidence(page: Page, plan: Plan) -> None:
         page.table(table.rename(columns={"relative_rmse": "ratio", "late_rmse": "late RMSE"}))
     if totals := totals_of(plan):
         page.heading("Totals beside the training runs")
+        page.text("A total that is up to 5 % beyond their range counts as within it.")
         rows = [
             (own.name + f" ({own.unit})" * bool(own.unit), own.value, own.low, own.high, not own.is_outside)
             for own in totals
