@@ -76,7 +76,7 @@ def _campaign(plant: "ho.Model", seed: int) -> "pd.DataFrame":
 
     rng = np.random.default_rng(seed)
     time = np.arange(0.0, 25, 2)
-    rates = [*rng.permutation(np.linspace(0.01, 0.05, _RUNS)), rng.uniform(0.015, 0.045)]
+    rates = [*rng.permutation(np.linspace(0.01, 0.06, _RUNS)), rng.uniform(0.015, 0.045)]
     names = [*(f"run{k + 1}" for k in range(_RUNS)), "unseen"]
     design = pd.concat(
         pd.DataFrame({"run": name, "time": time, "F": round(rate, 3) * (time >= rng.choice([2, 4, 6, 8]))})
@@ -112,11 +112,11 @@ def demo(
 
     output.show("\n2. A fit, once the feed and the assays are filled in, and a run that it has not seen")
     fit = ho.ensemble(ho.Model.load(out / "model.toml"), train, members=_MEMBERS, seed=seed, jobs=jobs)
-    write_fit(fit, train, test, runs, out)
+    tested = write_fit(fit, train, test, runs, out)
 
     output.show("\n3. A recipe")
     output.notes.clear()
-    plan = ho.optimize(fit, out / "problem.toml", starts=2, seed=seed, jobs=jobs)
+    plan = ho.optimize(tested, out / "problem.toml", starts=2, seed=seed, jobs=jobs)
     write_plan(plan, out / "recipe")
     delivered = _most_product(plant, plan.recipe[["time", "F"]])
     best = _most_product(plant, table[table["run"] != "unseen"].iloc[:, :3])

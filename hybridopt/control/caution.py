@@ -27,7 +27,7 @@ _NOTABLE = 0.1  # of the largest sd; a margin does not follow smaller ones close
 _FAR_WEIGHT = 0.1  # keeps it from swinging elsewhere
 
 
-class Outcome(NamedTuple):
+class Solved(NamedTuple):
     """A recipe, the schedule with the margins that it keeps, and a note if it falls short of what was asked."""
 
     found: Found
@@ -40,7 +40,7 @@ class _Attempt(NamedTuple):
 
     sds: float
     kept: float
-    outcome: Outcome | None
+    solved: Solved | None
 
 
 class _Clearance:
@@ -80,7 +80,7 @@ class _Clearance:
         return room[limit.held[0]].min(axis=(0, 1))
 
 
-def cautious(schedule: Schedule, method: str, leader: Found) -> Outcome:
+def cautious(schedule: Schedule, method: str, leader: Found) -> Solved:
     """The recipe drawn toward the training runs and away from its limits.
 
     A milder recipe is surer than the bold one from which the margins come. So they are scaled down if they are
@@ -89,21 +89,21 @@ def cautious(schedule: Schedule, method: str, leader: Found) -> Outcome:
     problem = schedule.problem
     risk = problem.risk
     if not risk:
-        return Outcome(leader, schedule)
+        return Solved(leader, schedule)
     spread = Spread.of(leader.trial(schedule))
     clearance = _Clearance(spread)
     drawn = schedule
     if schedule.goals.learns and problem.stay_near_data and spread.objective_sd > 0:
         drawn = replace(schedule, distance_penalty=risk * spread.objective_sd)
     if drawn is schedule and not clearance.margins(risk):
-        return Outcome(leader, schedule)
+        return Solved(leader, schedule)
     low = _Attempt(0.0, clearance.kept, None)
     safe = None
     sds = risk
     for _ in range(_MOST_SOLVES):
         needed = clearance.margins(sds)
         careful = replace(drawn, margins=schedule.margins._replace(caution=needed))
-        guess = (low.outcome.found if low.outcome else leader).decisions
+        guess = (low.solved.found if low.solved else leader).decisions
         (result,) = run_jobs([Search(careful, method, guess, "near")], "Designing")
         if isinstance(result, Failure):
             reason = result.reason.rstrip(".")
@@ -111,27 +111,27 @@ def cautious(schedule: Schedule, method: str, leader: Found) -> Outcome:
                 break
             sds = (low.sds + sds) / 2
             continue
-        outcome = Outcome(result, careful)
+        solved = Solved(result, careful)
         if not needed:
-            return outcome
+            return solved
         own = _Clearance(Spread.of(result.trial(schedule)))
         if own.kept < _ENOUGH * risk:
             clearance = own
-            low = _Attempt(max(own.kept, 0), own.kept, outcome)
+            low = _Attempt(max(own.kept, 0), own.kept, solved)
             sds = risk
         elif own.kept <= _TOO_MUCH * risk or low.kept >= risk or _same(result, safe):
-            return outcome
+            return solved
         else:
-            safe = outcome
+            safe = solved
             sds = float(np.interp(risk, [low.kept, own.kept], [low.sds, sds]))
     if safe:
         return safe
-    if low.outcome:
-        return low.outcome._replace(
+    if low.solved:
+        return low.solved._replace(
             note=f"The recipe keeps only {low.kept:.2g} sds from its limits, and not {risk:g}. "
             "Lower `risk`, or loosen the limits."
         )
-    return Outcome(
+    return Solved(
         leader,
         schedule,
         f"The last, cautious solve failed ({reason}). This is the best start, "
@@ -139,6 +139,6 @@ def cautious(schedule: Schedule, method: str, leader: Found) -> Outcome:
     )
 
 
-def _same(result: Found, other: Outcome | None) -> bool:
+def _same(result: Found, other: Solved | None) -> bool:
     """Whether smaller margins changed nothing, since something else holds the recipe back."""
     return other is not None and np.allclose(result.decisions, other.found.decisions, rtol=1e-3)

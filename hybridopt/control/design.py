@@ -36,6 +36,7 @@ from .search import Found, Opening, Search
 from .spread import Spread
 from .timing import best_timing
 from .underway import Underway
+from .unstated import following_the_culture, warn_of_left_out, with_responses
 
 _STARTS = 4  # the rising guess, the steady one and two at random
 _HELD_BACK = 2e-4  # of the merit: twice the agreement that a search aims at, so more than its error
@@ -99,12 +100,14 @@ def optimize(
     if starts is None:
         starts = 1 if previous else _STARTS
     options = _Options(method, starts, seed, time, dict(state or {}))
-    _warn_of_responses(predictor.model, problem)
-    problem = as_start_values(predictor.model, problem)
-    record = previous.record if previous else None
     runs = None if so_far is None else as_runs(so_far, predictor.model)
     if rules := [*rules_of(predictor.model, problem), *rules_in(predictor.model, runs or ())]:
         predictor = replace(predictor, record=predictor.record.with_rules(rules))
+    _warn_of_responses(predictor.model, problem)
+    warn_of_left_out(predictor.record, problem, runs is not None)
+    asked = as_start_values(predictor.model, problem)
+    problem = with_responses(predictor.record, asked)
+    record = previous.record if previous else None
     if options.time or runs is not None:
         problem = replace(problem, at_start=())
     if runs is None:
@@ -131,6 +134,13 @@ def optimize(
         except SolveError as error:
             if schedule is schedules[-1] or error.status is not Status.INFEASIBLE:
                 raise
+
+    def solved(schedule: Schedule, guess: Array) -> Plan:
+        with one_thread():
+            results = searched([Search(schedule, method, guess, "near")], 1, None)
+            return _plan(predictor, schedule, method, results)
+
+    plan = following_the_culture(plan, asked, solved)
     _warn_of_risks(predictor, plan)
     return plan
 

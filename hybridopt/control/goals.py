@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.errors import listed, located, require_known
+from ..base.errors import InputError, listed, located, require_known
 from ..base.records import Array, require
 from ..dynamics.guards import finder
 from ..dynamics.system import System
@@ -108,6 +108,12 @@ class Goals:
                     self.limits.append(Limit(text, len(texts), key, equal))
                     with located(key):
                         texts += [self._rewritten(smaller), self._rewritten(larger)]
+        for limit in self.limits:
+            names = {name for text in texts[limit.sides] for name in expressions.names_in(text)}
+            if not limit.at_end and (results := listed(names.intersection(model.variables.final))):
+                raise InputError(
+                    f"{limit.key}: {results} has a value only at harvest. Move '{limit.text}' to at_end."
+                )
         along = [text for limit in self.limits if limit.throughout for text in texts[limit.sides]]
         switches = finder(model, can_switch)
         picks_instants = finder(model, lambda part: part.kind == "comparison" and "==" in part.value)

@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from ..base.errors import HybridoptError, SolveError
 from ..base.records import Array
 from ..base.status import Status
-from .caution import Outcome
+from .caution import Solved
 from .lattice import discrete, neighbours, roundings, shortened, with_stairs
 from .margins import Margins
 from .mesh import Mesh
@@ -27,15 +27,15 @@ _NEAR = 0.5  # of a limit's size: where it has more room than this, rounding is 
 _MOVE_COST = 1e-6  # of the merit, so that a repair changes no more than it must
 
 
-def rounded(outcome: Outcome, method: str) -> tuple[Trial, str]:
+def rounded(solved: Solved, method: str) -> tuple[Trial, str]:
     """The recipe, and a note if it gave up safety margins. Raises a `SolveError` if it cannot be rounded."""
-    careful = with_stairs(outcome.schedule)
+    careful = with_stairs(solved.schedule)
     plain = replace(careful, margins=Margins({}, careful.margins.allowance))
     note = ""
-    trial = _to_resolutions(_Recipes.of(careful, outcome.found), method)
+    trial = _to_resolutions(_Recipes.of(careful, solved.found), method)
     if trial.worst() and careful.margins.caution:
         note = "Once rounded, the recipe keeps its limits, but not all of its safety margins."
-        trial = _to_resolutions(_Recipes.of(plain, outcome.found), method)
+        trial = _to_resolutions(_Recipes.of(plain, solved.found), method)
     if worst := trial.worst():
         raise SolveError(
             f"no rounded recipe was found that meets '{worst.constraint}'. The nearest misses it by "

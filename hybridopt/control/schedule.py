@@ -126,7 +126,8 @@ class Schedule:
         lower, upper = zip(*((own.min, own.max) for own in ranges))
         size = np.maximum(np.abs(lower), np.abs(upper))
 
-        times = np.vstack([fixed(given), even[[0, -1]], *(own.knots for own in courses.values())])
+        ends = even if model.variables.responses else even[[0, -1]]  # a response changes at every knot
+        times = np.vstack([fixed(given), ends, *(own.knots for own in courses.values())])
         _, distinct = np.unique(
             np.round(times @ [1.0, typical_end] / latest, _TIME_DIGITS), return_index=True
         )

@@ -41,9 +41,9 @@ def scheduled(
 
 
 def retimed(schedule: Schedule, timing: Timing, problem: Problem | None = None) -> Schedule:
-    """With other open times, and perhaps another form of its problem. Its margins and penalties stay."""
+    """With other open times, and perhaps another form of its problem. Its responses, margins and penalties stay."""
     other = scheduled(schedule.goals, problem or schedule.problem, schedule.time, schedule.stated, timing)
-    kept = {name: getattr(schedule, name) for name in ("margins", "excuse", "distance_penalty")}
+    kept = {name: getattr(schedule, name) for name in ("profiles", "margins", "excuse", "distance_penalty")}
     return replace(other, **kept)
 
 

@@ -111,6 +111,11 @@ class Search:
             sizes = _sizes(trial, first)
             own, solution = _solved(trial, stage, sizes)
             if not solution.status.succeeded:
+                # As where a substrate runs out, which the polynomials of the first mesh cannot follow.
+                may_help = not attempt and self.opening != "rough" and self.method == "collocation"
+                if may_help and (rough := _roughed(trial)):
+                    trial, stage = rough, stage._replace(barrier=_NEAR)
+                    continue
                 give_up = attempt >= _RETRIES or self.method == "shooting"
                 trial = _recovered(trial, solution, give_up)
                 stage = stage._replace(barrier=_COLD)

@@ -1,6 +1,7 @@
 """What happens at one instant, in order: a sample, withdrawals through outflows, boluses, and last the top-ups."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import casadi as ca
 
@@ -8,7 +9,7 @@ from ..model.model import Model
 from ..model.rules import Rule
 
 
-def basis_of(rule: Rule, model: Model, values: Mapping[str, ca.SX]) -> ca.SX:
+def basis_of(rule: Rule, model: Model, values: Mapping[str, Any]) -> Any:
     """What a flow is in proportion to: the volume, or the amount of a species."""
     assert model.volume
     volume = values[model.volume.name]

@@ -66,7 +66,9 @@ def recorded(
         posterior=uncertainty.posterior,
         region=region,
         envelope=envelope,
-        courses=Courses.of(fine, fine_states),
+        courses=Courses.of(
+            fine, fine_states, system.graph.evaluate("moved", fine_states, fine.rows, system.p)
+        ),
         starts=[Start(seed, outcome.status.succeeded, outcome.message, objective, wsse)],
         history=np.nan_to_num(np.array(training.monitor.history), nan=-1, posinf=-1),
     )

@@ -9,6 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hybridopt as ho
+from hybridopt.report.pages import report_html
 
 CULTURE = """
 time_unit = "d"
@@ -144,6 +145,7 @@ def test_a_design_keeps_a_limit_on_it(fit):
     plan = ho.optimize(fit, problem, starts=1)
     assert plan.constraints["met"].all()
     assert 3.9 < fit.predict(plan.recipe).aggregates.iloc[-1] <= 4
+    assert ">integral_" not in report_html(plan) and list(fit.start_values) == ["X", "NH4"]
 
 
 def test_a_category_gets_a_slope_for_each_kind():
