@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..base.errors import SolveError, listed, quietly, warn
 from ..base.files import PathLike
-from ..base.records import Record, require
+from ..base.records import Array, Record, require
 from ..base.status import Status
 from ..data.read import Data, as_runs
 from ..jobs.failure import Failure, gravest

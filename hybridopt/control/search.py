@@ -31,6 +31,8 @@ _TURN_DOWN = (0.0, 0.5, 0.75, 0.9)  # shares taken off the feeds: each try leave
 _EULER = 1  # collocation of this degree is the implicit Euler method
 _ROUGH_STEPS = 3  # per element, so that it has as many points as the polynomials
 _BEND = 0.25  # a second difference of a state's logarithm above this keeps the short steps
+_FALL = 1.5  # of a species' logarithm in one element: more is a corner, where it runs out
+_CORNER_ROUNDS = 4
 _LOG_FLOOR = 1e-3  # of a state's size: the logarithm stays finite where it runs out
 
 # Rounds of solving and checking. The later ones ask for less, since a result beats a refusal.
@@ -111,10 +113,8 @@ class Search:
             sizes = _sizes(trial, first)
             own, solution = _solved(trial, stage, sizes)
             if not solution.status.succeeded:
-                # As where a substrate runs out, which the polynomials of the first mesh cannot follow.
-                may_help = not attempt and self.opening != "rough" and self.method == "collocation"
-                if may_help and (rough := _roughed(trial)):
-                    trial, stage = rough, stage._replace(barrier=_NEAR)
+                if not attempt and self.method == "collocation" and (finer := _cornered(trial)):
+                    trial = finer
                     continue
                 give_up = attempt >= _RETRIES or self.method == "shooting"
                 trial = _recovered(trial, solution, give_up)
@@ -235,6 +235,22 @@ def _roughed(trial: Trial) -> Trial | None:
     original = np.arange(len(bend) + 2) % _ROUGH_STEPS == 0
     keep = near_bend | original
     return Trial(Mesh(rough.mesh.schedule, rough.mesh.times[keep]), rough.decisions, rough.states[:, keep])
+
+
+def _cornered(trial: Trial) -> Trial | None:
+    """With short elements where a species runs out, if any does. Long ones would take it below its bound."""
+    entries = trial.mesh.schedule.model.variables.integrated.values()
+    runs_out = [entry.min == 0 for entry in entries]
+    finer = None
+    for _ in range(_CORNER_ROUNDS):
+        own = finer or Trial.of(trial.mesh, trial.decisions, _GUESS_TOLERANCE)
+        logarithms = np.log(np.abs(own.states) / _sizes(own).states + _LOG_FLOOR)[..., runs_out]
+        falls = (np.diff(logarithms, axis=1) < -_FALL).any(axis=(0, 2))
+        if not falls.any():
+            break
+        steps = np.where(_widened(falls, 1), _ROUGH_STEPS, 1)
+        finer = Trial.of(own.mesh.split(steps), own.decisions, _GUESS_TOLERANCE)
+    return finer
 
 
 def _widened(flags: Array, reach: int) -> Array:

@@ -26,18 +26,18 @@ LOW, HIGH, STEP = np.array(list(SETTINGS.values())).T
 LEVELS = np.round((HIGH - LOW) / STEP).astype(int)
 
 
-def recipe(levels):
+def recipe(levels: np.ndarray) -> pd.DataFrame:
     before, after, shift, first, size, target = LOW + STEP * np.asarray(levels)
     day = np.arange(15)
     table = {"time": day, "T": np.where(day < shift, before, after), "F_bolus_per_V": size * (day >= first)}
     return pd.DataFrame(table).assign(G_to_Glc=target * (day > 0), G_below_Glc=2.5 * (day > 0))
 
 
-def harvest(plant, recipes):
+def harvest(plant: ho.Model, recipes: pd.DataFrame) -> pd.DataFrame:
     return ho.predict(plant, recipes).groupby("run").last()[["mAb", "aggregates"]]
 
 
-def campaign(seed):
+def campaign(seed: int) -> pd.DataFrame:
     """A Latin hypercube. As in most labs, cultures start at 36 or 37 °C."""
     cube = qmc.LatinHypercube(len(SETTINGS), optimization="random-cd", seed=seed).random(RUNS)
     levels = np.floor(cube * (LEVELS + 1))
@@ -45,10 +45,10 @@ def campaign(seed):
     return pd.concat(recipe(own).assign(run=f"run{k + 1}") for k, own in enumerate(levels))
 
 
-def best_by_search(plant, generations):
+def best_by_search(plant: ho.Model, generations: int) -> float:
     """By differential evolution over all such recipes, with no use of `optimize`."""
 
-    def cost(levels):
+    def cost(levels: np.ndarray) -> float:
         titre, aggregates = harvest(plant, recipe(levels)).iloc[0]
         return -titre + 100 * max(aggregates - LIMIT, 0)
 
@@ -57,7 +57,7 @@ def best_by_search(plant, generations):
     return -differential_evolution(cost, bounds, integrality=[True] * len(bounds), **options).fun
 
 
-def designed(seed, members, optimum):
+def designed(seed: int, members: int, optimum: float) -> dict[str, float]:
     plant = model("cell_culture_plant")
     design = campaign(seed)
     runs = ho.simulate(plant, design, seed=seed)
@@ -80,7 +80,7 @@ def designed(seed, members, optimum):
     }
 
 
-def main():
+def main() -> None:
     study = Study(__doc__)
     plant = model("cell_culture_plant")
     optima = {"optimize": ho.optimize(plant, PROBLEM, starts=1).objective}
