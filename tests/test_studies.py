@@ -20,7 +20,8 @@ NEEDS |= {
 
 @pytest.mark.study
 @pytest.mark.parametrize(
-    "name", [*PAPERS, "intervals", "optimal_feeding", "following", "campaigns", "cell_culture", "laws", *NEEDS]
+    "name",
+    [*PAPERS, "intervals", "optimal_feeding", "following", "campaigns", "cell_culture", "laws", *NEEDS],
 )
 def test_quick_mode(name, tmp_path):
     if name in NEEDS:

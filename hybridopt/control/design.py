@@ -173,6 +173,10 @@ def _state(model: Model, problem: Problem, options: _Options, previous: Plan | N
     state = dict(options.state)
     if not options.time:
         return state
+    require(
+        not model.variables.helpers,
+        "a result at harvest follows from the whole run, which its states do not tell. Give its table as so_far.",
+    )
     state = in_force(model, problem, previous.record if previous else None) | state
     if previous is not None:
         with quietly():

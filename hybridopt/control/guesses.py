@@ -97,11 +97,13 @@ def running_values(schedule: Schedule, previous: Earlier | None) -> dict[str, fl
 
 
 def within_reach(schedule: Schedule, running: Mapping[str, float]) -> Schedule:
-    """With bounds on the controls' first values: a limit on a slope also holds from the value that runs now."""
+    """With bounds on the controls' first values: a limit on a slope, or on the steps, counts from the running value."""
     bounds = {}
     for name, now in running.items():
         control, course = schedule.problem.controls[name], schedule.courses[name]
-        if control.max_slope is not None:
+        if control.steps:  # its level holds until a step that is still to come
+            bounds[schedule.values[name][0]] = np.clip([now, now], control.min, control.max)
+        elif control.max_slope is not None:
             width = np.diff(schedule.order(course.knots[:2]))[0]
             reach = control.max_slope * width if course.kind == "held" else 0.0  # a ramp cannot jump
             bounds[schedule.values[name][0]] = np.clip([now - reach, now + reach], control.min, control.max)

@@ -72,8 +72,15 @@ def goals_along(goals: Goals, course: Course) -> Array:
     rows[:, Row.time] = course.time
     rows[:, layout.value] = course.signals
     slopes = system.graph.evaluate("derivative", (states[:-1] + states[1:]) / 2, rows[:-1], system.p)
-    gained = np.cumsum(np.diff(course.time)[:, None] * slopes[:, integrals], axis=0)
-    states[1:, integrals] = states[0, integrals] + gained
+    gained = np.diff(course.time)[:, None] * slopes[:, integrals]
+    if course.events is not None:
+        with_events = rows[:-1].copy()
+        with_events[:, layout.events.start : layout.events.start + course.events.shape[1]] = course.events[
+            :-1
+        ]
+        jumped = system.graph.evaluate("jumped", states[:-1], with_events, system.p)
+        gained += (jumped - states[:-1])[:, integrals]
+    states[1:, integrals] = states[0, integrals] + np.cumsum(gained, axis=0)
     return system.graph.evaluate("observed", states, rows, system.p)
 
 

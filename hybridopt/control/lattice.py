@@ -15,8 +15,8 @@ _ROUNDING = 1e-9  # of a resolution
 
 def discrete(schedule: Schedule) -> list[int]:
     """The decisions that have a resolution or a smallest dose."""
-    ranges = enumerate(schedule.ranges)
-    return [k for k, own in ranges if (own.resolution or own.smallest) and own.min < own.max]
+    ranges = zip(schedule.ranges, schedule.lower < schedule.upper)
+    return [k for k, (own, is_open) in enumerate(ranges) if (own.resolution or own.smallest) and is_open]
 
 
 def with_stairs(schedule: Schedule) -> Schedule:

@@ -43,7 +43,7 @@ def _mean_course(trial: Trial) -> Course:
         own[:, :count] = scenario.system.graph.evaluate("reported", own, grid.rows, scenario.system.p)[
             :, :count
         ]
-    return Course(grid.time, states.mean(axis=0), grid.rows[:, grid.layout.value])
+    return Course(grid.time, states.mean(axis=0), grid.rows[:, grid.layout.value], trial.moved.mean(axis=0))
 
 
 def _direction(trial: Trial, course: Course, name: str) -> Array:

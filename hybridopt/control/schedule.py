@@ -81,7 +81,7 @@ class Schedule:
         earliest, latest = problem.horizon_range
         require(0 <= time < latest, f"the time to plan from must be from 0 to below {latest:g}.")
         _check_names(goals.original, problem, state)
-        timing = typical_timing(problem, time) if timing is None else timing
+        timing = typical_timing(problem, time, goals.underway) if timing is None else timing
         if END in timing:
             earliest = latest = timing[END]
         ranges = [Range(earliest, latest)]
@@ -199,7 +199,7 @@ class Schedule:
 
 def _range_of(control: Control) -> Range:
     """A ramp or an exponential passes through every value between its ends, so it cannot skip small ones."""
-    if control.form not in ("ramp", "exponential"):
+    if control.form not in ("ramp", "exponential") and control.shape != "linear":
         return control
     floor = _EXPONENTIAL_FLOOR * control.max if control.form == "exponential" else control.min
     return Range(max(control.min, control.smallest or floor), control.max, resolution=control.resolution)

@@ -131,7 +131,7 @@ def _step_times(problem: Problem, free: Schedule, decisions: np.ndarray) -> dict
     """Those with which steps follow the free profiles best, by least squares."""
     grid = Mesh.coarsest(free).grid(decisions)
     time = np.linspace(free.time, decisions[0], _POINTS, endpoint=False)
-    choices = open_times(problem, free.time)
+    choices = open_times(problem, free.time, free.goals.underway)
     found = {END: float(decisions[0])} if END in choices else {}
     for name in problem.controls:
         values = signal_at(grid, free.model.variables.signals.index(name), time)

@@ -32,7 +32,11 @@ def best_timing(
     schedule: Schedule, retimed: Callable[[Timing], Schedule], method: str, jobs: int, scheduler: str | None
 ) -> Timed | None:
     """From the schedule's own timing. None if there is no choice, or no choice can be solved."""
-    choices = {key: own for key, own in open_times(schedule.problem, schedule.time).items() if len(own) > 1}
+    choices = {
+        key: own
+        for key, own in open_times(schedule.problem, schedule.time, schedule.goals.underway).items()
+        if len(own) > 1
+    }
     if not choices:
         return None
     strides = {key: -(-(len(own) - 1) // (_SCAN - 1)) for key, own in choices.items()}

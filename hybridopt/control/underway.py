@@ -22,6 +22,7 @@ from ..uncertainty.propagation import advanced
 from .decisions import Profile, Range
 from .problem import Problem
 
+_WAVER = 0.01  # of a signal's size
 _FROM_TABLE = ("column", "first row")
 
 
@@ -97,6 +98,26 @@ class Underway:
         return any(
             amount for (own, _), amount in zip(self.model.variables.events, self.events) if own == name
         )
+
+    def has_had(self, flow: str, since: float) -> bool:
+        """Whether the table has a bolus or a top-up of this flow from then until now."""
+        experiment = self.update.experiment
+        is_past = (experiment.event_time >= since) & (experiment.event_time <= self.now)
+        is_own = [name == flow for name, _ in self.model.variables.events]
+        return bool(experiment.events[is_past][:, is_own].any())
+
+    def steps_of(self, name: str) -> int:
+        """How often a feed or an input has stepped since the start. What a log wavers by is no step."""
+        experiment = self.update.experiment
+        signal = experiment.signals[self.model.variables.signals.index(name)]
+        times = signal.time[(signal.time > experiment.start_time) & (signal.time <= self.now)]
+        after, before = signal.at(times)[0], signal.at(times, from_left=True)[0]
+        return int(np.sum(np.abs(after - before) > _WAVER * np.abs([before, after]).max(initial=0)))
+
+    def has_changes_after(self, time: float) -> bool:
+        """Whether the table's rows to come still do something then, or later."""
+        times = [self.update.experiment.event_time, *(own.time for own in self.signals_to_come.values())]
+        return bool((np.concatenate(times) >= max(time, np.nextafter(self.now, np.inf))).any())
 
     def _is_named(self, name: str) -> bool:
         entry = self.model.inputs.get(name)

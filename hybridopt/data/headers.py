@@ -38,6 +38,7 @@ SUFFIXES = ("initial", "total", "bolus", "slope")
 LITERAL = "model units"  # in place of a unit: the column is what its name says, and no mapping applies to it
 
 _BRACKETED = re.compile(r"(.*?)\s*(?:\((.*)\)|\[(.*)\])")
+_RULE = re.compile(r"(.+?)[_ ]((?:bolus[_ ])?per|to|below)_(\w+)", re.IGNORECASE)  # see `model/rules.py`
 _TIME_SUFFIX = re.compile(r"(.+?)(?: in |[_ ,/]+)([A-Za-z]+)")
 
 
@@ -164,4 +165,6 @@ def companion(name: str, base: str) -> str | None:
         return ""
     if any(key in (base + word, word + base) for word in SD):
         return "sd"
-    return next((suffix for suffix in SUFFIXES if key == base + suffix), None)
+    if (rule := _RULE.fullmatch(name)) and folded(rule[1]) == base:
+        return "_".join([*words(rule[2]), rule[3]])
+    return next((suffix for suffix in (*SUFFIXES, "every") if key == base + suffix), None)

@@ -10,7 +10,7 @@ import pandas as pd
 from ..base.errors import InputError, listed, unknown, warn
 from ..base.records import Array, require
 from . import units
-from .headers import Header, companion
+from .headers import SUFFIXES, Header, companion
 from .options import STRUCTURE, Column
 from .series import Series
 
@@ -94,6 +94,10 @@ def _mapped(found: Sequence[Series], columns: Mapping[str, Column]) -> tuple[Ser
             if role is None or series.mapped or other_case:
                 continue
             target = f"{name}_{role}" if role else name
+            if role not in ("", "sd", *SUFFIXES):  # a feeding rule's, which is not in the flow's unit
+                added.append(replace(series, header=replace(header, name=target), mapped=True))
+                taken.append(series)
+                continue
             unit = None if column.factor else column.unit or header.unit
             values = series.values * (abs(column.factor or 1) if role == "sd" else column.factor or 1)
             renamed = Header(header.text, target, unit, timeless=header.timeless)

@@ -31,6 +31,9 @@ def column_roles(model: Model) -> tuple[Role, ...]:
     roles = [(name, role) for name in model.observe for role in ("", "sd")]
     started = [name for name in model.variables.integrated if name not in model.variables.helpers]
     roles += [(name, role) for name in started for role in ("", "initial")]
+    roles += [
+        (name, "initial") for name in model.variables.helpers
+    ]  # a plan for the rest of a run states them
     roles += [(name, role) for name in model.variables.signals for role in ("", "slope")]
     roles += [(name, "total") for name in model.variables.flows if name in model.variables.signals]
     roles += [own for role in model.variables.events if model.volume for own in (role, (role[0], "every"))]

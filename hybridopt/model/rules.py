@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 from ..base.errors import InputError, require_known
 from ..base.records import require
+from ..data.headers import companion
 from .sections import Sections
 
 Kind = Literal["per", "bolus_per", "to"]
@@ -59,9 +60,10 @@ class Rule(NamedTuple):
 
 def rule_named(model: Sections, column: str) -> Rule | None:
     """The rule that a name is spelled like, whether or not the model has its state."""
-    for flow in sorted([*model.feeds, *model.outflows], key=len, reverse=True):
-        role = column.removeprefix(f"{flow}_")
-        if role != column and role.startswith(tuple(f"{kind}_" for kind in KINDS)):
+    flows = [*model.feeds, *model.outflows]
+    for flow in sorted(flows, key=lambda name: not column.startswith(name)):
+        role = companion(column, flow) or ""
+        if role.startswith(tuple(f"{kind}_" for kind in KINDS)):
             return Rule.of(flow, role)
     return None
 

@@ -155,12 +155,15 @@ class Instructions:
 
 
 def _product(action: Action) -> str:
-    return f"Multiply by the present {' × '.join(action.per)}" if action.per else ""
+    basis = " × ".join(action.per)
+    if action.step == Step.SET:
+        return f"Multiply by the present {basis}" * bool(basis)
+    return f"Multiply by {basis} as it was before anything was withdrawn or added at this time" * bool(basis)
 
 
 def _rounded(value: float) -> float:
-    """To four digits. One that has at most six was meant so, and keeps them."""
-    short = float(f"{value:.6g}")
+    """To four digits. One that has at most five was meant so, and keeps them."""
+    short = float(f"{value:.5g}")
     return (short if abs(short - value) <= 1e-12 * abs(value) else float(f"{value:.4g}")) + 0.0
 
 

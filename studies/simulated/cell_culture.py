@@ -20,7 +20,7 @@ SETTINGS = {
     "shift": (4, 11, 1),
     "first": (2, 5, 1),
     "size": (0.01, 0.06, 0.0025),
-    "target": (3, 9, 0.5),
+    "target": (4, 9, 0.5),
 }
 LOW, HIGH, STEP = np.array(list(SETTINGS.values())).T
 LEVELS = np.round((HIGH - LOW) / STEP).astype(int)
@@ -30,7 +30,7 @@ def recipe(levels: np.ndarray) -> pd.DataFrame:
     before, after, shift, first, size, target = LOW + STEP * np.asarray(levels)
     day = np.arange(15)
     table = {"time": day, "T": np.where(day < shift, before, after), "F_bolus_per_V": size * (day >= first)}
-    return pd.DataFrame(table).assign(G_to_Glc=target * (day > 0), G_below_Glc=2.5 * (day > 0))
+    return pd.DataFrame(table).assign(G_to_Glc=target * (day > 0), G_below_Glc=4 * (day > 0))
 
 
 def harvest(plant: ho.Model, recipes: pd.DataFrame) -> pd.DataFrame:
@@ -62,7 +62,7 @@ def designed(seed: int, members: int, optimum: float) -> dict[str, float]:
     design = campaign(seed)
     runs = ho.simulate(plant, design, seed=seed)
     began = time.process_time()
-    fit = ho.ensemble(model("cell_culture"), runs, members=members, seed=seed)
+    fit = ho.ensemble(model("cell_culture"), runs, members=members, bootstrap=False, seed=seed)
     fitted = time.process_time()
     plan = ho.optimize(fit, PROBLEM, starts=2, seed=seed)
     titre, aggregates = harvest(plant, plan.recipe).iloc[0]
@@ -86,6 +86,6 @@ def main() -> None:
     optima = {"optimize": ho.optimize(plant, PROBLEM, starts=1).objective}
     optima["differential evolution"] = best_by_search(plant, study.size(40, 1))
     study.table("true_optimum", {"method": list(optima), "titre": list(optima.values())})
-    cases = [(seed, study.size(5, 2), max(optima.values())) for seed in range(study.size(5, 1))]
+    cases = [(seed, study.size(4, 2), max(optima.values())) for seed in range(study.size(5, 1))]
     table = study.table("recipes", study.each("seeds", designed, cases))
     study.table("median", [table.drop(columns=["seed", "keeps_limit"]).median()])

@@ -103,6 +103,27 @@ def test_planning_again_heeds_the_inputs_to_come():
     assert recipe["u"].tolist() == pytest.approx([2, 1, 1, 1], rel=1e-3)
 
 
+def test_planning_again_keeps_the_step_and_the_repeat_that_have_been():
+    today = pd.DataFrame({"time": [0, 2, 3], "T": [37, 33, 33], "F_bolus": [0, 0.01, 0], "G": 0, "W": 0})
+    problem = ho.Problem(
+        maximize="X",
+        horizon=10,
+        controls={"T": {"min": 32, "max": 37, "form": "one step"}},
+        boluses={"F": {"every": 2, "first": (2, 8), "min": 0.01, "max": 0.01}},
+    )
+    recipe = ho.optimize(CULTURE, problem, so_far=today, time=3, starts=1).recipe
+    assert set(recipe["T"]) == {33} and recipe.query("F_bolus > 0")["time"].tolist() == [4, 6, 8]
+
+
+def test_a_free_end_may_come_before_the_tables_last_samples():
+    today = pd.DataFrame({"time": [0, 2, 8, 10, 14], "F": 0, "sample": [0, 0, 0.1, 0.1, 0]})
+    problem = ho.Problem(
+        minimize="(t - 9)^2 + integral(F) + 1", horizon=(8, 14), intervals=2, controls={"F": (0, 1)}
+    )
+    plan = ho.optimize(TANK, problem, so_far=today, time=2, starts=1)
+    assert plan.final_time == 9 and plan.trajectory["V"].iloc[-1] == pytest.approx(0.9)
+
+
 @pytest.mark.parametrize(
     ("form", "wanted", "time", "values"),
     [

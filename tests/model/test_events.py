@@ -69,6 +69,33 @@ def test_a_bolus_repeats_until_the_next_word_on_it():
     assert last(VESSEL, **columns)["V"] == pytest.approx(14 + 3 * 1 + 2 * 3)
 
 
+@pytest.mark.parametrize(
+    ("columns", "added"),
+    [
+        ({"time": [0, 4, 10], "medium_bolus": [1, None, None], "medium_every": [1, 2, None]}, 7),
+        ({"time": [0, 3, 10], "medium_bolus": [1, None, None], "medium_every": 2}, 5),
+        ({"time": [0, 2, 10], "medium_bolus": [None, 1, None], "medium_every": [2, None, None]}, 4),
+        ({"time": [0, 4, 8], "medium_bolus": [1, 0, None], "medium_every": [2, None, None]}, 3),
+        ({"time": [0, 4, 8], "Medium_bolus_per_V": [0.5, None, None], "Medium_every": 4}, 14 * 1.25),
+    ],
+    ids=["new period", "filled down", "later first bolus", "one skipped", "other case"],
+)
+def test_a_period_holds_like_a_rate(columns, added):
+    assert last(VESSEL, **columns)["V"] == pytest.approx(14 + added)
+
+
+def test_a_rule_follows_its_mapped_flow_and_a_threshold_holds():
+    mapped = VESSEL + 'columns.medium = { column = "Feed", factor = 1000 }'
+    assert last(mapped, time=[0, 2], Feed_bolus_per_V=[0.5, None], Feed_every=1)["V"] == pytest.approx(
+        14 * 2.25
+    )
+    assert (
+        last(VESSEL, time=[0, 1, 2], medium_below_S=[1, None, None], medium_to_S=[None, 5, None])["V"] == 14
+    )
+    with pytest.warns(ho.HybridoptWarning, match="'medium_every' is not used"):
+        last(VESSEL, time=[0, 2], medium=0, medium_every=1)
+
+
 def test_boluses_and_rates_in_proportion():
     assert last(VESSEL, time=[0, 3], medium_bolus_per_V=[0.1, 0], medium_every=[1, 0])["V"] == pytest.approx(
         14 * 1.1**3
