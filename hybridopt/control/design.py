@@ -28,13 +28,12 @@ from .parameters import as_start_values, in_force, settled
 from .plan import Plan, PlanRecord, constraint_table
 from .problem import Problem, rules_of
 from .recipe import recipe_table
-from .rounding import rounded
 from .schedule import Schedule
 from .scheduling import check_start, continuing, retimed, scheduled
 from .scouting import matches, searched
 from .search import Found, Opening, Search
 from .spread import Spread
-from .timing import best_timing
+from .timing import best_timing, with_steps_that_round_well
 from .underway import Underway
 from .unstated import following_the_culture, warn_of_left_out, with_responses
 
@@ -195,10 +194,11 @@ def _plan(source: Predictor, schedule: Schedule, method: str, results: Sequence[
     if not found:
         raise gravest(result for result in results if isinstance(result, Failure)).error()
     leader = min(found, key=lambda own: own.cost)
-    outcome = cautious(schedule, method, leader)
+    outcome, trial, rounding_note = with_steps_that_round_well(cautious(schedule, method, leader), method)
     best = outcome.found
+    if outcome.schedule.timing != schedule.timing:
+        schedule = retimed(schedule, outcome.schedule.timing)
     exact = best.trial(schedule)
-    trial, rounding_note = rounded(outcome, method)
     recipe = recipe_table(trial.mesh.schedule, trial.decisions)
     with quietly():
         runs = as_runs(recipe.assign(run="recipe"), source.model)

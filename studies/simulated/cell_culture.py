@@ -13,6 +13,7 @@ import hybridopt as ho
 PROBLEM = MODELS / "problems" / "cell_culture.toml"
 LIMIT = 2.2
 RUNS = 12
+SEEDS = range(5, 10)  # none that the settings or the method were tried on
 # Each setting's lowest and highest value and its resolution, as the problem has them.
 SETTINGS = {
     "T_before": (32, 37, 0.5),
@@ -86,6 +87,6 @@ def main() -> None:
     optima = {"optimize": ho.optimize(plant, PROBLEM, starts=1).objective}
     optima["differential evolution"] = best_by_search(plant, study.size(40, 1))
     study.table("true_optimum", {"method": list(optima), "titre": list(optima.values())})
-    cases = [(seed, study.size(4, 2), max(optima.values())) for seed in range(study.size(5, 1))]
+    cases = [(seed, study.size(4, 2), max(optima.values())) for seed in SEEDS[: study.size(5, 1)]]
     table = study.table("recipes", study.each("seeds", designed, cases))
     study.table("median", [table.drop(columns=["seed", "keeps_limit"]).median()])

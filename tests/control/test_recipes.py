@@ -174,6 +174,13 @@ def test_rounding_meets_an_equality_or_says_that_it_cannot():
         solved(SIGNAL, at_end=["y == 7.3"], **keys)
 
 
+def test_a_step_moves_to_where_its_rounded_level_uses_the_budget():
+    control = {"min": 0, "max": 4, "form": "one step", "resolution": 1}
+    keys = {"maximize": "y - 0.01*integral((u - 4*(t < 5))^2)", "at_end": ["y <= 24"], "time_resolution": 1}
+    plan = solved(SIGNAL, horizon=10, controls={"u": control}, **keys)
+    assert plan.trajectory["y"].iloc[-1] == pytest.approx(24)
+
+
 def test_small_doses_are_gathered_into_the_smallest():
     boluses = {"F": {"every": 1, "form": "free", "min": 0, "max": 0.1, "smallest": 0.03}}
     plan = solved(TANK, maximize="S*V", horizon=10, at_end=["V <= 1.1"], boluses=boluses)
