@@ -58,7 +58,7 @@ def test_the_demo_goes_from_data_to_a_recipe(cli):
     delivered, best = map(
         float, re.search(r"gives P\*V = (\S+)\. The best training run gave (\S+),", out).groups()
     )
-    assert status == 0 and delivered > 1.05 * best and "Trusted." in out
+    assert status == 0 and delivered > 1.15 * best and "Trusted." in out
     assert "beats the baseline on every variable" in out and "Monod in S" in out
     assert [int(gap) <= 8 for gap in re.findall(r"off by at most (\d+) %", out)] == [True, True]
     assert cli("check", "hybridopt-demo/model.toml", "hybridopt-demo/runs.csv")[0] == 0

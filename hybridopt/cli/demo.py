@@ -89,7 +89,8 @@ def _campaign(plant: "ho.Model", seed: int) -> "pd.DataFrame":
 
 
 def _most_product(plant: "ho.Model", feeds: "ho.Runs | pd.DataFrame") -> float:
-    return ho.predict(plant, feeds).groupby("run").last().eval("P * V").max()
+    """Among the runs that fit in the problem's vessel."""
+    return ho.predict(plant, feeds).groupby("run").last().query("V <= 2.001").eval("P * V").max()
 
 
 def demo(

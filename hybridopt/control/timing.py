@@ -37,7 +37,7 @@ class Timed(NamedTuple):
 def best_timing(
     schedule: Schedule, at: Callable[[Timing], Schedule], method: str, jobs: int, scheduler: str | None
 ) -> Timed | None:
-    """From the schedule's own timing; `at` gives it for another. None if there is no choice, or no choice can be solved."""
+    """From the schedule's own timing; `at` gives it for another. None if there is no choice that can be solved."""
     choices = {
         key: own
         for key, own in open_times(schedule.problem, schedule.time, schedule.goals.underway).items()
@@ -69,7 +69,7 @@ def best_timing(
 
 
 def with_steps_that_round_well(solved: Solved, method: str) -> tuple[Solved, Trial, str]:
-    """The rounded recipe, and its note. A coarse level may suit the step time before or after better, so those are tried."""
+    """The rounded recipe, and its note. A coarse level may suit a step just before or after, so those are tried."""
     schedule = solved.schedule
     best = solved, *rounded(solved, method)
     choices = open_times(schedule.problem, schedule.time, schedule.goals.underway)

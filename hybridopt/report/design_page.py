@@ -5,6 +5,7 @@ import pandas as pd
 
 from ..control.comparison import rival_of, totals_of
 from ..control.doubts import trust_in
+from ..control.lattice import discrete
 from ..control.plan import Plan, outcome_of, verdict_on
 from ..control.proposing.proposal import Proposal
 from ..results.evidence import evidence_table
@@ -80,7 +81,9 @@ def _add_evidence(page: Page, plan: Plan) -> None:
 def _constraints(plan: Plan) -> pd.DataFrame:
     table = plan.constraints
     status = np.select([~table["met"], table["active"]], ["violated", "active"], "inactive")
-    violation = table["violation"].where(~table["active"], 0.0)
+    violation = table["violation"]
+    if not discrete(plan.record.schedule):  # or else rounding has left real slack
+        violation = violation.where(~table["active"], 0.0)
     return table.drop(columns=["met", "active"]).assign(violation=violation, status=status)
 
 
