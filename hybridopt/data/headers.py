@@ -24,7 +24,18 @@ ELAPSED = (
 DURATION = ("processtime", "culturetime", "batchtime", "runtime", "fermentationtime", "hours", "days")
 TIME = ("time", *ELAPSED, "t", "hours", "hour", "minutes", "seconds", "days", "day", "zeit")
 TIME_POINT = ("timepoint", "timepoints", "samplingtime", "sampletime", "cultivationtime", "incubationtime")
-STAMP = ("timestamp", "datetime", "dateandtime", "pdattime", "ts", "date", "datum")
+STAMP = (
+    *(
+        "timestamp",
+        "datetime",
+        "dateandtime",
+        "date&time",
+        "date/time",
+        "sampledate/time",
+        "analysisdate/time",
+    ),
+    *("pdattime", "ts", "date", "datum"),
+)
 CLOCK = ("clock", "clocktime", "timeofday")
 TIME_OF_DAY = ("time", *CLOCK, *TIME_POINT, "timeofsampling", "zeit", "uhrzeit")  # beside a date
 TIME_ZERO = (

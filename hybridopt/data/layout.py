@@ -4,13 +4,17 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from ..base.errors import InputError, listed
 from . import headers as names
 from .cells import Rows, Sheet
 from .headers import Header, folded
+from .instruments.analysers import by_sample, from_archive
+from .instruments.controllers import by_vessel, from_blocks
+from .instruments.plates import from_plate
+from .instruments.records import Layout as Layout
 from .numbers import is_gap
 from .options import Options
 from .units import hours_in
@@ -24,16 +28,14 @@ class NoTimeColumn(InputError):
     pass
 
 
-@dataclass(frozen=True)
-class Layout:
-    headers: list[Header]
-    columns: Rows
-    numbers: list[int]  # of the rows, as an editor shows them
-    replicates: dict[int, range]  # the further columns that one header stands over
-
-
 def timed_layout(sheet: Sheet, options: Options) -> Layout:
-    """Of a table with a time column."""
+    """Of a table with a time column, or of an instrument's export as such a table."""
+    rows = [] if options.header else sheet.rows
+    export = from_blocks(rows) or from_plate(rows) or from_archive(rows, options)
+    return export or by_sample(by_vessel(_plain_layout(sheet, options), options), options)
+
+
+def _plain_layout(sheet: Sheet, options: Options) -> Layout:
     rows = sheet.rows
     time = options.source("time")
     first = -1 if options.header else names.find_header(rows, time)

@@ -12,6 +12,7 @@ import pandas as pd
 from ..base import files, limits
 from ..base.errors import InputError
 from .cells import Rows, Sheet, tidy
+from .instruments.vocabulary import OPENINGS
 from .workbooks import read_workbook
 
 _UNNAMED_LEVEL = re.compile(r"Unnamed: \d+_level_\d+")  # pandas' name for a blank in a header of several rows
@@ -44,15 +45,22 @@ def from_file(
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separators = declared[1]
     head = text[:200_000]
+    if re.match(OPENINGS, text):
+        separators = max(";\t,", key=head.count)
 
     def rank(separator: str) -> tuple[bool, int, int, int]:
         rows = _split(head, separator, strict=False)[:300]
-        score = fitness(rows)
         if separator == " ":
-            return False, score, 0, 0
+            return False, fitness([row for row in rows if not _has_joined_names(row)]), 0, 0
+        score = fitness(rows)
         return score > 0, score, 0 if score else _rows_of_one_width(rows), head.count(separator)
 
     return [Sheet(_split(text, max(separators, key=rank), strict=True), delimited=True)]
+
+
+def _has_joined_names(row: list[Any]) -> bool:
+    """As "Sampling time,X,S" has when it is split at spaces."""
+    return any(re.search(r"[,;|]\"?[^\W\d]", cell) for cell in row if cell)
 
 
 def _rows_of_one_width(rows: Rows) -> int:

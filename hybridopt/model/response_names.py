@@ -20,7 +20,7 @@ _AS_OFTEN_SET = STIRRER | frozenset(
 # All else that such a name may hold. Any other word makes it something else, as in base_medium or acetic_acid.
 _QUALIFIERS = frozenset(
     "f q v n m l g in feed fed pump flow rate speed total cum cumulative sum volume vol weight mass amount bolus "
-    "added addition dosed dosing consumed consumption solution bottle for ph control actual pv value".split()
+    "added pumped addition dosed dosing consumed consumption solution bottle for ph control actual pv value".split()
 )
 
 

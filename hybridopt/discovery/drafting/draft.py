@@ -19,10 +19,12 @@ from ...model.model import Model
 from ..candidates import first_guess
 from ..process import Process
 from .composition import estimated_composition, stated_composition
-from .flows import draft_vessel
+from .conditions import draft_conditions
+from .counters import drop_counters
+from .flows import draft_retention, draft_vessel
 from .results import draft_results, flag_possible_results, take_results
 from .sheet import FILL_IN, Worksheet
-from .species import draft_conditions, draft_species
+from .species import draft_species
 
 _HEADING = "A first model, drafted from the tables alone. Check it, and fill in what is marked."
 _SECTIONS = {
@@ -77,7 +79,9 @@ def draft(data: Data, *, columns: Mapping[str, Any] | None = None) -> Draft:
     sheet = Worksheet(runs)
     results = take_results(sheet)
     draft_vessel(sheet)
+    drop_counters(sheet)
     species = draft_species(sheet)
+    draft_retention(sheet, species)
     stated_composition(sheet, species)
     inputs = draft_conditions(sheet, species)
     draft_results(sheet, results, species)

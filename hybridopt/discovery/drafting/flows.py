@@ -1,5 +1,6 @@
 """The vessel of a draft: its volume, and what goes in and out."""
 
+import re
 from typing import Literal
 
 import numpy as np
@@ -8,6 +9,7 @@ from ...data import units
 from ...data.headers import folded
 from ...model.response_names import is_titrant
 from ..process import rounded
+from . import naming
 from . import vocabulary as words
 from .sheet import FILL_IN, Worksheet
 from .survey import Column
@@ -17,22 +19,28 @@ Kind = Literal["", "total", "bolus"]
 _MOST_LITRES = 50  # a volume with no unit that is larger than this, beside flows in mL, is in mL too
 _FED_SHARE = 0.5  # of the start volume: what a fed-batch usually adds
 _SAMPLED_SHARE = 0.5  # of the start volume: the most that samples usually take
+_AGREE = 3.0  # the factor within which the flows must explain a volume's change, to tell its unit
 _RISE = 0.05  # of a volume: more than base and evaporation account for
 
 
 def draft_vessel(sheet: Worksheet) -> None:
     """Adds the volume, the feeds and the outflows, if the tables show any flow."""
-    volume = sheet.take_first(lambda column: words.is_volume(column) and bool(column.values.any()))
-    start = sheet.take_first(lambda column: any(words.is_start_of(column, name) for name in words.VOLUME))
-    flows = {column: _kind(column) for column in sheet.take(_is_flow)}
+    volume = sheet.take_first(lambda column: naming.is_volume(column) and bool(column.values.any()))
+    start = sheet.take_first(lambda column: any(naming.is_start_of(column, name) for name in words.VOLUME))
+    flows = {column: _kind(column) for column in _take_flows(sheet)}
     flows = _without_repeats(flows)
     rate = sheet.take_first(_is_constant_feed) if not flows else None
-    samples = sheet.take(words.is_sample)
+    samples = sheet.take(naming.is_sample)
     rises = volume is not None and volume.never_falls and _gain(volume) > _RISE
     if not flows and rate is None and not rises:
         _add_dilution(sheet)
         return
-    unit = _volume_unit(volume or start, [*flows, *samples, *filter(None, [rate])])
+    unit = _unit_by_balance(sheet, volume, flows)
+    if unit is None:
+        known = volume or start
+        unit = _volume_unit(known, [*flows, *samples, *filter(None, [rate])])
+        if unit and known and not known.unit:
+            sheet.comment("volume", "unit", f"{FILL_IN} '{known.name}' states no unit; this is a guess")
     name = sheet.name("V")
     sheet.content["volume"] = {"name": name, "unit": unit}
     moved = [_add_flow(sheet, column, kind, unit) for column, kind in flows.items()]
@@ -56,12 +64,27 @@ def draft_vessel(sheet: Worksheet) -> None:
         sheet.comment("volume", "initial", f"{FILL_IN} the volume at the start; this is a guess")
 
 
+def _take_flows(sheet: Worksheet) -> list[Column]:
+    """Beside another feed, a Gal_feed with no unit that keeps its values is what that feed holds."""
+    found = list(filter(_is_flow, sheet.left))
+    strengths = [
+        column
+        for column in found
+        if not column.unit and column.is_stepwise and not folded(column.name).startswith("f")
+        if any(naming.is_feed_strength_of(column, own) for own in sheet.left)
+    ]
+    feeds = [own for own in found if own not in strengths and own.words & words.FEED - words.TITRANT]
+    return sheet.take(lambda column: column in found and not (feeds and column in strengths))
+
+
 def _is_flow(column: Column) -> bool:
-    if column.timeless or column.is_text or words.is_concentration(column) or words.is_gas(column):
+    if column.timeless or column.is_text or naming.is_concentration(column) or naming.is_gas(column):
         return False
-    if column.words & {"time", "slope", "sd"} or not column.values.any():
+    if column.words & {"time", "slope", "sd", *words.STRENGTH, *words.DIAGNOSTIC} or not column.values.any():
         return False
-    is_named = bool(column.words & (words.FEED | words.TITRANT)) or words.is_outflow(column)
+    if column.words & words.MEDIUM and units.is_like(column.unit, "L/h"):
+        return True
+    is_named = bool(column.words & (words.FEED | words.TITRANT)) or naming.is_outflow(column)
     if column.unit is None:
         return (is_named or _suffix(column) != "") and not _is_strength(column)
     is_amount = any(units.is_like(column.unit, example) for example in ("L", "L/h", "g", "g/h"))
@@ -78,7 +101,7 @@ def _is_strength(column: Column) -> bool:
 
 def _is_constant_feed(column: Column) -> bool:
     is_named = bool(column.words & words.FEED) and column.words <= words.FEED | words.RATE
-    return column.timeless and not column.is_text and is_named and not words.is_concentration(column)
+    return column.timeless and not column.is_text and is_named and not naming.is_concentration(column)
 
 
 def _is_feed_start(column: Column) -> bool:
@@ -105,12 +128,12 @@ def _kind(column: Column) -> Kind:
 
 
 def _is_a_bottle(column: Column) -> bool:
-    return words.is_weighed(column) and column.runs_down
+    return naming.is_weighed(column) and column.runs_down
 
 
 def _without_repeats(flows: dict[Column, Kind]) -> dict[Column, Kind]:
     """A pump may be logged as its setpoint, its rate and its total, and must count once."""
-    beside = words.SETPOINT | words.RATE | words.CUMULATIVE | {"value", "pv", "actual", "bolus"}
+    beside = words.SETPOINT | words.RATE | words.CUMULATIVE | words.READING | {"bolus"}
     chosen: dict[tuple[frozenset[str], bool], Column] = {}
     for column in sorted(flows, key=lambda own: (bool(own.words & words.SETPOINT), flows[own] == "total")):
         chosen.setdefault((frozenset(column.words - beside), flows[column] == "bolus"), column)
@@ -118,7 +141,7 @@ def _without_repeats(flows: dict[Column, Kind]) -> dict[Column, Kind]:
     rates = [column for column in chosen.values() if column not in boluses]
 
     def repeats(rate: Column, bolus: Column) -> bool:
-        return words.is_outflow(rate) == words.is_outflow(bolus) and rate.correlation(bolus) >= 0.99
+        return naming.is_outflow(rate) == naming.is_outflow(bolus) and rate.correlation(bolus) >= 0.99
 
     rates = [column for column in rates if not any(repeats(column, bolus) for bolus in boluses)]
     return {column: kind for column, kind in flows.items() if column in (*boluses, *rates)}
@@ -126,6 +149,19 @@ def _without_repeats(flows: dict[Column, Kind]) -> dict[Column, Kind]:
 
 def _gain(volume: Column) -> float:
     return max((values[-1] / values[0] - 1 for values in volume.by_run if values[0] > 0), default=0.0)
+
+
+def _unit_by_balance(sheet: Worksheet, volume: Column | None, flows: dict[Column, Kind]) -> str | None:
+    """Of a volume that states none: the one in which it rises by what is fed."""
+    if volume is None or volume.unit or not all(own.unit and not naming.is_outflow(own) for own in flows):
+        return None
+    litres = sum(_factor(sheet, own, "L", not kind) * _most(sheet, own, kind) for own, kind in flows.items())
+    rise = max(values.max() - values[0] for values in volume.by_run)
+    for unit in ("L", "mL", "uL"):
+        if rise / _AGREE < litres * units.factor("L", unit) < rise * _AGREE:
+            sheet.comment("volume", "unit", f"in this unit, '{volume.name}' rises by what is fed")
+            return unit
+    return None
 
 
 def _volume_unit(volume: Column | None, flows: list[Column]) -> str | None:
@@ -139,7 +175,8 @@ def _volume_unit(volume: Column | None, flows: list[Column]) -> str | None:
 def _add_flow(sheet: Worksheet, column: Column, kind: Kind, unit: str | None) -> float:
     """Returns the most volume that it moves in a run."""
     stem = column.name.removesuffix(f"_{kind}") if kind else column.name
-    section = "outflows" if words.is_outflow(column) else "feeds"
+    stem = re.sub(r"\.V?PV$| (?:flow rate|volume pumped)$", "", stem)
+    section = "outflows" if naming.is_outflow(column) else "feeds"
     name = stem if stem in sheet.content.get(section, {}) else sheet.name(stem)
     at_once = f"volume {'added' if section == 'feeds' else 'withdrawn'} at once"
     meaning = {"": "volume per time", "total": "the cumulative volume", "bolus": at_once}[kind]
@@ -153,15 +190,24 @@ def _add_flow(sheet: Worksheet, column: Column, kind: Kind, unit: str | None) ->
     sheet.entry(section, name, {}, f"'{column.name}' is {meaning}")
     if column.words & words.TITRANT or is_titrant(column.name):
         sheet.titrants.add(name)
+    sheet.flows[name] = column
+    sheet.is_continuous |= section == "outflows" and kind != "bolus"
+    moved = factor * _most(sheet, column, kind) * (section == "feeds")
+    sheet.fed[name] = sheet.fed.get(name, 0.0) + moved
+    return moved
+
+
+def _most(sheet: Worksheet, column: Column, kind: Kind) -> float:
+    """That it moves in a run, in its own unit and the model's time."""
     totals = {
         "": [
             values[:-1] @ np.diff(time) + values[-1] * (sheet.ends[run] - time[-1])
             for run, (time, values) in column.courses.items()
         ],
-        "total": [np.ptp(values) if is_left else values.max() for values in column.by_run],
+        "total": [np.ptp(values) if _is_a_bottle(column) else values.max() for values in column.by_run],
         "bolus": [values.sum() for values in column.by_run],
     }
-    return factor * float(max(totals[kind])) * (section == "feeds")
+    return float(max(totals[kind]))
 
 
 def _factor(sheet: Worksheet, column: Column, unit: str | None, per_time: bool) -> float:
@@ -186,17 +232,23 @@ def _add_constant_feed(sheet: Worksheet, rate: Column, unit: str | None) -> floa
 
 
 def _add_dilution(sheet: Worksheet) -> None:
-    """A chemostat, whose volume does not matter."""
-    column = sheet.take_first(lambda own: words.is_dilution_rate(own) and bool(own.values.any()))
+    """A chemostat or a perfusion, whose volume does not matter."""
+    column = sheet.take_first(lambda own: naming.is_dilution_rate(own) and bool(own.values.any()))
     if column is None:
         return
     rate = sheet.name(column.name)
     sheet.entry("inputs", rate, {"unit": column.unit and f"1/{sheet.need_time_unit()}"}, "the dilution rate")
-    sheet.map(rate, column)
+    per_day = (
+        column.unit and folded(column.unit) == "vvd" and units.factor("1/d", f"1/{sheet.need_time_unit()}")
+    )
+    sheet.map(rate, column, factor=per_day or None)
     volume = sheet.name("V")
     sheet.content["volume"] = {"name": volume, "initial": 1.0}
     sheet.entry("feeds", sheet.name("F"), {"rate": f"{rate}*{volume}"})
-    sheet.entry("outflows", sheet.name("F_out"), {"rate": f"{rate}*{volume}"}, "it keeps the volume constant")
+    outflow = sheet.name("F_out")
+    sheet.entry("outflows", outflow, {"rate": f"{rate}*{volume}"}, "it keeps the volume constant")
+    sheet.flows[outflow] = column
+    sheet.is_continuous = True
 
 
 def _add_samples(sheet: Worksheet, columns: list[Column], unit: str | None) -> float:
@@ -213,3 +265,22 @@ def _add_samples(sheet: Worksheet, columns: list[Column], unit: str | None) -> f
         sheet.notes.append(f"'{column.name}' is the volume that each sample takes.")
         taken = _factor(sheet, column, unit, False) * max(values.sum() for values in column.by_run)
     return float(taken)
+
+
+def draft_retention(sheet: Worksheet, species: dict[str, Column]) -> None:
+    """A permeate is free of cells. A harvest is taken to be so beside a bleed, or if it flows from a cell culture."""
+    outflows = {name: own for name, own in sheet.flows.items() if name in sheet.content.get("outflows", {})}
+    named = {word for column in outflows.values() for word in column.words}
+    cells = [name for name, column in species.items() if naming.is_cells(column)]
+    is_perfused = "bleed" in named or any(map(naming.is_viable, species.values()))
+    for name, column in outflows.items():
+        is_filtered = bool(column.words & (words.CELL_FREE | {"perfusion"}))
+        if "bleed" in column.words or not (is_filtered or "harvest" in column.words or is_perfused):
+            continue
+        is_likely = is_perfused and "harvest" in column.words and not named & words.CELL_FREE
+        if cells and (is_filtered or (is_likely and _kind(column) != "bolus")):
+            sheet.content["outflows"][name]["retain"] = dict.fromkeys(cells, 1)
+            how = "here all the cells and nothing else"
+        else:
+            how = f"here nothing; behind a filter, write retain = {{ {next(iter(cells or species))} = 1 }}"
+        sheet.comment("outflows", name, f"{FILL_IN} the share of each species that it holds back, {how}")

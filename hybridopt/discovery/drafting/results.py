@@ -3,6 +3,7 @@
 from ...base.errors import listed
 from ...data.headers import companion
 from ...model.experiment import SOON
+from . import naming
 from . import vocabulary as words
 from .sheet import FILL_IN, Worksheet
 from .survey import Column
@@ -30,11 +31,11 @@ def draft_results(sheet: Worksheet, results: list[Column], species: dict[str, Co
 def flag_possible_results(sheet: Worksheet, inputs: dict[str, Column]) -> None:
     """A number for each run may have been set or measured, and only its name could tell."""
     for name, column in inputs.items():
-        if _is_a_number_per_run(column) and not words.is_setting(column):
+        if _is_a_number_per_run(column) and not naming.is_setting(column):
             remedy = "if it was measured at the end of the run, move it to [harvest]"
             sheet.comment("inputs", name, f"{FILL_IN} possibly a result; {remedy}")
     unused = [column for column in sheet.left if column not in sheet.used and _is_a_number_per_run(column)]
-    if names := listed((column.name for column in unused if not words.is_setting(column)), 20):
+    if names := listed((column.name for column in unused if not naming.is_setting(column)), 20):
         sheet.notes.append(
             f"Possibly results, with one value per run: {names}. To model one, add it to [harvest]."
         )
@@ -42,12 +43,12 @@ def flag_possible_results(sheet: Worksheet, inputs: dict[str, Column]) -> None:
 
 def _is_a_number_per_run(column: Column) -> bool:
     is_numeric = not column.is_text and len(column.courses) >= _FEWEST_RUNS
-    is_other = column.words & (words.LABELS | {"sd"}) or words.is_time(column)
+    is_other = column.words & (words.LABELS | {"sd"}) or naming.is_time(column)
     return is_numeric and column.is_constant_in_runs and not column.is_constant and not is_other
 
 
 def _is_result(column: Column, sheet: Worksheet) -> bool:
-    if not _is_a_number_per_run(column) or words.is_setting(column) or words.is_moved(column):
+    if not _is_a_number_per_run(column) or naming.is_setting(column) or naming.is_moved(column):
         return False
     if any(own is not column and companion(column.name, own.name) is not None for own in sheet.all):
         return False
@@ -55,4 +56,4 @@ def _is_result(column: Column, sheet: Worksheet) -> bool:
         sheet.ends[run] - time[0] <= SOON * (sheet.ends[run] - sheet.starts[run])
         for run, (time, _) in column.courses.items()
     )
-    return words.is_result(column) or only_at_the_end
+    return naming.is_result(column) or only_at_the_end

@@ -27,6 +27,9 @@ class Worksheet:
         self.ends = {run.name: float(convert(run.time, run.time_unit, time_unit)[-1]) for run in runs}
         self.starts: dict[str, float] = {}  # each run's first sample's time
         self.titrants: set[str] = set()  # the feeds that carry no substrate
+        self.flows: dict[str, Column] = {}  # the column of each feed and outflow that has one
+        self.fed: dict[str, float] = {}  # the most volume that each of those feeds adds in a run
+        self.is_continuous = False  # whether broth flows out
         self.conditions: list[str] = []  # what else than the inputs a learner should read
         self.comments: dict[tuple[str, str], str] = {}
         self.notes: list[str] = []

@@ -1,13 +1,12 @@
-"""The species of a draft, and the conditions that their rates may depend on."""
-
-from collections import Counter
+"""The species of a draft."""
 
 import numpy as np
 
 from ...base.errors import InputError, listed
 from ...data import units
-from ...data.headers import companion, spelling
+from ...data.headers import companion
 from ..process import rounded
+from . import naming
 from . import vocabulary as words
 from .scatter import noise_of
 from .sheet import FILL_IN, Worksheet
@@ -17,18 +16,18 @@ _SAME = 0.9995  # a correlation beyond which one column is another in a differen
 _FOLLOWS = 0.95  # a correlation with a feed's rate that no concentration reaches
 _IN_STEP = 0.6  # and the same of their changes from row to row
 _NEAR_ZERO = 0.1  # of a variable's largest value
-_VARIES = 0.02  # of a logged condition's mean; a controller holds it more closely
-_NEVER = 10  # times the longest run: the time of an event that a run does not have
 
 
 def draft_species(sheet: Worksheet) -> dict[str, Column]:
     """Adds each species and its observation, and returns them by name."""
     sds = _take_companions(sheet)
     candidates = [column for column in sheet.left if _may_be_species(column, sheet)]
-    sampled = [column for column in candidates if not column.is_logged or words.is_concentration(column)]
+    sampled = [column for column in candidates if not column.is_logged or naming.is_concentration(column)]
+    if not any(map(naming.is_biomass, sampled)):  # an optical signal, which is logged, then has to do
+        sampled += [column for column in candidates if naming.is_biomass(column)][: bool(sampled)]
     candidates = sampled or candidates
-    if any(map(words.is_concentration, candidates)):
-        is_sure = [bool(words.is_concentration(c) or c.words - {"600"} <= words.BIOMASS) for c in candidates]
+    if any(map(naming.is_concentration, candidates)):
+        is_sure = [bool(naming.is_concentration(c) or _is_plain_biomass(c)) for c in candidates]
         candidates = [c for c, sure in zip(candidates, is_sure) if sure or (c.unit and _is_per_volume(c))]
     found = {}
     for column in _distinct(candidates):
@@ -56,6 +55,11 @@ def _take_companions(sheet: Worksheet) -> dict[Column, Column]:
     return sds
 
 
+def _is_plain_biomass(column: Column) -> bool:
+    rest = {word for word in column.words if not word.isdigit()} - words.STRENGTH - words.READING
+    return rest <= words.BIOMASS | words.ALL_CELLS
+
+
 def _is_per_volume(column: Column) -> bool:
     return (column.unit or "").casefold().endswith(("/l", "/ml"))
 
@@ -63,15 +67,23 @@ def _is_per_volume(column: Column) -> bool:
 def _may_be_species(column: Column, sheet: Worksheet) -> bool:
     if column.timeless or column.is_text or column.is_constant_in_runs or column.is_stepwise:
         return False
-    if words.is_concentration(column):
+    if naming.is_diagnostic(column) or column.words & words.SETPOINT:
+        return False
+    if naming.is_concentration(column):
         return not column.words & {"true", "valid", *words.FEED}
     is_other = column.words & (words.OPERATION | words.DERIVED | words.LABELS | words.FEED)
-    if is_other or units.hours_in(column.unit) or column.name == "D" and "feeds" in sheet.content:
+    if (
+        is_other
+        or naming.is_temperature(column)
+        or units.hours_in(column.unit)
+        or column.name == "D"
+        and "feeds" in sheet.content
+    ):
         return False
-    return not _follows_a_feed(column, sheet)
+    return not follows_a_feed(column, sheet)
 
 
-def _follows_a_feed(column: Column, sheet: Worksheet) -> bool:
+def follows_a_feed(column: Column, sheet: Worksheet) -> bool:
     rates = [used for used in sheet.used if used.words & words.FEED and not used.never_falls]
     if column.words & (words.BIOMASS | words.SUBSTRATE):  # an exponential feed is made to follow the biomass
         return False
@@ -84,18 +96,24 @@ def _distinct(columns: list[Column]) -> list[Column]:
     means = [column.words - words.MEAN for column in columns if column.words & words.MEAN]
     replicates = [column for column in columns if {w for w in column.words if not w.isdigit()} in means]
     columns = [column for column in columns if column.words & words.MEAN or column not in replicates]
-    cells = sorted(filter(_is_biomass, columns), key=lambda column: not column.words & words.DRY_WEIGHT)
+    cells = sorted(filter(naming.is_biomass, columns), key=_rank)
     kept: list[Column] = []
     for column in columns:
-        is_second = column in cells[1:] and column.correlation(cells[0]) > _FOLLOWS
-        is_converted = any(own.unit != column.unit and column.correlation(own) > _SAME for own in kept)
+        is_lesser = column in cells[1:] and any(_rank(column)[:2])
+        is_second = is_lesser or (column in cells[1:] and column.correlation(cells[0]) > _FOLLOWS)
+        is_converted = column not in cells[:1] and any(
+            own.unit != column.unit and column.correlation(own) > _SAME for own in kept
+        )
         if not is_second and not is_converted:
             kept.append(column)
     return kept
 
 
-def _is_biomass(column: Column) -> bool:
-    return bool(column.words & words.BIOMASS) and not column.words & {"dead", "d"}
+def _rank(column: Column) -> tuple[bool, ...]:
+    """The best measure of the biomass comes first, and an optical signal or a total count last."""
+    is_total = bool(column.words & {"total", *words.ALL_CELLS})
+    is_optical = bool(column.words & words.OPTICAL)
+    return is_optical, is_total, not naming.is_viable(column), not column.words & words.DRY_WEIGHT
 
 
 def _add_species(sheet: Worksheet, column: Column, sds: Column | None) -> str | None:
@@ -104,7 +122,7 @@ def _add_species(sheet: Worksheet, column: Column, sds: Column | None) -> str | 
     low = 0 if values.min() > -_NEAR_ZERO * largest else None
     entry: dict[str, object] = {"unit": column.unit, "min": low}
     start = sheet.take_first(
-        lambda own: not own.is_text and words.is_start_of(own, column.name) and own.is_constant_in_runs
+        lambda own: not own.is_text and naming.is_start_of(own, column.name) and own.is_constant_in_runs
     )
     comment = ""
     if any(start is None or run not in start.courses for run in sheet.lacks_start(column)):
@@ -113,11 +131,11 @@ def _add_species(sheet: Worksheet, column: Column, sds: Column | None) -> str | 
             lacking = listed(sheet.lacks_start(column), 3)
             sheet.notes.append(f"'{column.name}' is left out: it has no start value in {lacking}.")
             return None
-        entry["initial"] = rounded(max(firsts.min(), 0)) if _is_biomass(column) else 0
+        entry["initial"] = rounded(max(firsts.min(), 0)) if naming.is_biomass(column) else 0
         comment = f"{FILL_IN} the start value, which some runs lack"
     name = sheet.name(column.name)
     is_first = not any(own.get("role") for own in sheet.content.get("species", {}).values())
-    if _is_biomass(column) and is_first:
+    if naming.is_biomass(column) and is_first:
         entry["role"] = "biomass"
     sheet.entry("species", name, entry, comment)
     sheet.map(name, column)
@@ -131,67 +149,3 @@ def _add_species(sheet: Worksheet, column: Column, sds: Column | None) -> str | 
         observed["min_sd"] = sd
     sheet.entry("observe", name, observed)
     return name
-
-
-def draft_conditions(sheet: Worksheet, species: dict[str, Column]) -> dict[str, Column]:
-    """Adds an input for each column that sets runs or phases apart and is known before a run, and returns them."""
-    starts = [column for column in sheet.used if column.is_constant_in_runs and not column.is_constant]
-    kept: list[Column] = []
-    for column in sorted(sheet.left, key=lambda own: own.is_text and len(own.name)):
-        if column.words & words.INDUCTION and _is_a_time(column):
-            never = rounded(_NEVER * max(sheet.ends.values()))
-            sheet.conditions.append(f"t >= {sheet.per_run(column, never)}")
-        elif _is_condition(column, sheet, species) and not any(
-            _tell_the_same(column, own) for own in [*starts, *kept]
-        ):
-            kept.append(column)
-    found = {sheet.name(column.name): column for column in sheet.take(lambda own: own in kept)}
-    for name, column in found.items():
-        labels = listed(dict.fromkeys(label for own in column.labels.values() for label in own), 6)
-        sheet.entry("inputs", name, {"unit": column.unit}, labels and f"categories: {labels}")
-        sheet.map(name, column)
-    return found
-
-
-def _is_a_time(column: Column) -> bool:
-    is_timed = units.hours_in(column.unit) or column.words & words.BEGINNING
-    return bool(is_timed) and not column.is_text and column.is_constant_in_runs
-
-
-def _is_condition(column: Column, sheet: Worksheet, species: dict[str, Column]) -> bool:
-    is_in_every_run = len({*column.courses, *column.labels}) == len(sheet.ends)
-    if column.words & (words.OUTCOME | words.LABELS) or not is_in_every_run:
-        return False
-    if column.is_text:
-        return _is_category(column)
-    is_named_as_species = any(spelling(own.name) == spelling(column.name) for own in species.values())
-    if column.is_constant or column.words & words.DERIVED - {"rate"} or is_named_as_species:
-        return False
-    if column.is_constant_in_runs:
-        return column.is_typed and sheet.has_start(column) and not units.hours_in(column.unit)
-    if column.is_logged:
-        means = [values.mean() for values in column.by_run]
-        is_set = column.words <= words.TEMPERATURE | words.ACIDITY | words.SETPOINT | {"value", "pv"}
-        spread = np.ptp(np.quantile(column.values, [0.1, 0.9])) if column.words & words.TEMPERATURE else 0
-        return is_set and max(np.ptp(means), spread) > 2.5 * _VARIES * abs(np.mean(means))
-    if column.words & words.TEMPERATURE:
-        return bool(np.ptp(column.values) > _VARIES * abs(column.values.mean()))
-    is_held = bool(column.words & words.OPERATION) and column.differs_mostly_by_run
-    is_set = column.is_stepwise and column.is_typed
-    return is_set or is_held or (column.name != "D" and _follows_a_feed(column, sheet))
-
-
-def _is_category(column: Column) -> bool:
-    """Each must come in two runs at least, or a run that is left out cannot be predicted."""
-    runs = Counter(label for own in column.labels.values() for label in set(map(spelling, own)))
-    keeps = all(len(set(own)) <= max(1, len(own) // 3) for own in column.labels.values())
-    return len(runs) > 1 and min(runs.values()) > 1 and keeps
-
-
-def _tell_the_same(first: Column, second: Column) -> bool:
-    if first.is_text != second.is_text:
-        return False
-    if not first.is_text:
-        return abs(first.correlation(second)) > _SAME
-    pairs = {(first.labels[run][0], second.labels[run][0]) for run in first.labels}
-    return len(pairs) == len({own for own, _ in pairs}) == len({other for _, other in pairs}) > 1

@@ -1,6 +1,7 @@
 """Each column over all the runs, and how it behaves."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,6 +16,7 @@ from ...data.headers import folded, words
 from ...data.runs import Runs
 from ...data.series import Series
 from ...data.signals import DENSE
+from . import vocabulary
 
 _STEPWISE = 0.6  # the share of readings that repeat the one before, in what somebody sets
 _SAME = 1e-9  # relative; rounding in a value that was typed once
@@ -33,7 +35,11 @@ class Column:
 
     @cached_property
     def words(self) -> set[str]:
-        return set(words(self.name))
+        """Of its name, with tags and abbreviations spelled out."""
+        text = " ".join(words(_untagged(self.name)))
+        for pattern, word in vocabulary.SYNONYMS.items():
+            text = re.sub(rf"\b(?:{pattern})\b", word, text)
+        return set(text.split())
 
     @cached_property
     def by_run(self) -> list[Array]:
@@ -120,6 +126,18 @@ class Column:
             self.courses[run] = times[order], np.r_[earlier[1], values][order]
 
 
+def _untagged(name: str) -> str:
+    """FA1.SP is the setpoint of pump A's rate."""
+    tag = re.fullmatch(vocabulary.TAG, name, re.I)
+    stem, kind = (tag[1], vocabulary.TAG_KINDS[tag[2].casefold()]) if tag else (name, "")
+    for pattern, meaning in (vocabulary.TAG_STEMS if tag else vocabulary.UNTAGGED).items():
+        if match := re.fullmatch(pattern, stem):
+            return f"{match.expand(meaning)} {kind}"
+    return (
+        f"{stem} {kind}" if kind != "output" or stem == "F" or folded(stem) not in vocabulary.FEED else name
+    )
+
+
 def _is_flat(values: Array) -> bool:
     return not values.size or bool(np.ptp(values) <= _SAME * np.abs(values).max())
 
@@ -135,7 +153,11 @@ def survey(runs: Runs, time_unit: str | None) -> Iterator[Column]:
         time = units.convert(run.time, run.time_unit, time_unit)
         for series in run.series:
             header = series.header
-            name = header.text if "#" in header.text and not series.mapped else header.name
+            name = (
+                header.text
+                if header.text.startswith(f"{header.name}#") and not series.mapped
+                else header.name
+            )
             alike = [c for c in found if c.timeless == header.timeless and folded(c.name) == folded(name)]
             elsewhere = [column for column in alike if series.place not in column.places]
             same = [c for c in alike if c.name == name and (c.unit == header.unit or c in elsewhere)]

@@ -1,0 +1,1 @@
+"""Instruments' exports, translated into ordinary tables."""
