@@ -62,7 +62,18 @@ def _plain_layout(sheet: Sheet, options: Options) -> Layout:
     kept = list(filter(is_data, body[len(captions) :]))
     if not kept:
         raise InputError("there is a header but no data under it.")
-    return laid_out(sheet, first, cells, captions, kept)
+    return _without_empty_ids(laid_out(sheet, first, cells, captions, kept), options)
+
+
+def _without_empty_ids(layout: Layout, options: Options) -> Layout:
+    """An instrument exports its field for the batch, whether or not anybody fills it in."""
+    if options.source("run"):
+        return layout
+    headers = [
+        Header.of(None) if folded(header.name) in names.RUN and cells.count(None) == len(cells) else header
+        for header, cells in zip(layout.headers, layout.columns)
+    ]
+    return replace(layout, headers=headers)
 
 
 def filled_rows(sheet: Sheet, first: int) -> list[int]:

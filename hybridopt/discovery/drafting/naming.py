@@ -77,7 +77,8 @@ def is_sample(column: Column) -> bool:
 
 
 def is_concentration(column: Column) -> bool:
-    return any(units.is_like(column.unit, example) for example in words.CONCENTRATIONS)
+    is_rate = units.hours_in(re.split(r"[/*( ]", (column.unit or "").rstrip(")"))[-1])  # mM/h converts to U/L
+    return not is_rate and any(units.is_like(column.unit, example) for example in words.CONCENTRATIONS)
 
 
 def is_start_of(column: Column, name: str) -> bool:

@@ -101,12 +101,16 @@ def _distinct(columns: list[Column]) -> list[Column]:
     for column in columns:
         is_lesser = column in cells[1:] and any(_rank(column)[:2])
         is_second = is_lesser or (column in cells[1:] and column.correlation(cells[0]) > _FOLLOWS)
-        is_converted = column not in cells[:1] and any(
-            own.unit != column.unit and column.correlation(own) > _SAME for own in kept
-        )
+        is_converted = column not in cells[:1] and any(_is_converted(column, own) for own in kept)
         if not is_second and not is_converted:
             kept.append(column)
     return kept
+
+
+def _is_converted(column: Column, other: Column) -> bool:
+    """A product that is made in step with the growth is still another species."""
+    may_be = not (column.unit and other.unit) or column.words & other.words
+    return bool(may_be) and column.unit != other.unit and column.correlation(other) > _SAME
 
 
 def _rank(column: Column) -> tuple[bool, ...]:
