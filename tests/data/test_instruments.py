@@ -309,3 +309,12 @@ def test_a_result_above_its_range_is_no_reading(tmp_path):
 def test_a_header_without_a_known_time_is_not_split_at_its_spaces(tmp_path):
     with pytest.raises(ho.InputError, match="no time column among: Local time of test, X, S"):
         ho.read_runs(written(tmp_path, ["Local time of test,X,S", "1,2,3", "2,3,4"]))
+
+
+@pytest.mark.parametrize(
+    ("second", "names"), [("Unit 2.V2.PV", ["Unit 1", "Unit 2"]), ("Unit 1.T1.PV", ["E7"])]
+)
+def test_a_row_with_no_tagged_value_keeps_its_others(tmp_path, second, names):
+    lines = [f"Experiment,time,X,Unit 1.V1.PV,{second}", "E7,0,,1,2", "E7,1,5,,", "E7,2,,3,4"]
+    runs = ho.read_runs(written(tmp_path, lines))
+    assert runs.names == names and all(column(runs, name, "X") == [5] for name in names)

@@ -50,18 +50,21 @@ def from_blocks(rows: Rows) -> Layout | None:
 def by_vessel(layout: Layout, options: Options) -> Layout:
     """Columns that are tagged with their vessel, as rows of that vessel. The others hold for each."""
     headers = layout.headers
-    if layout.replicates or options.run_name or position(headers, RUN, options.source("run")) is not None:
+    named = position(headers, RUN, options.source("run"))
+    has_runs = named is not None and (options.source("run") or len(set(layout.columns[named])) > 1)
+    if layout.replicates or options.run_name or has_runs:
         return layout
     tags = _tags(headers, options)
     mapped = [own.column for own in options.columns.values()]
     names = dict.fromkeys(name for name, _ in tags.values())
     if not tags or (len(names) > 1 and any(headers[i].answers_to(own) for i in tags for own in mapped)):
         return layout
+    structure = _structure(headers, options)
     vessels = {}
     for name in names:
         places = [i for i in range(len(headers)) if i not in tags or tags[i][0] == name]
-        own = [layout.columns[i] for i in places if i in tags]
-        rows = [k for k, cells in enumerate(zip(*own)) if cells.count(None) < len(cells)]
+        own = [layout.columns[i] for i in places if i not in structure]
+        rows = [k for k, cells in enumerate(zip(*own)) if len(names) == 1 or cells.count(None) < len(cells)]
         vessels[name] = Layout(
             [tags[i][1] if i in tags else headers[i] for i in places],
             [[layout.columns[i][k] for k in rows] for i in places],
@@ -69,6 +72,10 @@ def by_vessel(layout: Layout, options: Options) -> Layout:
             {},
         )
     return _stacked(vessels) if any(own.numbers for own in vessels.values()) else layout
+
+
+def _structure(headers: Sequence[Header], options: Options) -> set[int | None]:
+    return {time_position(headers, options.source("time")), position(headers, STAMP), position(headers, RUN)}
 
 
 def _title(row: list[Any], pattern: str) -> re.Match[str] | None:
@@ -94,8 +101,8 @@ def _tags(headers: Sequence[Header], options: Options) -> dict[int, tuple[str, H
     if len(kinds) < 2:
         return numbered
     # T1.PV and T2.PV may be two sensors, so each vessel must have the same several tags and nothing else.
-    clocks = {time_position(headers, options.source("time")), position(headers, STAMP)}
-    is_all = all(i in numbered or i in clocks or not header.text for i, header in enumerate(headers))
+    structure = _structure(headers, options)
+    is_all = all(i in numbered or i in structure or not header.text for i, header in enumerate(headers))
     first = next(iter(kinds.values()))
     return numbered if is_all and len(first) > 1 and all(own == first for own in kinds.values()) else {}
 
