@@ -13,6 +13,10 @@ class Percent(float):
     """A number that a workbook shows with a percent sign: 95 for 95 %."""
 
 
+class From1904(float):
+    """A number in a workbook whose dates count from 1904, which matters if it is a serial date."""
+
+
 @dataclass(frozen=True)
 class Sheet:
     rows: Rows

@@ -3,45 +3,50 @@
 import datetime as dt
 import functools
 import re
-from collections.abc import Sequence
-from typing import Any
+import unicodedata
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 from ..base.errors import InputError
+from .date_words import FILLERS, MONTHS, OFFSETS, WEEKDAYS
 
+_ZONE = rf"(?P<name>{'|'.join(OFFSETS)})? ?(?:(?P<sign>[+−-])(?P<hours>[01]?[0-9])(?::?(?P<minutes>[0-5][0-9]))?)?"
 _CLOCK = re.compile(
-    r"(?:^|[T ,]+)([0-9]{1,5}):([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]+)?))? ?([ap]\.?m\.?)?"
-    r" ?(?:Z|UTC|([+-])([0-9]{2}):?([0-9]{2})?)?$",
+    r"(?:^|[T ,_]+|(?<=[0-9]{4}):)(?P<hour>[0-9]{1,5})(?-i:[:h])(?P<minute>[0-5][0-9])"
+    r"(?::(?P<second>[0-5][0-9](?:[.,:][0-9]+)?))? ?(?:(?P<half>[ap])\.? ?m\.?|Uhr|uur|h)?"
+    rf" ?{_ZONE}(?(sign)(?: ?\[[\w/+-]+\]| \([\w ]+\))?)$",
     re.IGNORECASE,
 )
+_OTHER_FORMS = {  # each as the usual one: the date, then the time of day with colons
+    re.compile(pattern, re.IGNORECASE): usual
+    for pattern, usual in {
+        r"((?:19|20)\d\d)(\d\d)(\d\d)[T _-]([0-2]\d):?(\d\d):?(\d\d)(.*)": r"\1-\2-\3 \4:\5:\6\7",
+        r"((?:19|20)\d\d)(\d\d)(\d\d)[T _-]([0-2]\d):?(\d\d)(.*)": r"\1-\2-\3 \4:\5\6",
+        r"(\d+[-/.]\d+[-/.]\d+)[T _](\d\d?)[-.](\d\d)[-.](\d\d)": r"\1 \2:\3:\4",
+        r"(\d+[-/.]\d+[-/.]\d+)[T _](\d\d?)[-.](\d\d)": r"\1 \2:\3",
+        r"(\d{4})年(\d\d?)月(\d\d?)日 ?(.*)": r"\1-\2-\3 \4",
+        r"([a-z]{3} [a-z]{3} \d\d?) (\d\d:\d\d:\d\d(?: [a-z]+)?) (\d{4})": r"\1 \3 \2",
+        r"(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? (\d+[-/. ]+\w+[-/. ]+\d+)": r"\2 \1",
+    }.items()
+}
 _DATE = re.compile(r"([0-9]{1,4})([-/.]) ?([0-9]{1,2})\2 ?([0-9]{1,4})\.?")
 _COMPACT = re.compile(r"((?:19|20)[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])(?:\.0)?")
-_MONTH = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
-_DAY_AND_MONTH = re.compile(
-    r"[0-9]{1,2}[-. ]+MONTH|MONTH[ ]+[0-9]{1,2}".replace("MONTH", f"{_MONTH.pattern}[a-z]{{0,6}}[.]?"),
-    re.IGNORECASE,
-)
-_WEEKDAY = re.compile(r"^(?:mo|tu|we|th|fr|sa|su|di|mi|do|so)[a-z]{0,8}\.?,? +", re.IGNORECASE)
-_OTHER_MONTHS = {  # German, Dutch, French and Spanish, where they do not begin as the English ones do
-    "jan": "jän|jänner|januar|januari|janv|janvier|ene|enero",
-    "feb": "februar|februari|févr?|février|febrero",
-    "mar": "mär|märz|mrz|mrt|maart|mars|marzo",
-    "apr": "avr|avril|abr|abril",
-    "may": "mai|mei|mayo",
-    "jun": "juni|juin|junio",
-    "jul": "juli|juil|juillet|julio",
-    "aug": "augustus|août|ago|agosto",
-    "sep": "septembre|septiembre",
-    "oct": "okt|oktober|octobre|octubre",
-    "nov": "novembre|noviembre",
-    "dec": "dez|dezember|déc|décembre|dic|diciembre",
-}
-_OTHER_MONTH = re.compile(
-    "|".join(rf"(?P<{month}>(?<![^\W\d])(?:{names})(?![^\W\d]))" for month, names in _OTHER_MONTHS.items()),
-    re.IGNORECASE,
-)
+_WORD = re.compile(r"[^\W\d_]+")
+_BESIDE_A_DATE = WEEKDAYS | FILLERS
+_SHAPES = re.compile(r"#M#|M##|#M|M#")  # of a date with a month's name
 EPOCH = dt.datetime(1899, 12, 30)  # Excel's, so that its day numbers are on the same axis
+SERIAL_DAYS = (20_000, 80_000)  # those of the years 1954 to 2119
 NO_YEAR = 1896  # stands in for the year of a date that has none; a leap year
 _FAR_APART = 300  # days; see `is_year_first`
+
+
+class _Fields(NamedTuple):
+    """A date's three numbers as they are written, but with a named month in the middle."""
+
+    first: str
+    middle: str
+    last: str
+    mark: str  # between them, or "" for a named month
 
 
 def split(cell: Any) -> tuple[Any, float | None]:
@@ -55,22 +60,76 @@ def split(cell: Any) -> tuple[Any, float | None]:
         return None, cell.hour + cell.minute / 60 + (cell.second + cell.microsecond / 1e6) / 3600
     if isinstance(cell, dt.timedelta):
         return None, cell.total_seconds() / 3600
-    if not isinstance(cell, str) or len(cell) > 80:
-        return None, None
-    hours: Any = None
-    if clock := _CLOCK.search(cell):
-        hour, minute, second, half, sign, zone_hour, zone_minute = clock.groups()
-        hours = int(hour) % 12 + 12 * (half[0] in "pP") if half else int(hour)
-        hours += int(minute) / 60 + float((second or "0").replace(",", ".")) / 3600
-        if sign:
-            hours -= float(sign + "1") * (int(zone_hour) + int(zone_minute or 0) / 60)
-        cell = cell[: clock.start()]
-    if not cell:
-        return None, hours
-    cell = _OTHER_MONTH.sub(lambda month: month.lastgroup or "", _WEEKDAY.sub("", cell))
-    names_its_month = _MONTH.search(cell) and len(re.findall("[0-9]+", cell)) == 2
-    is_date = _DATE.fullmatch(cell) or names_its_month or _DAY_AND_MONTH.fullmatch(cell)
-    return (cell, hours) if is_date else (None, None)
+    return _split_text(cell)[:2] if isinstance(cell, str) else (None, None)
+
+
+@functools.lru_cache(64)  # a cell is asked several things in a row
+def _split_text(text: str) -> tuple[str | None, float | None, bool]:
+    """The date, the hours, and whether an offset was taken off them."""
+    if len(text) > 80 or not re.search("[0-9]", text):
+        return None, None, False
+    for form in _forms(" ".join(text.split())):
+        clock = _CLOCK.search(form)
+        date = form[: clock.start()] if clock else form
+        if date and not _fields(date):
+            continue
+        if not clock:
+            return date, None, False
+        hours: float = int(clock["hour"])
+        if clock["half"]:
+            hours = hours % 12 + 12 * (clock["half"] in "pP")
+        hours += int(clock["minute"]) / 60 + float(re.sub("[,:]", ".", clock["second"] or "0")) / 3600
+        offset = _offset(clock)
+        return date or None, hours - (offset or 0), offset is not None
+    return None, None, False
+
+
+def _forms(text: str) -> Iterator[str]:
+    yield text
+    yield from (
+        match.expand(usual) for form, usual in _OTHER_FORMS.items() if (match := form.fullmatch(text))
+    )
+
+
+def with_colons(cell: Any) -> Any:
+    """With 08:30 for a time of day that is written 0830, 08.30 or 08h30."""
+    if not isinstance(cell, str) or split(cell)[1] is None:
+        return cell
+    forms = _forms(re.sub("(?<=[0-9])h(?=[0-9])", ":", " ".join(cell.split())))
+    return next((form for form in forms if ":" in form), cell)
+
+
+def _offset(zone: re.Match[str]) -> float | None:
+    if zone["sign"]:
+        return (1 if zone["sign"] == "+" else -1) * (int(zone["hours"]) + int(zone["minutes"] or 0) / 60)
+    return OFFSETS[zone["name"].upper()] if zone["name"] else None
+
+
+def offset_in(text: str | None) -> float | None:
+    """The hours ahead of UTC that a header's "UTC+2" states. There, CET may well include its summer time."""
+    zone = re.fullmatch(_ZONE, text or "", re.IGNORECASE)
+    return _offset(zone) if zone and not OFFSETS.get((zone["name"] or "").upper()) else None
+
+
+@functools.lru_cache(4096)
+def _fields(text: str) -> _Fields | None:
+    """None if the text is no date. Of "mar. 5 nov.", the first word is a weekday."""
+    text = unicodedata.normalize("NFC", text).casefold()
+    words = list(_WORD.finditer(text))
+    match = _DATE.fullmatch(re.sub(r"^\D*[ ,]|[ ,]\D*$", "", text))
+    month = None if match else next((word for word in reversed(words) if word[0] in MONTHS), None)
+    if any(word is not month and word[0] not in _BESIDE_A_DATE for word in words):
+        return None
+    if month is None:
+        return _Fields(match[1], match[3], match[4], match[2]) if match else None
+    before, after = (re.findall("[0-9]+", side) for side in (text[: month.start()], text[month.end() :]))
+    if not _SHAPES.fullmatch("#" * len(before) + "M" + "#" * len(after)):
+        return None
+    first, last, *_ = *before, *after, ""
+    lacks_a_day = not last and (len(first) > 2 or text.isalnum() or (after and "-" in text))  # Mar-24, OCT4
+    if lacks_a_day or not {len(first), len(last)} <= {0, 1, 2, 4}:
+        return None
+    return _Fields(first, str(MONTHS[month[0]]), last, "")
 
 
 def split_date(cell: Any) -> tuple[Any, float | None]:
@@ -89,21 +148,24 @@ def has_zone(cell: Any) -> bool:
     """Whether the cell states its offset from UTC, which `split` then takes off."""
     if isinstance(cell, dt.datetime):
         return cell.utcoffset() is not None
-    clock = _CLOCK.search(cell) if isinstance(cell, str) else None
-    return bool(clock and (clock[5] or clock[0].upper().endswith(("Z", "UTC"))))
+    return isinstance(cell, str) and _split_text(cell)[2]
+
+
+def _written(dates: Sequence[Any]) -> dict[str, _Fields]:
+    texts = dict.fromkeys(date for date in dates if isinstance(date, str))
+    return {text: fields for text in texts if (fields := _fields(text))}
 
 
 def is_year_first(dates: Sequence[Any]) -> bool:
-    """Whether dates like 24/03/05 and 24/03/06 are days apart, and not years."""
-    texts = {date for date in dates if isinstance(date, str)}
-    matches = [match for text in texts if (match := _DATE.fullmatch(text))]
-    if not matches or any(len(match[1]) != 2 or len(match[4]) != 2 for match in matches):
+    """Whether dates like 24/03/05 and 24/03/06, or 24-Mar-05 and 24-Mar-06, are days apart, and not years."""
+    written = _written(dates).values()
+    if not written or any(len(own.first) != 2 or len(own.last) != 2 for own in written):
         return False
     try:
-        days = [dt.date(2000 + int(m[1]), int(m[3]), int(m[4])).toordinal() for m in matches]
+        days = [dt.date(2000 + int(own.first), int(own.middle), int(own.last)).toordinal() for own in written]
     except ValueError:
         return False
-    years = [int(match[4]) for match in matches]
+    years = [int(own.last) for own in written]
     least_otherwise = 365 * (max(years) - min(years))
     return least_otherwise > _FAR_APART and 10 * (max(days) - min(days)) < least_otherwise
 
@@ -112,16 +174,15 @@ def day_order(dates: Sequence[Any], stated: bool | None) -> bool:
     """Whether the day comes first in dates like 01/02/2024, from the dates that can be read one way only."""
     if stated is not None:
         return stated
-    texts = dict.fromkeys(date for date in dates if isinstance(date, str))
-    matches = [match for text in texts if (match := _DATE.fullmatch(text)) and len(match[1]) < 3]
-    if any(int(match[1]) > 12 for match in matches):
+    written = {text: own for text, own in _written(dates).items() if own.mark and len(own.first) < 3}
+    if any(int(own.first) > 12 for own in written.values()):
         return True
-    if any(int(match[3]) > 12 for match in matches):
+    if any(int(own.middle) > 12 for own in written.values()):
         return False
-    for match in matches:
-        if match[2] != "." and int(match[1]) != int(match[3]):
+    for text, own in written.items():
+        if own.mark != "." and int(own.first) != int(own.middle):
             raise InputError(
-                f"the date '{match[0]}' could have the day or the month first. "
+                f"the date '{text}' could have the day or the month first. "
                 "State which with day_first=True or False (--day-first, --month-first)."
             )
     return True
@@ -130,19 +191,15 @@ def day_order(dates: Sequence[Any], stated: bool | None) -> bool:
 @functools.lru_cache(4096)
 def day_of(date: Any, day_first: bool, year_first: bool) -> dt.date:
     """The day that the first part of `split` stands for."""
-    return _parse(date, day_first, year_first) if isinstance(date, str) else date
-
-
-def _parse(text: str, day_first: bool, year_first: bool) -> dt.date:
-    from dateutil import parser
-
+    if not isinstance(date, str):
+        return date
+    fields = _fields(date)
+    assert fields is not None
+    first, middle, last = int(fields.first), int(fields.middle), int(fields.last or NO_YEAR)
     try:
-        if not (match := _DATE.fullmatch(text)):
-            return parser.parse(text, dayfirst=True, default=dt.datetime(NO_YEAR, 1, 1)).date()
-        first, second, last = int(match[1]), int(match[3]), int(match[4])
-        if len(match[1]) > 2 or year_first:
-            return dt.date(first + 2000 * year_first, second, last)
-        year = last if len(match[4]) > 2 else last + (2000 if last < 69 else 1900)
-        return dt.date(year, *((second, first) if day_first else (first, second)))
-    except (ValueError, OverflowError):
-        raise InputError(f"'{text}' is not a valid date. Correct it, or give time_format.") from None
+        if len(fields.first) > 2 or year_first:
+            return dt.date(first + 2000 * year_first, middle, last)
+        year = last if last > 99 else last + (2000 if last < 69 else 1900)
+        return dt.date(year, *((middle, first) if day_first or not fields.mark else (first, middle)))
+    except ValueError:
+        raise InputError(f"'{date}' is not a valid date. Correct it, or give time_format.") from None

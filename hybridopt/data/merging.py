@@ -9,6 +9,7 @@ import numpy as np
 from ..base.errors import InputError, located
 from ..base.records import Array, frozen, require
 from . import units
+from .one_clock import on_one_clock
 from .parts import Part
 from .run_table import RunTable, TimeZero
 from .runs import Run
@@ -41,6 +42,7 @@ def merged(parts: Sequence[Part], facts: Sequence[tuple[RunTable, int]]) -> Run:
             f"{days[0].table.place} has dates alone, so its rows are taken at the time of day of {zero.place}. "
             "Add their times."
         )
+    facts = on_one_clock(parts, facts, zero)
     with located(f"run '{name}'"):
         axis = _from_zero(parts, lines, zero) if zero else _aligned(parts, lines)
     order = np.argsort(np.concatenate(axis.times), kind="stable")

@@ -2,23 +2,21 @@
 
 import datetime as dt
 import re
-import zoneinfo
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..base.errors import InputError, located
 from ..base.records import Array
 from . import clock
 from .numbers import is_gap
 from .options import Options
+from .zones import ASK_FOR_ZONE, in_utc
 
 _YEAR = 366 * 24.0  # hours, of the leap year that stands in for a missing one
 _FORTNIGHT = 14 * 24.0  # dates further apart belong to different runs, so a day more or less does not matter
-# The months in which clocks are put back, in either hemisphere: on a Sunday, from 1 to 4 at night.
-_CHANGE_MONTHS = (4, 10, 11)
-_SUNDAY = 6
 
 
 def formatted(cells: Sequence[Any], pattern: str | None) -> Sequence[Any]:
@@ -47,18 +45,25 @@ def formatted(cells: Sequence[Any], pattern: str | None) -> Sequence[Any]:
 
 
 def read_stamps(
-    columns: Sequence[Sequence[Any]], rows: Sequence[int], options: Options
+    columns: Sequence[Sequence[Any]],
+    rows: Sequence[int],
+    options: Options,
+    labels: Sequence[Sequence[Any]] = (),
+    offset: float | None = None,
 ) -> tuple[Array, bool]:
     """Hours from a date and a time of day, which may be in one column or two, and whether there are dates.
 
     A row with neither is NaN. Raises an `InputError` for what cannot be read or could be read in two ways.
+    `labels` are the columns that tell a table's logs apart, and `offset` is the one that a header states.
     """
     dates = []
+    zoned = []
     hours = []
     for number, cells in zip(rows, zip(*columns)):
         parts = [clock.split_date(cell) for cell in cells]
         dates.append(next((date for date, _ in parts if date), None))
-        hours.append(max((hour for _, hour in parts if hour is not None), default=None))
+        hours.append(max((hour for _, hour in parts if hour is not None), key=abs, default=None))
+        zoned.append(any(map(clock.has_zone, cells)))
         unread = [cell for cell, part in zip(cells, parts) if part == (None, None) and not is_gap(cell)]
         if unread and (dates[-1] is None) != (hours[-1] is None):
             raise InputError(
@@ -70,10 +75,27 @@ def read_stamps(
     if not any(dates):
         return of_day, False
     stamps = _days(dates, rows, options) + of_day
-    zoned = np.array([any(map(clock.has_zone, cells)) for cells in zip(*columns)])
-    local = np.isfinite(stamps) & ~zoned
-    stamps[local] = _without_clock_changes(stamps[local], np.array(rows)[local], options.time_zone)
+    local = np.flatnonzero(np.isfinite(stamps) & ~np.array(zoned))
+    if offset is not None:
+        stamps[local] -= offset
+    elif local.size and any(zoned) and options.time_zone is None:
+        raise InputError(
+            f"row {rows[zoned.index(True)]} states its offset from UTC, and row {rows[local[0]]} does not. "
+            + ASK_FOR_ZONE
+        )
+    elif local.size:
+        logs = _logs(labels, len(rows))[local]
+        stamps[local] = in_utc(stamps[local], np.array(rows)[local], logs, options.time_zone)
     return stamps, True
+
+
+def _logs(labels: Sequence[Sequence[Any]], count: int) -> Array:
+    """A number for each row's log. A label may stand only on its first row."""
+    logs = np.zeros(count, int)
+    for cells in labels:
+        codes = pd.factorize(np.array(cells, object))[0]
+        logs = logs * (count + 1) + codes[np.maximum.accumulate(np.arange(count) * (codes >= 0))]
+    return logs
 
 
 def since(origin: float, stamps: Array) -> Array:
@@ -116,33 +138,3 @@ def _in_their_years(starts: Array) -> Array:
             "the dates have no year, so it is unknown whether February had 29 days. Add the year."
         )
     return np.unwrap(starts, period=_YEAR)
-
-
-def _without_clock_changes(stamps: Array, rows: Array, zone: str | None) -> Array:
-    """Local times as UTC, or as they are if no zone is given."""
-    steps = np.diff(stamps)
-    # A log with one row an hour shows the change only as a stamp that stands twice.
-    stands_twice = (steps == 0) & ((steps == 0).sum() == 1) & (np.roll(steps, 1) == 1)
-    back = ((steps < 0) & (steps >= -1)) | stands_twice
-    if zone is None:
-        for i in np.flatnonzero(back) + 1:
-            moment = _moment(stamps[i])
-            if moment.weekday() == _SUNDAY and moment.month in _CHANGE_MONTHS and 1 <= moment.hour < 4:
-                raise InputError(
-                    f"row {rows[i]}: the clock seems to have been put back for the winter. "
-                    'Name the time zone, like time_zone="Europe/Berlin" (--time-zone), or UTC for none.'
-                )
-        return stamps
-    place = zoneinfo.ZoneInfo(zone)
-    offsets = []
-    repeated = False  # in the second of the two hours that have the same name
-    for stamp, went_back in zip(stamps, np.r_[False, back]):
-        moment = _moment(stamp).replace(tzinfo=place)
-        first, second = (moment.replace(fold=fold).utcoffset() or dt.timedelta() for fold in (0, 1))
-        repeated = first != second and (repeated or went_back)
-        offsets.append((second if repeated else first).total_seconds() / 3600)
-    return stamps - offsets
-
-
-def _moment(stamp: float) -> dt.datetime:
-    return clock.EPOCH + dt.timedelta(seconds=round(3600 * stamp))

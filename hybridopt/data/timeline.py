@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +11,22 @@ import numpy as np
 from ..base.errors import InputError, located
 from ..base.records import Array
 from . import clock
-from .headers import CLOCK, ELAPSED, STAMP, TIME_OF_DAY, Header, folded, position, time_position
+from .headers import (
+    CLOCK,
+    ELAPSED,
+    RUN,
+    STAMP,
+    TIME_OF_DAY,
+    VARIABLE,
+    Header,
+    folded,
+    position,
+    time_position,
+)
 from .layout import Layout
 from .numbers import Notation, is_gap, looks_numeric
 from .options import Options
+from .serials import readings_with_dates
 from .stamps import formatted, read_stamps
 from .units import hours_in
 
@@ -32,6 +44,8 @@ class Timeline:
     dated: bool = True  # else the stamps are times of day
     problem: str | None = None  # why the stamps beside elapsed times cannot be read
     has_clock: bool = True  # else the stamps are whole days
+    zone: str | None = None  # the one that the user named
+    has_offset: bool = False  # whether the stamps themselves say how they stand to UTC
 
     def taken(self, rows: Array) -> "Timeline":
         elapsed = None if self.elapsed is None else self.elapsed[rows]
@@ -50,6 +64,11 @@ class Timeline:
 
 
 def read_timeline(layout: Layout, notation: Notation, options: Options) -> Timeline:
+    layout = readings_with_dates(layout, notation, options)
+    return replace(_timeline(layout, notation, options), zone=options.time_zone)
+
+
+def _timeline(layout: Layout, notation: Notation, options: Options) -> Timeline:
     headers = layout.headers
     columns: Sequence[Sequence[Any]] = layout.columns
     rows = layout.numbers
@@ -67,13 +86,8 @@ def read_timeline(layout: Layout, notation: Notation, options: Options) -> Timel
 
     if not any(split(cell) != (None, None) for cell in cells[:20]):
         elapsed, unit = _elapsed(header, cells, rows, notation)
-        if folded(header.name) in STAMP and not (stated or unit):
-            if np.nanmin(elapsed, initial=np.inf) < 20000 or np.nanmax(elapsed, initial=0) > 80000:
-                raise InputError(
-                    f"column '{header.text}' holds numbers, not dates. Name their unit: 'time (s)'."
-                )
-            has_clock = bool(np.nan_to_num(elapsed % 1).any())  # they are Excel's day numbers
-            return Timeline(frozenset([main]), stamps=24 * elapsed, has_clock=has_clock)
+        if folded(header.name) in STAMP and not (stated or unit) and np.isfinite(elapsed).any():
+            raise InputError(f"column '{header.text}' holds numbers, not dates. Name their unit: 'time (s)'.")
         if stated and (stated.factor or stated.unit):
             elapsed, unit = elapsed * (stated.factor or 1), stated.unit
         line = Timeline(frozenset([main]), elapsed, unit)
@@ -83,7 +97,8 @@ def read_timeline(layout: Layout, notation: Notation, options: Options) -> Timel
         if not any(clock.split(cell)[1] for cell in days):
             return line
         try:
-            return replace(line, stamps=read_stamps([days], rows, options)[0])
+            stamped = _stamped({calendar: days}, layout, options)
+            return replace(line, stamps=stamped.stamps, has_offset=stamped.has_offset)
         except InputError as error:  # the elapsed time serves, unless files must be aligned
             return replace(line, stamps=np.full(len(rows), np.nan), problem=str(error))
 
@@ -94,11 +109,23 @@ def read_timeline(layout: Layout, notation: Notation, options: Options) -> Timel
         parts[calendar] = days
     elif (time_of_day := _time_of_day(headers, columns, main)) is not None:
         parts[time_of_day] = columns[time_of_day]
-    stamps, dated = read_stamps(list(parts.values()), rows, options)
-    if not dated and (is_elapsed or np.nanmax(stamps, initial=0) >= 24):
-        return Timeline(frozenset([main]), stamps, "h")
+    line = _stamped(parts, layout, options)
+    if not line.dated and (is_elapsed or np.nanmax(line.time, initial=0) >= 24):
+        return Timeline(frozenset([main]), line.stamps, "h")
+    return line
+
+
+def _stamped(parts: Mapping[int, Sequence[Any]], layout: Layout, options: Options) -> Timeline:
+    """From the cells of a date and a time of day, by their columns."""
+    headers = layout.headers
+    places = position(headers, RUN, options.source("run")), position(headers, VARIABLE)
+    labels = [layout.columns[i] for i in places if i is not None]
+    offset = next((own for i in parts if (own := clock.offset_in(headers[i].unit)) is not None), None)
+    stamps, dated = read_stamps(list(parts.values()), layout.numbers, options, labels, offset)
+    first = np.flatnonzero(np.isfinite(stamps))[:1]
+    has_offset = offset is not None or any(clock.has_zone(own[i]) for own in parts.values() for i in first)
     has_clock = any(clock.has_time_of_day(cell) for own in parts.values() for cell in own)
-    return Timeline(frozenset(parts), stamps=stamps, dated=dated, has_clock=has_clock)
+    return Timeline(frozenset(parts), stamps=stamps, dated=dated, has_clock=has_clock, has_offset=has_offset)
 
 
 def _time_of_day(headers: Sequence[Header], columns: Sequence[Sequence[Any]], main: int) -> int | None:

@@ -1,6 +1,7 @@
 """The cells of an .xlsx workbook, as Excel shows them."""
 
 import datetime as dt
+import functools
 import io
 import re
 import warnings
@@ -10,14 +11,17 @@ from typing import Any
 
 from ..base import limits
 from ..base.errors import InputError, require_known
-from .cells import Percent, Rows, Sheet, tidy
+from .cells import From1904, Percent, Rows, Sheet, tidy
+from .clock import EPOCH, SERIAL_DAYS
 
 _UNSAVED_FORMULA = re.compile(rb"(</f>|<f [^>]*/>)(<v ?/>|<v></v>)?</c>")
 _FORMULA = re.compile(rb"<f[ >]")
 _TO_BE_CALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"')
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]{1,3}[0-9]+:[A-Z]{1,3}[0-9]+)"')
-_LITERAL = re.compile(r'"[^"]*"|\\.')  # in a number format, where a % is only text
+# What a number format only prints: text, a blank as wide as a character, a filling, a colour or a locale.
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[(?!(?:h+|m+|s+)\])[^]]*\]|general', re.IGNORECASE)
 _FIRST_YEAR = 366  # days; a date that early is a duration in a format such as "d hh:mm"
+_LAST_DAY = 2_900_000  # a calendar ends with the year 9999
 
 
 def read_workbook(content: bytes, titles: Sequence[str]) -> list[Sheet]:
@@ -41,6 +45,8 @@ class _Workbook:
         self._content = content
         self._archive = archive
         self._book = self._opened(formulas=False)
+        # openpyxl's own dates make days 59 and 60 of a duration one day, so it is to hand over the numbers.
+        self._book._date_formats = set()  # noqa: SLF001
         self._cells = 0
         settings = [name for name in archive.namelist() if name.endswith("workbook.xml")]
         self._uncalculated = any(_TO_BE_CALCULATED.search(archive.read(name)) for name in settings)
@@ -75,14 +81,18 @@ class _Workbook:
         value = cell.value
         if value is None:  # a formula whose result is empty text is a blank, unlike one that has no result
             return "" if cell.data_type in ("s", "str") else None
-        if isinstance(value, dt.datetime):
-            from openpyxl.utils.datetime import to_excel
-
-            days = to_excel(value, self._book.epoch)
-            return dt.timedelta(days=days) if 0 <= days < _FIRST_YEAR else value
-        if cell.data_type == "n" and "%" in _LITERAL.sub("", cell.number_format or ""):
+        if cell.data_type != "n":
+            return _duration_or_date(value) if isinstance(value, dt.datetime) else value
+        kind = _kind(cell.number_format or "", negative=value < 0)
+        epoch = self._book.epoch
+        if kind == "percent":
             return Percent(f"{100 * value:.15g}")
-        return value
+        if kind == "number" or abs(value) > _LAST_DAY:
+            return From1904(value) if epoch != EPOCH and SERIAL_DAYS[0] <= value <= SERIAL_DAYS[1] else value
+        span = dt.timedelta(milliseconds=round(value * 86_400_000))
+        if kind == "date" and span.days == 0:
+            return (epoch + span).time()
+        return span if kind == "duration" or value < _FIRST_YEAR else epoch + span
 
     def _restore_formulas(self, rows: Rows, title: str) -> None:
         """A formula that was never calculated must not pass for a blank, or for the 0 that some programs write."""
@@ -98,6 +108,21 @@ class _Workbook:
         for (i, j), formula in formulas.items():
             if rows[i][j] is None or (self._uncalculated and j not in calculated):
                 rows[i][j] = formula
+
+
+@functools.lru_cache(256)
+def _kind(number_format: str, negative: bool) -> str:
+    """What a format shows a number as. Its second section, if it has one, is for negative numbers."""
+    sections = _LITERAL.sub("", number_format).lower().split(";")
+    codes = sections[1] if negative and len(sections) > 1 and sections[1] else sections[0]
+    if "[" in codes:
+        return "duration"
+    return "date" if set(codes) & set("dmyhs") else "percent" if "%" in codes else "number"
+
+
+def _duration_or_date(moment: dt.datetime) -> dt.datetime | dt.timedelta:
+    """Of a cell that is stored as text in ISO form."""
+    return moment - EPOCH if 0 <= (moment - EPOCH).days < _FIRST_YEAR else moment
 
 
 def _merged_widths(source: bytes) -> dict[tuple[int, int], int]:
