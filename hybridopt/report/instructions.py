@@ -158,7 +158,7 @@ def _product(action: Action) -> str:
     basis = " × ".join(action.per)
     if action.step == Step.SET:
         return f"Multiply by the present {basis}" * bool(basis)
-    return f"Multiply by {basis} as it was before anything was withdrawn or added at this time" * bool(basis)
+    return f"Multiply by {basis} from before this time's other actions" * bool(basis)
 
 
 def _rounded(value: float) -> float:

@@ -81,11 +81,11 @@ def test_rules_are_put_in_words():
     )[2:] == [
         "24 Run feed F in proportion to V, at 24 mL/d per L Multiply by the present V",
         "24 Withdraw through W 20 mL",
-        "24 Add a bolus of F 30 mL per L Multiply by the present V",
+        "24 Add a bolus of F 30 mL per L Multiply by V from before this time's other actions",
         "24 Measure Glc, and add G until it is at 5 g/L Only if Glc is below 2 g/L",
         "48 Stop running feed F in proportion to V",
         "48 Set unheard_of to 7",
-        "48 Add a bolus of G 3 mL per (g/L × L) Multiply by the present X × V",
+        "48 Add a bolus of G 3 mL per (g/L × L) Multiply by X × V from before this time's other actions",
         "48 Measure Glc, and add G until it is at 5 g/L",
         "72 Harvest",
     ]
