@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..base.errors import HybridoptWarning, listed, warn
 from ..base.records import require
 from ..data.headers import Header, companion
 from ..data.read import Data, Fitted, as_runs
+from ..data.runs import Runs
 from ..dynamics.graph import graph_of
 from ..dynamics.grid import Grid
 from ..model.adapting import adapted
@@ -19,6 +20,7 @@ from ..model.experiment import Experiment, bind
 from ..model.lookup import Lookup, rules_in
 from ..model.model import Model
 from ..model.rules import with_rules
+from .account import account_of, account_text
 from .copies import warn_of_copies
 
 _VOLUME_GAP = 0.05  # of the largest volume; evaporation and unlogged base explain less than this
@@ -32,19 +34,26 @@ class Check:
     used:     column -> what it was read as
     ignored:  the other columns
     warnings: what deserves a second look
+    account:  a row for each file, run and column (`kind`): its `name`, the table that it is `in`, whether it is
+              `used`, and a `note` with its meaning or with the reason why not
     """
 
     runs: pd.DataFrame
     used: dict[str, str]
     ignored: list[str]
     warnings: list[str]
+    account: pd.DataFrame = field(default_factory=lambda: account_of(Runs(), [], []))
 
     def __repr__(self) -> str:
         used = (name if column == name else f"{column} (as {name})" for column, name in self.used.items())
-        return (
-            f"{self.runs.to_string(index=False)}\n\nColumns used: {listed(used, 200) or 'none'}\n"
-            f"Columns ignored: {listed(self.ignored, 200) or 'none'}\nWarnings: {len(self.warnings) or 'none'}"
-        )
+        lines = [
+            f"{self.runs.to_string(index=False)}\n",
+            f"Columns used: {listed(used, 200) or 'none'}",
+            f"Columns ignored: {listed(self.ignored, 200) or 'none'}",
+            *account_text(self.account),
+            f"Warnings: {len(self.warnings) or 'none'}",
+        ]
+        return "\n".join(lines)
 
 
 def check(model: Model | Fitted, data: Data) -> Check:
@@ -86,7 +95,7 @@ def check(model: Model | Fitted, data: Data) -> Check:
     used = {column: "a check on the volume" for lookup in lookups for column in lookup.used}
     used |= {column: name for experiment in experiments for column, name in experiment.used.items()}
     ignored = dict.fromkeys(column for e in experiments for column in e.ignored if column not in used)
-    return Check(table, used, list(ignored), found)
+    return Check(table, used, list(ignored), found, account_of(runs, lookups, experiments))
 
 
 def warn_of_unmeasured(model: Model, experiments: Sequence[Experiment], each: bool = False) -> None:

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 import hybridopt as ho
 
+from ..base.errors import located
 from . import output
 from .options import DataPaths, ModelFile, ModelPath, Reader, Seed, TableFile, names, reads_data
 
@@ -15,11 +16,14 @@ Names = list[str] | None
 
 @reads_data
 def draft(read: Reader, data: DataPaths, out: ModelFile = Path("model.toml")) -> None:
-    """Write a first model from the tables alone, and print what was guessed."""
+    """Write a first model from the tables alone, print what was guessed, and check it against them."""
     output.check_file(out, data)
     model = ho.draft(read(data, model=None), columns=read.keywords["columns"])
     output.save({out: model.to_toml()})
     output.show(model)
+    written = ho.Model.from_toml(model.to_toml())
+    with located(f"{out} was written, but cannot read the data yet"):
+        output.show("", ho.check(written, read(data, model=written, columns={})))
 
 
 @reads_data

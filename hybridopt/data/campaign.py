@@ -7,15 +7,20 @@ import numpy as np
 
 from ..base.errors import InputError, listed, quietly, warn
 from ..base.records import require
-from .headers import DURATION, TIME_ZERO, folded, position, spelling
+from .account import Entry, entry_of
+from .found import Found, Placed, Untimed
+from .headers import DURATION, TIME_ZERO, Header, folded, position, spelling
+from .numbers import looks_numeric
 from .options import Options
 from .parts import Part, parts_by_run
 from .run_table import RunTable, read_run_table
-from .sources import Found, Placed, Untimed
+from .tables import Table
+
+_NO_KEY = "no column names the runs"
 
 
-def sorted_out(found: Found, options: Options) -> tuple[list[list[Part]], list[RunTable]]:
-    """Each run's parts, and the tables of runs. One of those may have a date or a duration for each run."""
+def sorted_out(found: Found, options: Options) -> tuple[list[list[Part]], list[RunTable], list[Entry]]:
+    """Each run's parts, the tables of runs, and the account. A table of runs may have a date or a duration."""
     single = [placed for placed in found.tables if _has_a_row_per_run(placed)]
     courses = [placed for placed in found.tables if placed not in single]
     timeless = [placed for placed in single if _says_it_is_timeless(placed)] if courses else []
@@ -25,7 +30,34 @@ def sorted_out(found: Found, options: Options) -> tuple[list[list[Part]], list[R
             firsts = _first_days(parts_by_run(courses), [*found.untimed, *map(_untimed, timeless)], options)
         timeless += [placed for placed in days if not _is_later(placed, firsts)]
     groups = parts_by_run([placed for placed in found.tables if placed not in timeless])
-    return groups, _run_tables([*found.untimed, *map(_untimed, timeless)], options, groups)
+    tables, unread = _run_tables([*found.untimed, *map(_untimed, timeless)], options, groups)
+    parts: dict[Table, list[Part]] = {}
+    for part in (part for own in groups for part in own):
+        parts.setdefault(part.table, []).append(part)
+    account = [_entry(own, parts.get(own.table, [])) for own in found.tables if own not in timeless]
+    account += [table.entry({_row_in(table, own) for own in groups}) for table in tables]
+    return groups, tables, [*account, *unread, *found.passed]
+
+
+def _entry(placed: Placed, parts: Sequence[Part]) -> Entry:
+    table = placed.table
+    naming = {"folder": "by its folder", "option": "by run_name", "name": "after the file or sheet"}[
+        placed.by
+    ]
+    spare = {}
+    if table.runs and parts:
+        read = set(table.runs.names[np.concatenate([part.rows for part in parts])])
+        timed = set(table.runs.names[table.timeline.known])
+        why = (
+            "the file lies in another run's folder" if placed.by == "folder" else "it sums up the other rows"
+        )
+        left = [name for name in table.runs.distinct if name not in read]
+        spare = {name: why if name in timed else "none of its rows has a time" for name in left}
+    if table.runs and placed.by != "folder":
+        naming = f"by the column '{table.headers[table.runs.position].text}'"
+    return entry_of(
+        table, f"rows of {listed(dict.fromkeys(part.name for part in parts), 6)}, named {naming}", spare
+    )
 
 
 def rows_of(parts: Sequence[Part], tables: Sequence[RunTable]) -> list[tuple[RunTable, int]]:
@@ -69,7 +101,7 @@ def _untimed(placed: Placed) -> Untimed:
 
 def _first_days(groups: list[list[Part]], sheets: Sequence[Untimed], options: Options) -> dict[str, float]:
     """The earliest stamp of each run that has one."""
-    tables = _run_tables(sheets, options, groups)
+    tables, _ = _run_tables(sheets, options, groups)
     found = {}
     for parts in groups:
         stamps = [zero.hours for table, row in rows_of(parts, tables) if (zero := table.time_zero(row))]
@@ -91,7 +123,9 @@ def _is_later(placed: Placed, firsts: dict[str, float]) -> bool:
     return bool(waited.size and np.median(waited) > 0)
 
 
-def _run_tables(sheets: Sequence[Untimed], options: Options, groups: list[list[Part]]) -> list[RunTable]:
+def _run_tables(
+    sheets: Sequence[Untimed], options: Options, groups: list[list[Part]]
+) -> tuple[list[RunTable], list[Entry]]:
     """The sheets that are tables of these runs. The others are refused, or passed over with a warning."""
     if not groups:
         alone = " A table of runs needs a table of readings beside it." * (len(sheets) == 1)
@@ -106,6 +140,7 @@ def _run_tables(sheets: Sequence[Untimed], options: Options, groups: list[list[P
         reason = untimed.reason
         try:
             table = read_run_table(untimed.sheet, untimed.place, options, runs, keys)
+            reason = _lacks_a_key(untimed, [parts[0].name for parts in groups]) or reason
         except InputError as error:
             table = None
             reason = f"{reason} {error}".strip()
@@ -118,10 +153,27 @@ def _run_tables(sheets: Sequence[Untimed], options: Options, groups: list[list[P
     for file, unread in skipped.items():
         if unread[0].sheet.title:
             titles = listed(own.sheet.title for own in unread)
-            warn(f"{file}: sheets without a time column were not read: {titles}.")
+            hint = "".join(
+                f" '{own.sheet.title}': {own.reason}" for own in unread if own.reason.startswith(_NO_KEY)
+            )
+            warn(f"{file}: sheets without a time column were not read: {titles}.{hint}")
         else:
             warn(f"{file} was not read: {unread[0].reason}")
-    return tables
+    return tables, [Entry(own.place, own.reason.rstrip(".")) for unread in skipped.values() for own in unread]
+
+
+def _lacks_a_key(untimed: Untimed, runs: Sequence[str]) -> str | None:
+    """What to say of a sheet with neither times nor runs that has the shape of a table of runs."""
+    rows = [row for row in untimed.sheet.rows if sum(cell is not None for cell in row)]
+    count = sum(any(map(looks_numeric, row)) for row in rows) or len(rows) - 1
+    has_starts = any(folded(Header.of(cell).name).endswith("initial") for row in rows[:3] for cell in row)
+    is_wide = any(sum(cell is not None for cell in row) > 1 for row in rows)
+    if not has_starts and not (count and abs(count - len(runs)) <= is_wide * len(runs) // 2):
+        return None
+    return (
+        f"{_NO_KEY} ({listed(runs, 4)}). If this is a table of runs, add a column 'run' with their names. "
+        f"If it holds readings, it has {untimed.reason}"
+    )
 
 
 def _warn_of_missing_rows(table: RunTable, groups: list[list[Part]]) -> None:

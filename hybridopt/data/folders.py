@@ -1,23 +1,25 @@
 """Which files of a folder may be tables, and which subfolders are runs."""
 
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..base.errors import InputError
+from ..base.records import require
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls")
+SHEET = "sheet.xlsx"  # the operator's, which stands beside a recipe
+BROKEN = "it is a link to nothing"
 _NOT_DATA = (".", "~$", "__")  # hidden files, Excel's locks, and what Python and macOS leave behind
-_OWN_PAGES = ("report.html", "check.html")
-SHEET = "sheet.xlsx"  # the operator's, which stands beside a recipe and holds no data
-_DEEPEST = 5  # levels of folders within a run's; also ends a circle of links
 
 
 @dataclass(frozen=True)
 class Contents:
     loose: list[Path]  # the files beside the subfolders
-    runs: dict[Path, list[Path]]  # each subfolder that has tables, with all the files below it
+    runs: dict[Path, list[Path]]  # each subfolder that may have tables, with all the files below it
+    others: dict[Path, str]  # whatever else is there, and why it is no table
 
     @property
     def files(self) -> list[Path]:
@@ -25,19 +27,55 @@ class Contents:
 
 
 def contents(folder: Path) -> Contents:
-    entries = [own for own in _entries(folder) if own.name != SHEET or not _holds_results(folder)]
-    runs = {entry: list(_below(entry, _DEEPEST)) for entry in entries if entry.is_dir()}
-    return Contents(list(filter(_is_table, entries)), {run: files for run, files in runs.items() if files})
+    others: dict[Path, str] = {}
+    walked: dict[Path, tuple[Path, list[Path]]] = {}  # by where each folder really is
+
+    def tables(path: Path) -> list[Path]:
+        if path.name.startswith(_NOT_DATA):
+            others[path] = "it is hidden or temporary"
+        elif os.path.isdir(path):
+            return below(path)
+        elif path.suffix.casefold() in SUFFIXES:
+            return [path]
+        else:
+            others[path] = "its name does not end as a table's does" if os.path.exists(path) else BROKEN
+        return []
+
+    def below(path: Path) -> list[Path]:
+        real = Path(os.path.realpath(path))
+        if any(Path(os.path.realpath(above)).is_relative_to(real) for above in _above(path, folder)):
+            raise InputError(
+                f"{path} is a link to a folder that it lies in, so it has no end. Remove the link."
+            )
+        if real in walked:
+            first, files = walked[real]
+            require(not files, given_twice(first, path))
+            others[path] = f"it is the same folder as {first}"
+            return []
+        entries = _entries(path)
+        if not entries:
+            others[path] = "the folder is empty"
+        walked[real] = path, [file for entry in entries for file in tables(entry)]
+        return walked[real][1]
+
+    found = {entry: tables(entry) for entry in _entries(folder)}
+    loose = [entry for entry, files in found.items() if files == [entry]]
+    return Contents(loose, {run: files for run, files in found.items() if files not in ([], [run])}, others)
 
 
-def _below(folder: Path, depth: int) -> Iterator[Path]:
-    if _holds_results(folder):
-        return
-    for entry in _entries(folder):
-        if _is_table(entry):
-            yield entry
-        elif entry.is_dir() and depth:
-            yield from _below(entry, depth - 1)
+def _above(path: Path, top: Path) -> Sequence[Path]:
+    return path.parents[: len(path.parts) - len(top.parts)]
+
+
+def given_twice(first: Path, second: Path) -> str:
+    links = [own for path in (second, first) for own in (path, *path.parents) if own.is_symlink()]
+    links = [link for link in links if links.count(link) == 1]
+    if not links:
+        return f"{second} is given twice, which would double its weight. Give it once."
+    return (
+        f"{first} is given twice, also as {second}, which would double its weight. "
+        f"Remove the link {links[0]}, or name the other files and folders."
+    )
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -50,17 +88,3 @@ def _entries(folder: Path) -> list[Path]:
         return sorted((path for path in folder.iterdir() if not path.name.startswith(_NOT_DATA)), key=order)
     except OSError as error:
         raise InputError(f"{folder}: cannot read the folder ({error.strerror}). Check the path.") from None
-
-
-def _is_table(path: Path) -> bool:
-    return path.suffix.casefold() in SUFFIXES and not path.is_dir()
-
-
-def _holds_results(folder: Path) -> bool:
-    """Predictions must not come back as measurements."""
-    for page in (folder / name for name in _OWN_PAGES):
-        if page.is_file():
-            with open(page, "rb") as file:
-                if b'name="generator" content="hybridopt' in file.read(2000):
-                    return True
-    return (folder / "fit.json").is_file()

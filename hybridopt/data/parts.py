@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..base.errors import InputError, listed, warn
 from ..base.records import Array
+from .found import Placed
 from .headers import SUMMARY, folded, spelling
-from .sources import Placed
 from .tables import Table
 
 _EARLY = 0.25  # of the time course above; a time that goes back into this part of it starts over

@@ -75,7 +75,7 @@ def read_runs(
     require(flat, "no data were given. Name a file or pass a DataFrame.")
     with _no_collection():
         found = read_sources(flat, options)
-    groups, run_tables = sorted_out(found, options)
+    groups, run_tables, entries = sorted_out(found, options)
     labels = [label for placed in found.tables for label in placed.table.headers]
     labels += [label for table in run_tables for label in table.headers]
     for column in given.columns.values():
@@ -83,7 +83,8 @@ def read_runs(
             known = dict.fromkeys(label.text for label in labels if label.text)
             raise unknown("column", column.column, known)
     runs = [merged(parts, rows_of(parts, run_tables)) for parts in groups]
-    return together(run.mapped(given.columns) for run in runs)
+    account = tuple(entries)
+    return together(replace(run.mapped(given.columns), account=account) for run in runs)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """Which column of a table names the runs."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,14 +8,34 @@ import numpy as np
 import pandas as pd
 
 from ..base.records import Array
-from .headers import RUN, Header, folded, position, text_of, words
+from .headers import RUN, VALUE, VARIABLE, Header, folded, position, text_of, words
 from .layout import Layout
+from .numbers import is_gap, looks_numeric
 from .options import Options
 from .timeline import Timeline
 
 _REACTORS = {"reactor", "bioreactor", "fermenter", "fermentor", "vessel"}
 _VESSELS = {*_REACTORS, "flask", "well", "plate", "tank", "bottle"}  # these may be replicates of one run
 _LABELS = {"id", "no", "nr", "number", "name", "shake"}
+_WITHIN_A_RUN = {  # these tell apart readings of one run
+    *(
+        "rep",
+        "replicate",
+        "replicates",
+        "replica",
+        "repeat",
+        "duplicate",
+        "technical",
+        "injection",
+        "aliquot",
+    ),
+    *("dilution", "method", "assay", "instrument", "sensor", "probe", "source", "operator", "analyst"),
+    *("initial", "sd", "comment", "comments", "remark", "remarks", "note", "notes"),
+}
+_CONDITIONS = {"strain", "clone", "medium", "media", "line", "host", "plasmid", "substrate", "strategy"}
+_SERIAL = 1001  # a whole number from here on is more likely a name than a set point
+_LONGEST_ID = 19  # digits
+_PAUSE = 2.0  # times the longest step within a run
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +45,7 @@ class RunColumn:
     written: Array  # whether it stands on the row itself
     is_vessel: bool = False  # its names may come again in the next experiment
     experiment: str | None = None  # what a constant run column beside it says
+    is_inferred: bool = False  # from how it divides the rows, and not from its name
 
     @classmethod
     def of(cls, place: int, cells: Sequence[Any]) -> "RunColumn":
@@ -51,9 +72,95 @@ def find_run_column(layout: Layout, timeline: Timeline, options: Options) -> Run
     others = [RunColumn.of(i, layout.columns[i]) for i in places]
     better = [column for column in others if _separates_courses(column, timeline)]
     if not better:
-        return named
+        return _inferred(layout, timeline, options, named) or named
     best = max(better, key=lambda column: len(column.distinct))
     return replace(best, is_vessel=True, experiment=next(iter(named.distinct if named else []), None))
+
+
+def _inferred(
+    layout: Layout, timeline: Timeline, options: Options, named: RunColumn | None
+) -> RunColumn | None:
+    """The column of labels, under any name, that divides the rows into time courses. Words go before numbers."""
+    time = timeline.time[timeline.known]
+    if timeline.elapsed is not None and (np.diff(time) > 0).all():
+        return None
+    is_long = position(layout.headers, VARIABLE) is not None and position(layout.headers, VALUE) is not None
+    variable = position(layout.headers, VARIABLE) if is_long else None
+    found = []
+    for i, (header, cells) in enumerate(zip(layout.headers, layout.columns)):
+        is_free = header.text and i not in (variable, named and named.position, *timeline.columns)
+        if not is_free or header.unit not in (None, "#") or set(words(header.name)) & _WITHIN_A_RUN:
+            continue
+        labels = {text_of(cell) for cell in set(cells) if not is_gap(cell)}
+        is_numeric = any(map(looks_numeric, labels))
+        if not 1 < len(labels) <= len(time) / 2 or (is_numeric and not _are_ids(labels, cells, i, timeline)):
+            continue
+        column = RunColumn.of(i, cells)
+        may_alternate = named is None and (not is_numeric or is_counter(labels))
+        if _divides(column, layout, timeline, variable, may_alternate, is_numeric):
+            found.append(((not is_numeric, is_counter(labels), len(labels), -i), column))
+    if not found:
+        return None
+    best = max(found, key=lambda pair: pair[0])[1]
+    experiment = next(iter(named.distinct if named else []), None)
+    return replace(best, is_vessel=True, experiment=experiment, is_inferred=True)
+
+
+def _are_ids(labels: Collection[str], cells: Sequence[Any], place: int, timeline: Timeline) -> bool:
+    """Whole numbers on every row, and not a reading that is taken once in a run."""
+    is_whole = all(label.isdecimal() or not looks_numeric(label) for label in labels)
+    return is_whole and (None not in cells or place < min(timeline.columns))
+
+
+def is_counter(labels: Collection[str]) -> bool:
+    """As 1, 2, 3 and 4711, 4712 are, and set points of 30 and 31 are not."""
+    if not all(label.isdecimal() and len(label) < _LONGEST_ID for label in labels):
+        return False
+    numbers = sorted(map(int, labels))
+    return (numbers[0] >= _SERIAL and any(number % 10 for number in numbers)) or (
+        numbers[0] == 1 and numbers[-1] <= 2 * len(numbers) - 1
+    )
+
+
+def is_condition(column: RunColumn, header: Header, options: Options) -> bool:
+    """Whether a column that divides the rows may also be an input, as a strain or a temperature is."""
+    is_mapped = any(header.answers_to(own.column) for name, own in options.columns.items() if name != "run")
+    is_setting = all(map(looks_numeric, column.distinct)) and not is_counter(column.distinct)
+    return column.is_inferred and (is_mapped or is_setting or bool(set(words(header.name)) & _CONDITIONS))
+
+
+def _divides(
+    column: RunColumn,
+    layout: Layout,
+    timeline: Timeline,
+    variable: int | None,
+    may_alternate: bool,
+    is_numeric: bool,
+) -> bool:
+    """Whether each label has one time course of the same variables, and they do not follow each other as phases do."""
+    if not _separates_courses(column, timeline):
+        return False
+    known = timeline.known
+    rows = pd.DataFrame({"run": column.names[known], "time": timeline.time[known]})
+    rows["variable"] = "" if variable is None else np.array(list(map(str, layout.columns[variable])))[known]
+    steps = rows.groupby(["run", "variable"])["time"].diff()
+    if (steps > 0).any() and (steps < 0).any():
+        return False
+    filled = pd.DataFrame([[cell is not None for cell in own] for own in layout.columns]).T[known]
+    readings = filled.drop(columns=[column.position, *timeline.columns]).groupby(rows["run"].to_numpy()).any()
+    if variable is not None:
+        readings = pd.crosstab(rows["run"], rows["variable"]) > 0
+    if 2 * (readings.sum() > 1).sum() <= readings.any().sum():
+        return False
+    spans = rows.groupby("run")["time"].agg(["min", "max"]).sort_values("min")
+    changes = rows.groupby("variable")["run"].agg(lambda own: (own != own.shift()).sum())
+    is_in_blocks = changes.max() <= len(spans)
+    pauses = spans["min"].to_numpy()[1:] - spans["max"].to_numpy()[:-1]
+    if np.median(pauses) >= 0:  # on the calendar, one run follows the other after a pause
+        longest = steps.abs().max() * _PAUSE if len(spans) > 2 else (spans["max"] - spans["min"]).max()
+        return bool(is_in_blocks and not is_numeric and np.median(pauses) > longest)
+    shared = rows.groupby(["variable", "time"])["run"].transform("nunique") > 1
+    return bool(is_in_blocks or (may_alternate and shared.mean() > 0.5))
 
 
 def names_runs(header: Header, vessels: set[str] = _VESSELS) -> bool:

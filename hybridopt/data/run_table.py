@@ -1,6 +1,6 @@
 """A table of runs: one row for each, with what holds for the whole run."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from ..base.errors import InputError, listed
 from ..base.records import Array, require
 from . import clock
+from .account import Entry
 from .cells import Sheet
 from .headers import RUN, STAMP, TIME_OF_DAY, TIME_ZERO, Header, folded, position, spelling, text_of
 from .layout import Layout, filled_rows, laid_out, unit_marks
@@ -18,6 +19,7 @@ from .parts import loose_key
 from .run_column import names_runs
 from .series import Series, SeriesReader, without_twins
 from .stamps import formatted, read_stamps, since
+from .tables import unnamed_columns
 
 _HEADER_ROWS = 20  # in which the header is looked for
 
@@ -40,6 +42,15 @@ class RunTable:
     series: list[Series]
     moments: list[Series]  # the columns of dates and times, in hours
     zero: Series | None
+    key: Header  # of the column that names the runs
+    unread: Mapping[str, str]  # column -> why
+
+    def entry(self, used: Collection[int | None]) -> Entry:
+        """With the rows that were `used`."""
+        structure = {self.key.text: "the run"} | ({self.zero.header.text: "time zero"} if self.zero else {})
+        headers = tuple(series.header for series in (*self.series, *self.moments))
+        spare = {name: "no table has readings of it" for i, name in enumerate(self.names) if i not in used}
+        return Entry(self.place, "a table of runs", True, structure, headers, self.unread, spare)
 
     def row_of(self, run: str) -> int | None:
         """By the run's name as it is spelled or, if that leaves no doubt, nearly so."""
@@ -108,7 +119,8 @@ def read_run_table(
             moments.append(_moments(header, [cells], reader, options))
     zero = _time_zero(layout, reader, options)
     moments = [own for own in moments if zero is None or own.header.text != zero.header.text]
-    return RunTable(place, layout.headers, names, without_twins(series), moments, zero)
+    key, unread = layout.headers[named], unnamed_columns(layout)
+    return RunTable(place, layout.headers, names, without_twins(series), moments, zero, key, unread)
 
 
 def _locate(
@@ -130,9 +142,10 @@ def _locate(
         header = Header.of(rows[k][i])
         is_named = names_runs(header) or position([header], RUN, stated) is not None
         is_first = all(cell is None for cell in rows[k][:i]) and loose_key(header.text) not in known
-        count = hits(k, i) if is_named or is_first else 0
         is_stated = stated is not None and header.answers_to(stated)
         is_key = folded(header.name) in keys
+        is_worded = loose_key(header.text) not in known and not any(map(looks_numeric, known))
+        count = hits(k, i) if is_named or is_first or is_key or is_worded else 0
         return count > 0, is_stated, is_named, is_key, count, folded(header.name) in RUN, len(texts[k])
 
     choices = [(k, i) for k in candidates for i, cell in enumerate(rows[k]) if cell is not None]

@@ -10,6 +10,7 @@ import pandas as pd
 from ..base.errors import InputError, listed, unknown, warn
 from ..base.records import Array, require
 from . import units
+from .account import Entry
 from .headers import SUFFIXES, Header, companion
 from .options import STRUCTURE, Column
 from .series import Series
@@ -30,6 +31,7 @@ class Run:
     lacks: tuple[Series, ...] = ()  # with no cells: the columns that only the runs given with it have
     doubts: tuple[str, ...] = ()  # warnings for whoever uses it
     is_cut: bool = False  # its last row is not its end, so it has no results at harvest
+    account: tuple[Entry, ...] = ()  # of all the files that it was read with
 
     def __repr__(self) -> str:
         return f"Run({self.name!r}, {len(self.time)} rows)"

@@ -4,58 +4,30 @@ import itertools
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 
-from ..base.errors import InputError, listed, located, warn
+from ..base.errors import InputError, listed, warn
 from ..base.files import PathLike
 from ..base.records import require
-from . import folders, headers, sheets
+from . import folders, headers, lookalikes, own_files, sheets
+from .account import Entry
 from .cells import Rows, Sheet
+from .found import Found, Placed, Untimed, place_of
 from .layout import NoTimeColumn
-from .options import Options
-from .tables import Table, read_table
+from .options import Column, Options
+from .tables import read_table
 
 Source: TypeAlias = PathLike | pd.DataFrame
 
 _PROSE = re.compile(r"(read_?me|licen[cs]e|copying|notes?|comments?)(\.txt)?", re.IGNORECASE)
-
-
-@dataclass(frozen=True, eq=False)
-class Placed:
-    """A table, and its run if it has no run column. A run's folder holds even against such a column."""
-
-    table: Table
-    sheet: Sheet
-    run: str
-    by: Literal["name", "option", "folder"] = "name"
-
-
-@dataclass(frozen=True, eq=False)
-class Untimed:
-    """A sheet with no time column, which may be a table of runs. If it is `needed`, it must be one."""
-
-    sheet: Sheet
-    file: str
-    reason: str
-    needed: bool
-
-    @property
-    def place(self) -> str:
-        return _place(self.file, self.sheet)
-
-
-@dataclass
-class Found:
-    tables: list[Placed] = field(default_factory=list)
-    untimed: list[Untimed] = field(default_factory=list)
-
-    def add(self, other: "Found") -> None:
-        self.tables += other.tables
-        self.untimed += other.untimed
+_HEAD = 20_000  # bytes, in which a header is looked for
+_NOT_READINGS = (
+    "A result is never read as measurements. Give the runs' own tables; for simulated runs, use `simulate`."
+)
 
 
 def read_sources(sources: Sequence[Source], options: Options) -> Found:
@@ -74,19 +46,55 @@ def read_sources(sources: Sequence[Source], options: Options) -> Found:
             found.add(_from_sheets([sheets.from_frame(source)], place, f"run{number}", options, needed=True))
         elif (path := Path(source)) in contents:
             found.add(_from_folder(path, contents[path], folder_names, loose, options))
-        elif not (_PROSE.fullmatch(path.name) and len(sources) > 1 and contents):  # as `lab/*` brings along
+        elif _PROSE.fullmatch(path.name) and len(sources) > 1 and contents:  # as `lab/*` brings along
+            found.passed.append(Entry(str(path), "by its name it is prose"))
+        else:
             found.add(_from_file(path, _file_name(path, loose), options, needed=True))
+    found.tables = _with_shared_keys(found.tables, options)
     if options.run_name:
         named = [replace(placed, run=options.run_name, by="option") for placed in found.tables]
         found.tables = [old if old.by == "folder" else new for old, new in zip(found.tables, named)]
-    return found
+    if not found.tables and not found.untimed:
+        raise InputError(_nothing_in(list(contents), found.passed))
+    for entry in found.refused:
+        warn(f"{entry.place} was not read: {entry.note}, and a result is never taken for measurements.")
+    return lookalikes.settled(found, options)
+
+
+def _nothing_in(given: Sequence[Path], passed: Sequence[Entry]) -> str:
+    reasons = "; ".join(f"{entry.place}: {entry.note}" for entry in passed[:4])
+    if not given:
+        return f"{reasons}. {_NOT_READINGS}"
+    message = (
+        f"{listed(given)}: the folder holds no table ({listed(folders.SUFFIXES)}) of data. Check the path."
+    )
+    return f"{message} Not read: {reasons}." if passed else message
 
 
 def _require_once(files: Sequence[Path]) -> None:
-    seen = set()
-    for file in map(os.path.realpath, files):
-        require(file not in seen, f"{file} is given twice, which would double its weight. Give it once.")
-        seen.add(file)
+    seen: dict[str, Path] = {}
+    for file in files:
+        real = os.path.realpath(file)
+        if real in seen:
+            raise InputError(folders.given_twice(seen[real], file))
+        seen[real] = file
+
+
+def _with_shared_keys(tables: Sequence[Placed], options: Options) -> list[Placed]:
+    """A run column that one table shows holds for the others, whose own rows may be too few to show it."""
+    known = [(own.table, own.table.runs) for own in tables if own.table.runs]
+    keys = {headers.folded(table.headers[runs.position].name) for table, runs in known if runs.is_inferred}
+    names = {name for _, runs in known for name in runs.distinct}
+
+    def keyed(own: Placed) -> Placed:
+        for series in () if own.table.runs or own.by == "folder" else own.table.series:
+            labels = set(series.taken(series.rows, series.rows).labels) if series.is_text else None
+            if headers.folded(series.header.name) in keys or (labels and labels <= names):
+                stated = replace(options, columns={**options.columns, "run": Column(series.header.text)})
+                return replace(own, table=read_table(own.sheet, own.table.place, stated))
+        return own
+
+    return list(tables) if options.run_name else [keyed(own) for own in tables]
 
 
 def _file_name(path: Path, others: Sequence[Path]) -> str:
@@ -110,26 +118,55 @@ def _from_folder(
     def read(files: Sequence[Path]) -> Found:
         found = Found()
         for file in files:
-            if not _PROSE.fullmatch(file.name):
+            if _PROSE.fullmatch(file.name):
+                found.passed.append(Entry(str(file), "by its name it is prose"))
+            else:
                 found.add(_from_file(file, _file_name(file, loose), options, needed=False))
         return found
 
     found = read(contents.loose)
     below = {run: read(files) for run, files in contents.runs.items()}
-    is_one_run = not options.run_name and _is_one_run(folder, found.tables, list(below.values()))
-    if is_one_run:
-        found.tables = [replace(placed, run=names[folder], by="folder") for placed in found.tables]
-    for run, own in below.items():
-        own.tables = [replace(p, run=names[folder if is_one_run else run], by="folder") for p in own.tables]
-        found.add(own)
-    has_tables = found.tables or found.untimed
-    require(has_tables, f"{folder}: the folder holds no table ({listed(folders.SUFFIXES)}). Check the path.")
-    return found
+    for path, reason in contents.others.items():
+        if reason == folders.BROKEN:
+            warn(f"{path} was not read: {reason}. Mend or remove it.")
+        kind = own_files.document_kind(path)
+        found.add(_result(str(path), kind, path) if kind else Found(passed=[Entry(str(path), reason)]))
+    beside = found.beside_results.union(*(own.beside_results for own in below.values()))
+    found.tables = _with_shared_keys(found.tables, options)
+    tables = [placed for own in (found, *below.values()) for placed in own.tables]
+    doubtful = lookalikes.in_doubt(tables, beside)
+
+    def sure(own: Found) -> list[Placed]:
+        """A result must not decide which runs there are."""
+        return [placed for placed in own.tables if placed not in doubtful or len(doubtful) == len(tables)]
+
+    subfolders = [sure(own) for own in below.values() if sure(own)]
+    is_one_run = not options.run_name and _is_one_run(folder, sure(found), subfolders)
+    has_files = contents.files or beside
+    require(has_files, _nothing_in([folder], found.passed))
+    result = Found()
+    for run, own in {folder: found, **below}.items():
+        is_apart = run != folder and not sure(own)  # a folder of results is no part of a run
+        name = names[folder if is_one_run and not is_apart else run]
+        for i, placed in enumerate(own.tables):
+            ids = placed.table.runs.distinct if placed.table.runs else []
+            is_of_others = placed in doubtful and len(ids) > 1 and name not in ids
+            if (is_one_run or run != folder) and not is_of_others:
+                own.tables[i] = replace(placed, run=name, by="folder")
+            if placed in doubtful:
+                own.tables[i] = replace(own.tables[i], is_doubtful=True)
+        result.add(own)
+    return result
 
 
-def _is_one_run(folder: Path, loose: Sequence[Placed], subfolders: Sequence[Found]) -> bool:
+def _result(place: str, kind: str, path: Path | None) -> Found:
+    entry = Entry(place, f"it is {kind} that hybridopt wrote")
+    return Found(passed=[entry], beside_results={path.parent} if path else set())
+
+
+def _is_one_run(folder: Path, loose: Sequence[Placed], subfolders: Sequence[Sequence[Placed]]) -> bool:
     """Whether a folder holds one run's instruments, and not a file or a subfolder for each run."""
-    tables = [*loose, *(placed for found in subfolders for placed in found.tables[:1])]
+    tables = [*loose, *(own[0] for own in subfolders)]
     if subfolders and all(placed.table.runs for placed in loose):
         return False
     ids = [placed.table.runs.distinct for placed in tables if placed.table.runs]
@@ -159,43 +196,86 @@ def _from_file(path: Path, name: str, options: Options, needed: bool) -> Found:
             return sum(len(row) == len(options.header) for row in rows)
         return headers.header_width(rows, options.source("time"))
 
-    with located(str(path)):
+    if kind := own_files.document_kind(path):
+        return _result(str(path), kind, path)
+    try:
         found = sheets.from_file(path, options.encoding, options.sheets, fitness)
-    if hidden := listed(sheet.title for sheet in found if sheet.hidden):
-        warn(f"{path}: hidden sheets were not read: {hidden}. To read one, name it with sheets= (--sheet).")
+    except InputError as error:
+        if needed or _is_meant_as_table(path, options):
+            raise InputError(f"{path}: {error}") from None
+        return _unread(str(path), str(error))
+    hidden = [sheet for sheet in found if sheet.hidden]
+    if titles := listed(sheet.title for sheet in hidden):
+        warn(f"{path}: hidden sheets were not read: {titles}. To read one, name it with sheets= (--sheet).")
     filled = [sheet for sheet in found if not sheet.is_empty]
     if not filled:
         require(not needed, f"{path}: the file is empty.")
         warn(f"{path}: the file is empty.")
-    return _from_sheets(filled, str(path), name, options, needed)
+    result = _from_sheets(filled, str(path), name, options, needed, path)
+    for sheet in found or [Sheet([])]:
+        if sheet.is_empty:
+            result.passed.append(
+                Entry(place_of(str(path), sheet), f"it is {'hidden' if sheet.hidden else 'empty'}")
+            )
+    return result
 
 
-def _place(file: str, sheet: Sheet) -> str:
-    return f"{file}, sheet '{sheet.title}'" if sheet.title else file
+def _is_meant_as_table(path: Path, options: Options) -> bool:
+    """A damaged table must be mended, where an instrument's raw file can be left alone."""
+    try:
+        with open(path, "rb") as file:
+            head = file.read(_HEAD)
+    except OSError:
+        return False
+    if head.startswith(b"PK"):
+        return path.suffix.casefold() in (".xlsx", ".xlsm") and bool(options.sheets)
+    lines = head.replace(b"\0", b"").decode("latin-1").splitlines()[:20]
+    rows = [
+        re.split(r"[,;\t|]", line.replace('"', "")) for line in lines if line.replace("\t", "").isprintable()
+    ]
+    return headers.header_width(rows, options.source("time")) > 1
 
 
-def _from_sheets(filled: Sequence[Sheet], file: str, name: str, options: Options, needed: bool) -> Found:
-    tables = {}
+def _unread(place: str, reason: str) -> Found:
+    warn(f"{place} was not read: {reason}")
+    return Found(passed=[Entry(place, reason.rstrip("."))])
+
+
+def _from_sheets(
+    filled: Sequence[Sheet], file: str, name: str, options: Options, needed: bool, path: Path | None = None
+) -> Found:
+    found = Found()
+    read = []
     untimed = []
     for sheet in filled:
+        place = place_of(file, sheet)
+        if kind := own_files.table_kind(sheet):
+            found.add(_result(place, kind, path))
+            found.refused += found.passed[-1:] * needed
+            continue
         try:
-            tables[sheet.title or name] = sheet, read_table(sheet, _place(file, sheet), options)
+            read.append(Placed(read_table(sheet, place, options), sheet, name))
         except NoTimeColumn as error:
             untimed.append(Untimed(sheet, file, str(error), bool(options.sheets and sheet.title)))
         except InputError as error:
-            raise InputError(f"{_place(file, sheet)}: {error}") from None
+            has_values = any(
+                cell is not None and headers.is_value(cell) for row in sheet.rows for cell in row
+            )
+            require(not needed and not has_values, f"{place}: {error}")
+            found.add(_unread(place, str(error)))
+    tables = {own.sheet.title or name: (own.sheet, own.table) for own in _with_shared_keys(read, options)}
     if needed and not tables and len(untimed) == 1:
         untimed = [replace(untimed[0], needed=True)]
     # Sheets that repeat a column are runs; sheets with different columns are aspects of one run.
     unnamed = [table.names for _, table in tables.values() if table.runs is None]
     one_per_run = any(first & second for first, second in itertools.combinations(unnamed, 2))
     named = {run for _, table in tables.values() if table.runs is not None for run in table.runs.distinct}
-    placed = []
     for title, (sheet, table) in tables.items():
         is_open = table.runs is None and title not in named and not one_per_run and not options.run_name
         if is_open and named and needed:
             raise InputError(
                 f"{table.place}: other sheets name their runs, and this one does not. Add a run column."
             )
-        placed.append(Placed(table, sheet, title if one_per_run or title in named else name))
-    return Found(placed, untimed)
+        found.tables.append(Placed(table, sheet, title if one_per_run or title in named else name, path=path))
+    found.untimed += untimed
+    return found

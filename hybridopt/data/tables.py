@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError
-from ..base.records import Array
+from ..base.records import EMPTY, Array
 from . import headers as names
 from .cells import Rows, Sheet
 from .headers import Header, folded, position
 from .layout import Layout, NoTimeColumn, timed_layout
 from .numbers import Notation, is_gap, looks_numeric
 from .options import Options
-from .run_column import RunColumn, find_run_column
+from .run_column import RunColumn, find_run_column, is_condition
 from .series import Series, SeriesReader, without_twins
 from .timeline import Timeline, read_timeline
 
@@ -32,6 +32,8 @@ class Table:
     timeline: Timeline
     series: list[Series]
     spread: frozenset[str]  # the variables of a long table, folded
+    structure: Mapping[str, str] = EMPTY  # the columns that lay out the others -> how
+    unread: Mapping[str, str] = EMPTY  # column -> why
 
     @functools.cached_property
     def untimed(self) -> Array:
@@ -63,10 +65,13 @@ def read_table(sheet: Sheet, place: str, options: Options) -> Table:
         time = headers[min(timeline.columns)].text
         raise InputError(f"column '{time}' holds no time that can be read. Correct it, or give time_format.")
     notes = _unnamed_neighbours(layout, place)
+    unread = unnamed_columns(layout)
     if layout.replicates:
         layout, timeline = _with_replicate_rows(layout, timeline)
     runs = find_run_column(layout, timeline, options)
     taken = {named, runs and runs.position, *timeline.columns}
+    if runs and is_condition(runs, headers[runs.position], options):
+        taken.remove(runs.position)
     rest = {i: header for i, header in enumerate(headers) if header.text and i not in taken}
     reader = SeriesReader(place, layout.numbers, timeline.known, notation)
     found = [reader.read(header, cells) for header, cells in _wide(rest, layout.columns)]
@@ -74,8 +79,25 @@ def read_table(sheet: Sheet, place: str, options: Options) -> Table:
     found = [replace(series, mapped=series.header.is_literal) for series in found]
     spread = frozenset(folded(series.header.name) for series in found if series.header not in headers)
     found = without_twins(found)
+    structure = {
+        header.text: "the variables, their values, sds or units" for header in rest.values() if spread
+    }
+    structure = {text: use for text, use in structure.items() if all(s.header.text != text for s in found)}
+    if named is not None and runs and runs.position != named:
+        structure[headers[named].text] = "the experiment that the runs belong to"
     headers = headers + [series.header for series in found]
-    return Table(place, headers, layout.numbers, runs, timeline, found, spread)
+    return Table(place, headers, layout.numbers, runs, timeline, found, spread, structure, unread)
+
+
+def unnamed_columns(layout: Layout) -> dict[str, str]:
+    """Those that have cells."""
+    replicates = {i for more in layout.replicates.values() for i in more}
+    named = {i for i, header in enumerate(layout.headers) if header.text} | replicates
+    return {
+        f"column {i + 1}": "it has no name"
+        for i, cells in enumerate(layout.columns)
+        if i not in named and cells.count(None) < len(cells)
+    }
 
 
 def _with_replicate_rows(layout: Layout, timeline: Timeline) -> tuple[Layout, Timeline]:

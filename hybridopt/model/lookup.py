@@ -42,7 +42,7 @@ def column_roles(model: Model) -> tuple[Role, ...]:
 
 
 @functools.lru_cache(4096)
-def _role_of(header: Header, roles: tuple[Role, ...]) -> tuple[Role, bool] | None:
+def _role_among(header: Header, roles: tuple[Role, ...]) -> tuple[Role, bool] | None:
     """The role that a column fills, and whether it is spelled exactly so."""
     for name, role in roles:
         if header.name == (f"{name}_{role}" if role else name):
@@ -54,10 +54,21 @@ def _role_of(header: Header, roles: tuple[Role, ...]) -> tuple[Role, bool] | Non
     return None
 
 
+def _role_of(header: Header, model: Model) -> tuple[Role, bool] | None:
+    """`a_initial` sets a parameter `a`, even beside a state `A`."""
+    found = _role_among(header, column_roles(model))
+    return None if found and not found[1] and _shared_parameter(header, model) else found
+
+
+def _shared_parameter(header: Header, model: Model) -> str | None:
+    name = header.name.removesuffix("_initial")
+    is_shared = name in model.parameters and not model.parameters[name].per_run
+    return name if is_shared and name != header.name else None
+
+
 def _by_role(columns: Iterable[Series], model: Model) -> dict[Role, list[Series]]:
     """A column that is spelled exactly goes before others in its table."""
-    roles = column_roles(model)
-    matches = [(series, *match) for series in columns if (match := _role_of(series.header, roles))]
+    matches = [(series, *match) for series in columns if (match := _role_of(series.header, model))]
     exact = {(series.place, role) for series, role, is_exact in matches if is_exact and series.rows.size}
     found: dict[Role, list[Series]] = {}
     for series, role, is_exact in matches:
@@ -80,7 +91,7 @@ def rules_in(model: Model, runs: Iterable[Run]) -> list[Rule]:
 
 
 def _rule_of(header: Header, model: Model) -> Rule | None:
-    is_taken = header.name in model.variables.declared or _role_of(header, column_roles(model))
+    is_taken = header.name in model.variables.declared or _role_of(header, model)
     return None if is_taken else rule_named(model, header.name)
 
 
@@ -103,10 +114,7 @@ def overrides_in(model: Model, run: Run) -> dict[str, float]:
 
 
 def _overridden_by(header: Header, model: Model) -> str | None:
-    name = header.name.removesuffix("_initial")
-    is_shared = name in model.parameters and not model.parameters[name].per_run
-    is_free = name != header.name and _role_of(header, column_roles(model)) is None
-    return name if is_shared and is_free else None
+    return None if _role_of(header, model) else _shared_parameter(header, model)
 
 
 def _why_idle(model: Model, rule: Rule, column: str) -> str | None:
@@ -187,9 +195,59 @@ class Lookup:
                 reason = _why_idle(model, rule, name)
             if name == "sample" and (np.nan_to_num(series.values) % 1).any():  # whole numbers may be labels
                 reason = "there is no [volume] to take samples from. Declare one"
-            is_read = name in model.variables.declared or _role_of(series.header, column_roles(model))
+            is_read = name in model.variables.declared or _role_of(series.header, model)
             if reason and series.rows.size and model.variables.states and not is_read:
                 warn(f"{series.place}: the column '{series.header.text}' is not used, since {reason}.")
+        self._warn_of_idle_starts()
+
+    def _warn_of_idle_starts(self) -> None:
+        """A column such as `a_initial`, which looks like the start of a state `A` and is not."""
+        for series in self.run.series:
+            header = series.header
+            states = [s for s in self.model.variables.states if companion(header.name, s) == "initial"]
+            if not states or not series.rows.size or self._reads(series):
+                continue
+            column = f"{series.place}: the column '{header.text}'"
+            rivals = [s.header.text for state in states for s in self._found.get((state, "initial"), [])]
+            if parameter := _overridden_by(header, self.model):
+                if not rivals:
+                    warn(
+                        f"{column} is taken for the parameter '{parameter}', and not for the start of "
+                        f"'{states[0]}'. For that, call it '{states[0]}_initial'."
+                    )
+            elif len(states) > 1:
+                warn(
+                    f"{column} is not used, since it could be the start of {' or '.join(states)}. Spell it so."
+                )
+            elif rivals and rivals[0] != header.text:
+                warn(
+                    f"{column} is not used, since '{rivals[0]}' gives the start of '{states[0]}'. Remove one."
+                )
+
+    def _reads(self, series: Series) -> bool:
+        found = (own for columns in self._found.values() for own in columns)
+        return any((own.place, own.header) == (series.place, series.header) for own in found)
+
+    def why_unused(self, series: Series) -> str | None:
+        """None for a column that has a role in this run."""
+        if not series.rows.size:
+            return "it is blank"
+        if self._reads(series):
+            return None
+        if match := _role_of(series.header, self.model):
+            name, kind = match[0]
+            if rivals := [own for own in self._found.get((name, kind), []) if own.rows.size]:
+                return f"'{rivals[0].header.text}' in {rivals[0].place} goes before it"
+            return (
+                f"a table of runs cannot give '{series.header.name}', unless it is a result under [harvest]"
+            )
+        if name := _overridden_by(series.header, self.model) or "":
+            return f"it sets the parameter '{name}' in a prediction, but not in a fit"
+        if series.header.name in self.model.parameters:
+            return "all runs share this parameter"
+        if series.header.name in self.model.variables.declared:
+            return "the model calculates it, and does not observe it"
+        return "the model has no variable of this name"
 
     def warn_of_shared_parameters(self) -> None:
         """Whoever honours an override passes a model that has that value."""
@@ -212,7 +270,7 @@ class Lookup:
 
     def _would_set(self, series: Series, name: str) -> bool:
         values = series.values[np.isfinite(series.values)]
-        if not values.size or _role_of(series.header, column_roles(self.model)):
+        if not values.size or _role_of(series.header, self.model):
             return False
         parameter = self.model.parameters[name]
         is_meant = series.header.name == name or not np.ptp(values)

@@ -15,6 +15,7 @@ from ..model.model import Model
 from ..results.contents import Laws
 from ..results.predictor import Predictor
 from ..results.validation import Validation
+from .account import add_account_of
 from .agreement import by_role, parity_chart, validation_chart
 from .explained import OWN_RATES, explained_table, how_to_read
 from .headings import without_missing_regression
@@ -74,6 +75,7 @@ def fit_page(source: Predictor, runs: Runs, test: Runs) -> Page:
         _scores(page, source, {role: verdict.compared for role, verdict in verdicts.items()})
         _learned(page, source, Runs({run.name: run for role in verdicts for run in parts[role]}.values()))
     _parameters(page, source)
+    add_account_of(page, model, Runs({run.name: run for run in (*runs, *test)}.values()))
     add_equations(page, model)
     return page
 
@@ -102,6 +104,7 @@ def validation_page(validation: Validation) -> Page:
     add_runs(page, source, shown, others)
     page.heading("Parity")
     page.chart(parity_chart(model, {"left out": validation.compare()}))
+    add_account_of(page, source.model, validation.runs)
     add_equations(page, model)
     return page
 

@@ -3,8 +3,6 @@
 import warnings
 from collections.abc import Iterable
 
-import pandas as pd
-
 from ..assessment.check import check
 from ..base import files
 from ..base.errors import HybridoptWarning, InputError, quietly
@@ -17,6 +15,7 @@ from ..model.adapting import adapted
 from ..model.model import Model
 from ..results.predictor import Predictor
 from ..results.validation import Validation
+from .account import add_account
 from .design_page import plan_page, proposal_page
 from .fit_page import fit_page, validation_page
 from .page import Page
@@ -104,8 +103,7 @@ def _data(model: Model, runs: Runs) -> Page:
     page = Page(f"Data for {model.name}", model)
     found = check(model, runs)
     page.table(found.runs)
-    page.table(pd.DataFrame(found.used.items(), columns=["column", "read as"]))
-    page.text(f"Ignored columns: {', '.join(found.ignored) or 'none'}.")
+    add_account(page, found.account)
     with quietly():
         page.chart(data_chart(model, runs[:_MOST_RUNS]))
     add_equations(page, model)
