@@ -85,6 +85,6 @@ def _entries(folder: Path) -> list[Path]:
         return [part.rjust(20, "0") if part.isdigit() else part for part in re.split("([0-9]+)", path.name)]
 
     try:
-        return sorted((path for path in folder.iterdir() if not path.name.startswith(_NOT_DATA)), key=order)
+        return sorted(folder.iterdir(), key=order)
     except OSError as error:
         raise InputError(f"{folder}: cannot read the folder ({error.strerror}). Check the path.") from None

@@ -15,7 +15,7 @@ from ..base.files import PathLike
 from ..base.records import require
 from . import folders, headers, lookalikes, own_files, sheets
 from .account import Entry
-from .cells import Rows, Sheet
+from .cells import Rows, Sheet, tidy
 from .found import Found, Placed, Untimed, place_of
 from .layout import NoTimeColumn
 from .options import Column, Options
@@ -146,8 +146,7 @@ def _from_folder(
     require(has_files, _nothing_in([folder], found.passed))
     result = Found()
     for run, own in {folder: found, **below}.items():
-        is_apart = run != folder and not sure(own)  # a folder of results is no part of a run
-        name = names[folder if is_one_run and not is_apart else run]
+        name = names[folder if is_one_run else run]
         for i, placed in enumerate(own.tables):
             ids = placed.table.runs.distinct if placed.table.runs else []
             is_of_others = placed in doubtful and len(ids) > 1 and name not in ids
@@ -231,7 +230,9 @@ def _is_meant_as_table(path: Path, options: Options) -> bool:
         return path.suffix.casefold() in (".xlsx", ".xlsm") and bool(options.sheets)
     lines = head.replace(b"\0", b"").decode("latin-1").splitlines()[:20]
     rows = [
-        re.split(r"[,;\t|]", line.replace('"', "")) for line in lines if line.replace("\t", "").isprintable()
+        tidy(re.split(r"[,;\t|]", line.replace('"', "")))
+        for line in lines
+        if line.replace("\t", "").isprintable()
     ]
     return headers.header_width(rows, options.source("time")) > 1
 

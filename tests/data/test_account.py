@@ -290,7 +290,8 @@ def test_the_account_is_whole_and_is_shown(cli):
 
 
 def test_a_draft_is_checked_as_it_was_written(cli):
-    shutil.copytree("lab/B1", "lab/B4")
+    for k, run in enumerate(RUNS[:2]):
+        written(f"lab/{run}/hplc.csv", "time,S (g/L)", f"0,{9 + k}", "1,8", "2,6", "3,3")
     _, out, message = cli("draft", "lab", "--out", "drafted.toml")
     _, checked, warnings = cli("check", "drafted.toml", "lab")
     said = [line for line in warnings.splitlines() if line.startswith("Warning")]

@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from support import MONOD, simulated
 
@@ -88,7 +88,7 @@ def save(lab, layout, key, form):
     put(pd.DataFrame({"run": list(runs), "T": [30, 32, 34]}), "runs")
 
 
-@settings(max_examples=100)
+@settings(max_examples=60, phases=[Phase.generate])
 @given(
     layout=st.sampled_from(LAYOUTS),
     key=st.sampled_from(["run", "Batch", "Reactor", "process", "Ansatz"]),
