@@ -76,6 +76,7 @@ def account_text(account: pd.DataFrame) -> list[str]:
     ]:
         rows = account[(account["kind"] == kind) & (account["used"] == used)]
         if kind == "column" and used:
+            rows = rows.sort_values("note", ascending=False, kind="stable").drop_duplicates("name")
             rows = rows[rows["note"].str.contains(" ") & (rows["note"] != "a check on the volume")]
         groups = rows.groupby("note", sort=False)["name"]
         own = [f"  {listed(dict.fromkeys(names), _MOST_NAMES)}: {note}" for note, names in groups]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.records import Array
+from . import clock
 from .headers import RUN, VALUE, VARIABLE, Header, folded, position, text_of, words
 from .layout import Layout
 from .numbers import is_gap, looks_numeric
@@ -35,6 +36,7 @@ _WITHIN_A_RUN = {  # these tell apart readings of one run
 _CONDITIONS = {"strain", "clone", "medium", "media", "line", "host", "plasmid", "substrate", "strategy"}
 _SERIAL = 1001  # a whole number from here on is more likely a name than a set point
 _LONGEST_ID = 19  # digits
+_WORKING_DAY = 12.0  # hours; a shorter block on the calendar may be one sample's or one day's readings
 _PAUSE = 2.0  # times the longest step within a run
 
 
@@ -94,6 +96,8 @@ def _inferred(
         labels = {text_of(cell) for cell in set(cells) if not is_gap(cell)}
         is_numeric = any(map(looks_numeric, labels))
         if not 1 < len(labels) <= len(time) / 2 or (is_numeric and not _are_ids(labels, cells, i, timeline)):
+            continue
+        if any(map(clock.has_time_of_day, labels)):
             continue
         column = RunColumn.of(i, cells)
         may_alternate = named is None and (not is_numeric or is_counter(labels))
@@ -158,7 +162,8 @@ def _divides(
     pauses = spans["min"].to_numpy()[1:] - spans["max"].to_numpy()[:-1]
     if np.median(pauses) >= 0:  # on the calendar, one run follows the other after a pause
         longest = steps.abs().max() * _PAUSE if len(spans) > 2 else (spans["max"] - spans["min"]).max()
-        return bool(is_in_blocks and not is_numeric and np.median(pauses) > longest)
+        is_long = (spans["max"] - spans["min"]).median() > _WORKING_DAY
+        return bool(is_in_blocks and is_long and not is_numeric and np.median(pauses) > longest)
     shared = rows.groupby(["variable", "time"])["run"].transform("nunique") > 1
     return bool(is_in_blocks or (may_alternate and shared.mean() > 0.5))
 

@@ -227,6 +227,7 @@ DAYS = [f"2024-03-{day:02} 08:00" for day in (1, 2, 3, 11, 12, 13)]
         (labelled("phase", list("aaabbb"), range(6)), 1),
         (labelled("phase", list("aaabbb"), [0, 1, 2, 2, 3, 4]), 1),
         (labelled("phase", list("aaabbb"), [f"2024-03-2{day} 08:00" for day in range(6)]), 1),
+        (labelled("tube", list("aaabbb"), [f"2024-03-2{d} 08:0{m}" for d in (0, 1) for m in range(3)]), 1),
         (labelled("who", list("ababab"), [0, 1, 2, 3, 4, 4]), 1),
         (labelled("replicate", [1, 2] * 3, [0, 0, 1, 1, 2, 2]), 1),
         (labelled("variable", list("aaabbb"), [0, 1, 2] * 2).rename(columns={"X": "value"}), 1),
@@ -290,8 +291,8 @@ def test_the_account_is_whole_and_is_shown(cli):
 
 
 def test_a_draft_is_checked_as_it_was_written(cli):
-    for k, run in enumerate(RUNS[:2]):
-        written(f"lab/{run}/hplc.csv", "time,S (g/L)", f"0,{9 + k}", "1,8", "2,6", "3,3")
+    for run in ("B4", "B4 again"):
+        written(f"lab/{run}/samples.csv", "time,X,F", *(f"{t / 4},{1 + t**2 / 90:.2f},0" for t in range(13)))
     _, out, message = cli("draft", "lab", "--out", "drafted.toml")
     _, checked, warnings = cli("check", "drafted.toml", "lab")
     said = [line for line in warnings.splitlines() if line.startswith("Warning")]

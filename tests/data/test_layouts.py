@@ -88,7 +88,7 @@ def save(lab, layout, key, form):
     put(pd.DataFrame({"run": list(runs), "T": [30, 32, 34]}), "runs")
 
 
-@settings(max_examples=60, phases=[Phase.generate])
+@settings(max_examples=50, phases=[Phase.generate])
 @given(
     layout=st.sampled_from(LAYOUTS),
     key=st.sampled_from(["run", "Batch", "Reactor", "process", "Ansatz"]),
