@@ -37,6 +37,7 @@ def settled(found: Found, options: Options) -> Found:
     for own in recipes if len(recipes) < len(tables) else ():
         signs = _signs(own, found.beside_results)
         others = [other for other in tables if other is not own and _names(own) & _names(other)]
+        others = others if any(other not in recipes for other in others) else []
         surer = [o for o in others if o not in recipes or _signs(o, found.beside_results) < signs]
         if reason := _why_not_run(own, others, surer, signs, options):
             reasons[own] = f"it is laid out as a recipe, and {reason}"
@@ -58,7 +59,8 @@ def settled(found: Found, options: Options) -> Found:
 def _signs(placed: Placed, beside_results: Collection[Path]) -> int:
     """How much speaks for a recipe, and against a pump's log that looks the same."""
     is_named = placed.path is not None and placed.path.stem in _NAMES
-    return own_files.states_starts(placed.table) + (placed.folder in beside_results) + is_named
+    is_replaced = is_named and placed.folder is not None and placed.folder.parent.name == "earlier"
+    return own_files.states_starts(placed.table) + (placed.folder in beside_results) + is_named + is_replaced
 
 
 def _why_not_run(

@@ -103,8 +103,8 @@ def _data(model: Model, runs: Runs) -> Page:
     page = Page(f"Data for {model.name}", model)
     found = check(model, runs)
     page.table(found.runs)
-    add_account(page, found.account)
     with quietly():
         page.chart(data_chart(model, runs[:_MOST_RUNS]))
+    add_account(page, found.account)
     add_equations(page, model)
     return page

@@ -124,6 +124,7 @@ def test_a_proposal_is_data_once_it_was_run(cli):
     written("problem.toml", PROBLEM, "initial = { X = 1 }")
     ho.fit(MODEL, "lab").save("fit.json")
     assert cli("propose", "fit.json", "problem.toml", "--runs", 2, "--out", "lab/next")[0] == 0
+    shutil.copytree("lab/next", "lab/next/earlier/1")
     assert ho.read_runs("lab").names == RUNS
     recipes = pd.read_csv("lab/next/recipes.csv")
     names = list(recipes["run"].unique())
