@@ -17,6 +17,7 @@ from .numbers import Notation, is_gap, looks_numeric
 from .options import Options
 from .parts import loose_key
 from .run_column import names_runs
+from .run_dates import runs_with_dates
 from .series import Series, SeriesReader, without_twins
 from .stamps import formatted, read_stamps, since
 from .tables import unnamed_columns
@@ -97,6 +98,7 @@ def read_run_table(
     if found is None:
         return None
     layout, named = found
+    layout = runs_with_dates(layout, named, options)
     names = [text_of(cell) for cell in layout.columns[named]]
     spellings = list(map(spelling, names))
     if twice := listed(dict.fromkeys(name for name in names if spellings.count(spelling(name)) > 1), 4):
