@@ -1,11 +1,16 @@
 """Reading text in any usual encoding, and writing without ever losing an earlier file."""
 
 import codecs
+import contextlib
+import errno
+import functools
 import os
 import re
+import signal
+import threading
 import tomllib
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +23,7 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 
 _LINE = 100  # characters, beyond which a list in a TOML file is broken up
+_INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -87,23 +93,90 @@ def parse_toml(text: str) -> dict[str, Any]:
         ) from None
 
 
+def encoded(content: str | bytes) -> bytes:
+    return content.encode() if isinstance(content, str) else content
+
+
 def write(path: PathLike, content: str | bytes) -> Path:
     """Write beside the target and rename, so that the target is always whole."""
-    target = Path(path)
-    draft = target.parent / f".{uuid.uuid4().hex}.part"
+    write_all({Path(path): content})
+    return Path(path)
+
+
+def write_all(contents: Mapping[Path, str | bytes], remove: Iterable[Path] = ()) -> None:
+    """Write these files and remove those, or else change nothing."""
+    drafts = {target: _beside(target) for target in contents}
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with open(draft, "wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
+        for target, draft in drafts.items():
+            with _writing(target):
+                if target.is_dir():
+                    raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
+                target.parent.mkdir(parents=True, exist_ok=True)
+                with open(draft, "wb") as file:
+                    file.write(encoded(contents[target]))
+                    file.flush()
+                    os.fsync(file.fileno())
+        with uninterrupted():
+            _exchange(drafts, remove)
+    finally:
+        _discard(drafts.values())
+
+
+def _exchange(drafts: Mapping[Path, Path], remove: Iterable[Path]) -> None:
+    """The old files leave before a new one comes, so not even a process that is killed leaves both kinds.
+
+    The first is replaced in one step instead, and so is never missing.
+    """
+    first, *others = drafts
+    leaving = [path for path in dict.fromkeys([*others, *remove]) if path != first and os.path.lexists(path)]
+    aside = {path: _beside(path) for path in leaving}
+    with contextlib.ExitStack() as undo:
+        for path, hidden in aside.items():
+            with _writing(path):
+                os.replace(path, hidden)
+            undo.callback(os.replace, hidden, path)
+        for path, draft in drafts.items():
+            with _writing(path):
+                before = path.read_bytes() if others and path.is_file() else None
+                os.replace(draft, path)
+            undo.callback(path.unlink if before is None else functools.partial(path.write_bytes, before))
+        undo.pop_all()
+    _discard(aside.values())
+
+
+def _beside(path: Path) -> Path:
+    return path.parent / f".{uuid.uuid4().hex}.part"
+
+
+def _discard(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+@contextlib.contextmanager
+def _writing(target: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
-        raise InputError(f"cannot write {target} ({error.strerror}). Choose another path.") from None
-    return target
+        remedy = "Close it if it is open, or choose" if isinstance(error, PermissionError) else "Choose"
+        raise InputError(f"cannot write {target} ({error.strerror}). {remedy} another path.") from None
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Ctrl-C, or a request to terminate, takes effect when the block ends."""
+    held: list[int] = []
+    try:
+        with contextlib.ExitStack() as restore:
+            if threading.current_thread() is threading.main_thread():  # no other is interrupted
+                for number in filter(lambda own: signal.getsignal(own) is not None, _INTERRUPTS):
+                    handler = signal.signal(number, lambda own, _: held.append(own))
+                    restore.callback(signal.signal, number, handler)
+            yield
+    finally:
+        if held:
+            signal.raise_signal(held[0])
 
 
 FORMULA_START = ("=", "+", "-", "@", "\t", "\r")

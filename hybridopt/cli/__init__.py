@@ -40,7 +40,7 @@ app.command("import")(inspecting.import_)
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"hybridopt {__version__}")
+        output.show(f"hybridopt {__version__}")
         raise typer.Exit
 
 
@@ -62,12 +62,15 @@ def main(arguments: list[str] | None = None) -> None:
     with output.plain_warnings():
         try:
             app(arguments, prog_name="hybridopt")
+        except SystemExit as end:
+            if end.code or not output.outcome.is_cut_short:
+                raise
         except HybridoptError as error:
             output.say(f"Error: {error}")
-            sys.exit(1)
         except MemoryError:
             output.say("Error: out of memory. Use fewer runs, members or weights.")
-            sys.exit(1)
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            sys.exit(1)
+        except OSError as error:  # such as a full disk under the help text
+            output.say(f"Error: {error}")
+            if arguments is None:
+                output.mute(sys.stdout)
+        sys.exit(output.outcome.failure)

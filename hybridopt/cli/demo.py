@@ -11,6 +11,7 @@ from ..base import files
 from . import output
 from .designing import write_plan
 from .fitting import write_fit, write_laws
+from .folder import results_in
 from .options import Jobs, Seed
 
 if TYPE_CHECKING:
@@ -108,7 +109,8 @@ def demo(
     output.show(draft)
     inputs = {"runs.csv": files.csv_text(table), "draft.toml": draft.to_toml()}
     inputs |= {"model.toml": _MODEL, "problem.toml": _PROBLEM}
-    output.save({out / name: text for name, text in inputs.items()})
+    earlier = [file for folder in (out, out / "recipe", out / "laws") for file in results_in(folder)]
+    output.save({out / name: text for name, text in inputs.items()}, stale=earlier)
 
     output.show("\n2. A fit, once the feed and the assays are filled in, and a run that it has not seen")
     fit = ho.ensemble(ho.Model.load(out / "model.toml"), train, members=_MEMBERS, seed=seed, jobs=jobs)

@@ -1,15 +1,18 @@
 """The commands that put a model to work."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import hybridopt as ho
 
+from ..base import files
 from ..base.errors import located, warn
 from ..export import FORMATS, rendered
 from . import output
+from .folder import OF_A_FIT, ResultFolder
 from .options import (
     Folder,
     Jobs,
@@ -24,6 +27,9 @@ from .options import (
     reads_data,
     sheet_options,
 )
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @reads_data
@@ -69,20 +75,29 @@ def optimize(
             jobs=jobs,
             scheduler=scheduler,
         )
-    write_plan(plan, out, **for_sheet)
+    write_plan(plan, out, so_far or (), **for_sheet)
 
 
-def write_plan(plan: "ho.Plan", out: Path, **for_sheet: Any) -> None:
+def write_plan(plan: "ho.Plan", out: Path, inputs: Iterable[Path] = (), **for_sheet: Any) -> None:
     from ..report.pages import report_html
 
     sheet = ho.operator_sheet(plan, **for_sheet)
     page = report_html(plan, notes=output.notes, sheet=sheet)
-    output.report(out, page, sheet.to_xlsx(), recipe=plan.recipe, trajectory=plan.trajectory)
+    _write_design(out, inputs, page, sheet.to_xlsx(), recipe=plan.recipe, trajectory=plan.trajectory)
     output.show(plan.message)
     if plan.simplicity and plan.simplicity.message:
         output.show(plan.simplicity.message)
     if len(plan.constraints):
         output.show(plan.constraints)
+
+
+def _write_design(
+    out: Path, inputs: Iterable[Path], page: str, sheet: bytes, **tables: "pd.DataFrame"
+) -> None:
+    """It takes the place of an earlier design. A fit in the folder stays."""
+    texts = {f"{name}.csv": files.csv_text(table) for name, table in tables.items()}
+    with ResultFolder(out, keep=OF_A_FIT, inputs=inputs) as folder:
+        folder.write({**texts, "sheet.xlsx": sheet}, page)
 
 
 @reads_data
@@ -127,7 +142,7 @@ def propose(
         )
     sheet = ho.operator_sheet(proposal, **for_sheet)
     page = report_html(proposal, notes=output.notes, sheet=sheet)
-    output.report(out, page, sheet.to_xlsx(), recipes=proposal.recipes)
+    _write_design(out, pending or (), page, sheet.to_xlsx(), recipes=proposal.recipes)
     output.show(proposal)
     if "objective" in proposal.runs:
         output.show(proposal.runs.drop(columns="purpose"))

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +14,7 @@ from ..base import files
 from ..base.errors import InputError, listed, quietly
 from . import options as shared
 from . import output
+from .folder import OF_THE_MODEL, ResultFolder
 from .options import DataPaths, Folder, Jobs, ModelPath, Reader, Scheduler, Seed, TableFile
 
 if TYPE_CHECKING:
@@ -116,28 +118,77 @@ def fit(
     else:
         settings |= {"members": members, "bootstrap": bootstrap}
         result = ho.ensemble(model_of(source), train, **settings, **workers)
-    write_fit(result, train, tested, runs, out)
+    write_fit(result, train, tested, runs, out, [model, *data])
 
 
 def write_fit(
-    result: "Predictor", train: "ho.Runs", test: "ho.Runs", runs: "ho.Runs", out: Path
+    result: "Predictor",
+    train: "ho.Runs",
+    test: "ho.Runs",
+    runs: "ho.Runs",
+    out: Path,
+    inputs: Iterable[Path] = (),
 ) -> "Predictor":
-    """Returns the fit with its test's evidence. It is saved even if a run then cannot be predicted or shown."""
+    """Returns the fit with its test's evidence. It is saved first, so it outlasts whatever stops the rest."""
     import pandas as pd
 
     from ..assessment.verdict import NONE_HELD_OUT
-    from ..report.explained import explained_table, how_to_read
-    from ..report.headings import readable
-    from ..report.pages import failure_html, report_page
+    from ..report.pages import report_page
+
+    model_text = result.contents.model_text
+    with ResultFolder(out, later=["predictions.csv"], inputs=inputs) as folder:
+        folder.write({"fit.json": _saved(result), **({"model.toml": model_text} if model_text else {})})
+        if test:
+            result = _tested(result, train, test)
+            folder.write({"fit.json": _saved(result)})
+        tables, failures = _predictions(result, runs)
+        folder.write({"predictions.csv": files.csv_text(pd.concat(tables)) if tables else "run,time\n"})
+        shown = _summary(result)
+        with _reporting(folder, failures):
+            is_scored = bool(test and not failures and len(result.compare(test)))
+            if is_scored:
+                shown += ["Test runs:", result.score(test, by="variable", intervals=True)]
+            elif not test and result.contents.candidates.empty:
+                shown.append(f"{NONE_HELD_OUT} Validate it, or use --test.")
+            page = report_page(result, train, test or None, [*output.notes, *failures])
+            shown += page.sentences if is_scored else []
+            folder.write({}, page.html())
+    output.show(*shown)
+    _finish(failures, result.converged)
+    return result
+
+
+def _saved(result: "Predictor") -> str:
     from ..results.saved import saved_text
 
-    tables, failures = _predictions(result, runs)
-    result = _tested(result, train, test)
-    results = {out / "fit.json": saved_text(result.KIND, result.record)}
+    return saved_text(result.KIND, result.record)
+
+
+@contextlib.contextmanager
+def _reporting(folder: ResultFolder, failures: list[str]) -> Iterator[None]:
+    """A report that cannot be made or written gives way to a page that says why."""
+    from ..report.pages import failure_html
+
+    try:
+        yield
+    except ho.HybridoptError as error:
+        failures.append(f"No report: {error}")
+        with contextlib.suppress(InputError):  # on a full disk, the page that says "unfinished" stays
+            folder.write({}, failure_html("No report", [*output.notes, *failures]))
+
+
+def _finish(failures: list[str], converged: bool) -> None:
+    for failure in failures:
+        output.say(failure)
+    if failures or not converged:
+        raise Exit(output.UNTRUSTED)
+
+
+def _summary(result: "Predictor") -> list[object]:
+    from ..report.explained import explained_table, how_to_read
+    from ..report.headings import readable
+
     contents = result.contents
-    if contents.model_text:
-        results[out / "model.toml"] = contents.model_text
-    results[out / "predictions.csv"] = files.csv_text(pd.concat(tables)) if tables else "run,time\n"
     shown: list[object] = [result]
     if len(contents.candidates):
         shown.append(_candidate_lines(contents.candidates))
@@ -148,26 +199,7 @@ def write_fit(
         shown += [readable(explained_table(contents), result.model), how_to_read(contents), ""]
     if len(contents.parameters):
         shown.append(contents.parameters.reset_index())
-    try:
-        is_scored = bool(test and not failures and len(result.compare(test)))
-        if is_scored:
-            shown += ["Test runs:", result.score(test, by="variable", intervals=True)]
-        elif not test and contents.candidates.empty:
-            shown.append(f"{NONE_HELD_OUT} Validate it, or use --test.")
-        page = report_page(result, train, test or None, [*output.notes, *failures])
-        shown += page.sentences if is_scored else []
-        results[out / "report.html"] = page.html()
-    except ho.HybridoptError as error:
-        failures.append(f"No report: {error}")
-        results[out / "report.html"] = failure_html("No report", [*output.notes, *failures])
-    finally:
-        output.save(results)
-    output.show(*shown)
-    for failure in failures:
-        output.say(failure)
-    if failures or not result.converged:
-        raise Exit(output.UNTRUSTED)
-    return result
+    return shown
 
 
 def _tested(result: "Predictor", train: "ho.Runs", test: "ho.Runs") -> "Predictor":
@@ -248,14 +280,13 @@ def predict(
     if until is not None:
         runs = shared.extended(runs, until, source)
     table = ho.predict(source, runs, update=update, level=level)
+    plots = {}
     if plot:
         from ..report.figure import png
         from ..report.plots import chart_of
 
-        image = png(chart_of(source, runs, "update" if update else "runs"))
-    output.table(table, out)
-    if plot:
-        output.save({plot: image})
+        plots[plot] = png(chart_of(source, runs, "update" if update else "runs"))
+    output.table(table, out, plots)
 
 
 @shared.reads_data
@@ -279,7 +310,6 @@ def validate(
     scheduler: Scheduler = None,
 ) -> None:
     """Predict each run from the others, and write scores.csv, predictions.csv, report.html and fit.json."""
-    from ..report.headings import readable, without_missing_regression
     from ..report.pages import report_html
     from ..results.predictor import model_of
 
@@ -300,40 +330,44 @@ def validate(
         settings = {}
     workers: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler}
     result = ho.validate(trained, runs, folds=folds, hold_out_by=hold_out_by, **settings, **workers)
-    page = report_html(result, notes=output.notes)
-    output.report(out, page, scores=result.score(), predictions=result.compare())
+    name, keep = ("validated-fit.json", OF_THE_MODEL) if _is_other_fit(out / "fit.json") else ("fit.json", ())
+    tables = {"scores.csv": result.score(), "predictions.csv": result.compare()}
+    failures: list[str] = []
+    with ResultFolder(out, later=[name], keep=keep, inputs=[model, *data]) as folder:
+        folder.write({file: files.csv_text(table) for file, table in tables.items()})
+        with _reporting(folder, failures):
+            folder.write({}, report_html(result, notes=output.notes))
+        _show_validation(result)
+        fits = list(result.fits.values())
+        try:
+            fits.append(result.refit())
+        except ho.HybridoptError as error:
+            failures.append(f"No fit of all the runs: {error}")
+        else:
+            folder.write({name: _saved(fits[-1])})
+            output.show(f"{out / name} is the fit of all the runs. It keeps these errors, so design on that.")
+    _finish(failures, not result.failures and all(fit.converged for fit in fits))
+
+
+def _show_validation(result: "ho.Validation") -> None:
+    from ..report.headings import readable, without_missing_regression
+
     verdict = result.verdict
     output.show(without_missing_regression(result.score("run").drop(columns="regression_rmse")))
     output.show("\nThe largest residuals:", readable(verdict.points, result.model))
     output.show("\nBy variable:", readable(verdict.variables, result.model))
     output.show("", *verdict.sentences, result.summary)
     output.show(*(f"Next: {text}" for text in verdict.advice))
-    is_fitted = _write_refit(result, out)
-    if result.failures or not is_fitted or not all(fit.converged for fit in result.fits.values()):
-        raise Exit(output.UNTRUSTED)
 
 
-def _write_refit(validation: "ho.Validation", out: Path) -> bool:
-    """Returns whether the fit of all runs converged. It takes the place of no fit that another command made."""
+def _is_other_fit(path: Path) -> bool:
+    """A validation's fit takes the place of none that another command made."""
     from ..results.evidence import evidence_of
-    from ..results.saved import saved_text
 
-    path = out / "fit.json"
-    if path.exists():
-        origins = set()
-        with contextlib.suppress(InputError):
-            earlier = evidence_of(getattr(ho.load(path), "record", None))
-            origins = {errors.origin for errors in earlier.values()}
-        if "validation" not in origins:
-            path = out / "validated-fit.json"
-    try:
-        result = validation.refit()
-    except ho.HybridoptError as error:
-        output.say(f"No fit of all the runs: {error}")
-        return False
-    output.save({path: saved_text(result.KIND, result.record)})
-    output.show(f"{path} is the fit of all the runs. It keeps these errors, so design on that.")
-    return result.converged
+    with contextlib.suppress(InputError):
+        earlier = evidence_of(getattr(ho.load(path), "record", None))
+        return all(errors.origin != "validation" for errors in earlier.values())
+    return path.exists()
 
 
 @shared.reads_data
@@ -349,23 +383,19 @@ def distil(
     output.check_file(out / "fit.json", [fit])
     source: Any = ho.load(fit)
     runs = read(data, model=source)
-    write_laws(ho.distil(source, runs, hold_out_by=hold_out_by), runs, out)
+    write_laws(ho.distil(source, runs, hold_out_by=hold_out_by), runs, out, [fit, *data])
 
 
-def write_laws(found: "ho.Distilled", runs: "ho.Runs", out: Path) -> None:
+def write_laws(found: "ho.Distilled", runs: "ho.Runs", out: Path, inputs: Iterable[Path] = ()) -> None:
     from ..report.pages import report_html
-    from ..results.saved import saved_text
 
-    output.save(
-        {
-            out / "model.toml": found.model_text(),
-            out / "fit.json": saved_text(found.KIND, found.record),
-            out / "laws.csv": files.csv_text(found.laws),
-            out / "report.html": report_html(found, runs, notes=output.notes),
-        }
-    )
+    failures: list[str] = []
+    with ResultFolder(out, inputs=inputs) as folder:
+        laws = files.csv_text(found.laws)
+        folder.write({"fit.json": _saved(found), "model.toml": found.model_text(), "laws.csv": laws})
+        with _reporting(folder, failures):
+            folder.write({}, report_html(found, runs, notes=output.notes))
     output.show(found)
     if found.model.variables.estimated:
         output.show(found.parameters().reset_index())
-    if not found.converged:
-        raise Exit(output.UNTRUSTED)
+    _finish(failures, found.converged)

@@ -55,7 +55,9 @@ def export(
     Example:
         ho.export(fit, "model.xml", run=runs["B8"])
     """
-    return [files.write(name, content) for name, content in rendered(source, path, to, run, block).items()]
+    contents = rendered(source, path, to, run, block)
+    files.write_all(contents)
+    return list(contents)
 
 
 def rendered(
