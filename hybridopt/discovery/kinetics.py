@@ -11,6 +11,7 @@ from ..model.reach import reached
 from .process import Process, rounded
 
 _MOST_YIELD = 2.5  # times the overall one: room for phases that differ, with the overall one well inside
+_MOST_UPTAKE = 3.0  # times the fastest one seen; readings of zero alone would drive it up without end
 _SLOW = 0.05  # of the largest growth: the first guess of the decay
 
 
@@ -36,10 +37,10 @@ class Kinetics:
         output = self.learned(name, low)
         return output if driver == "1" else f"{output}*{driver}"
 
-    def estimated(self, name: str, guess: float) -> str:
+    def estimated(self, name: str, guess: float, high: float | None = None) -> str:
         """A new parameter that cannot be negative."""
         name = self.fresh(name)
-        self._parameters[name] = Parameter(value=rounded(guess), estimate=True, min=0)
+        self._parameters[name] = Parameter(value=rounded(guess), estimate=True, min=0, max=high)
         return name
 
     def add(
@@ -96,10 +97,11 @@ def by_role(process: Process, driver: str, signed: bool = True, without: Collect
     return kinetics
 
 
-def by_yields(process: Process, products_on_uptake: bool) -> Kinetics:
+def by_yields(process: Process, products_on_uptake: bool, fastest: float | None = None) -> Kinetics:
     """Growth is a bounded yield on the uptake of the main substrate and of the by-products, less a decay.
 
-    A yield that falls at a low uptake stands for maintenance.
+    A yield that falls at a low uptake stands for maintenance. Given the `fastest` uptake per biomass that was
+    seen, the main one is not learned but follows Monod's law.
     """
     kinetics = Kinetics(process)
     cells = process.biomass
@@ -112,7 +114,10 @@ def by_yields(process: Process, products_on_uptake: bool) -> Kinetics:
 
     made = [name for name in process.having("product", "by-product") if process.swings[name][0] > 0]
     coupled = [cells, *(made if products_on_uptake else [])]
-    uptake = kinetics.rate(f"q_{main}", cells, low=0)
+    if fastest:
+        uptake = f"{kinetics.estimated(f'q_{main}_max', fastest, rounded(_MOST_UPTAKE * fastest))}*{cells}"
+    else:
+        uptake = kinetics.rate(f"q_{main}", cells, low=0)
     yields = {name: bounded(name, main) for name in coupled}
     kinetics.add(f"uptake_of_{main}", uptake, {main: "-1", **yields}, [main])
     for name, role in process.roles.items():

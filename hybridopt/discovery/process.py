@@ -171,6 +171,18 @@ class Process:
         upper = np.quantile(np.abs(self.turnover.values(species)), _UPPER)
         return rounded(_HALF * upper or 1.0)
 
+    def is_limiting(self, substrate: str) -> bool:
+        """Whether it is used up for most of the time, as in a fed-batch whose feed sets the growth."""
+        values = self.turnover.values(substrate)
+        return bool(np.median(values) < _HALF * np.quantile(values, _UPPER))
+
+    def fastest_uptake(self, substrate: str, cells: str) -> float:
+        """Per biomass, from one sample to the next. It is 0 if the runs show none."""
+        taken = -np.diff(self.turnover.amounts(substrate))
+        exposure = np.diff(self.turnover.exposure(cells, substrate))
+        counts = (exposure > 0) & (taken > 0)  # the exposure falls back to 0 where a run starts
+        return float(np.quantile(taken[counts] / exposure[counts], _UPPER)) if counts.any() else 0.0
+
     @cached_property
     def balance(self) -> dict[str, float] | None:
         """The weights of a total that the reactions conserve, if the runs show one."""

@@ -16,9 +16,9 @@ from ...model.categories import without_categories
 from ...model.experiment import bind
 from ...model.expressions import names_in
 from ...model.model import Model
-from ..candidates import first_guess
 from ..process import Process
 from .composition import estimated_composition, stated_composition
+from .first_model import first_kinetics, to_correct
 from .flows import draft_vessel
 from .results import draft_results, flag_possible_results, take_results
 from .sheet import FILL_IN, Worksheet
@@ -33,6 +33,7 @@ _SECTIONS = {
     "[columns]": "The columns' names in the tables.",
 }
 _RESPONSE = "by its name it answers the culture, so no rate reads it; if not, write response = false"
+_DISCREPANCY = "a Gaussian process corrects what the kinetics miss; for the balances alone, delete this line"
 _WIDTH = 100
 
 
@@ -85,16 +86,20 @@ def draft(data: Data, *, columns: Mapping[str, Any] | None = None) -> Draft:
     with quietly():
         estimated_composition(sheet, species, runs)
     vessel = adapted(sheet.model(), runs)
-    process = Process(vessel, bind(vessel, runs))
+    experiments = bind(vessel, runs)
+    process = Process(vessel, experiments)
     strengths = {text for feed in vessel.feeds.values() for text in feed.composition.values()}
     rates = {name for feed in vessel.feeds.values() for name in names_in(feed.rate or "0")}
     unread = {*strengths, *rates, *process.responses}
     conditions = [name for name in vessel.inputs if name not in unread] + sheet.conditions
     for name in process.responses:
         sheet.comment("feeds" if name in vessel.feeds else "inputs", name, _RESPONSE)
-    kinetics = first_guess(process, conditions)
+    kinetics = first_kinetics(process, conditions)
     model = without_categories(kinetics.model, sheet.model().inputs)
-    model = replace(model, columns=_with_given(model.columns, given))
+    corrected = [name for name in to_correct(vessel, experiments) if name in process.species]
+    model = replace(model, columns=_with_given(model.columns, given), discrepancy=corrected)
+    if corrected:
+        sheet.comment("", "discrepancy", _DISCREPANCY)
 
     result = Draft(**{field.name: getattr(model, field.name) for field in fields(model)})
     roles = listed((_with_role(name, process) for name in model.species), 30)

@@ -24,7 +24,8 @@ def draft_vessel(sheet: Worksheet) -> None:
     """Adds the volume, the feeds and the outflows, if the tables show any flow."""
     volume = sheet.take_first(lambda column: words.is_volume(column) and bool(column.values.any()))
     start = sheet.take_first(lambda column: any(words.is_start_of(column, name) for name in words.VOLUME))
-    flows = {column: _kind(column) for column in sheet.take(_is_flow)}
+    found = sheet.take(lambda own: _is_flow(own) and not _is_changing_strength(own, volume or start, sheet))
+    flows = {column: _kind(column) for column in found}
     flows = _without_repeats(flows)
     rate = sheet.take_first(_is_constant_feed) if not flows else None
     samples = sheet.take(words.is_sample)
@@ -74,6 +75,12 @@ def _is_strength(column: Column) -> bool:
     is_flow = column.words & (words.RATE | words.CUMULATIVE | words.TITRANT | {"bolus", "pump"})
     leads = folded(column.name).startswith(("f", *words.OUTFLOW, "inflow"))
     return column.is_constant_in_runs and not is_flow and not leads
+
+
+def _is_changing_strength(column: Column, volume: Column | None, sheet: Worksheet) -> bool:
+    """As Gal_feed is beside Gal, if it has no unit and as a flow would be more than the vessel holds."""
+    is_named = not column.unit and any(words.is_feed_strength_of(column, own.name) for own in sheet.all)
+    return is_named and volume is not None and column.values.max() > volume.values.max()
 
 
 def _is_constant_feed(column: Column) -> bool:
