@@ -54,7 +54,12 @@ def as_predictor(source: Model | Predictor) -> Predictor:
     """A fit as it is, or a mechanistic model at its stated values."""
     is_known = isinstance(source, Model | Predictor)
     require(is_known, f"expected a model or a fit, but got {source!r:.60}. Load it first.")
-    if isinstance(source, Model) and source.discrepancy and not source.learn:
+    if (
+        isinstance(source, Model)
+        and source.discrepancy
+        and (source.reactions or source.states)
+        and not source.learn
+    ):
         warn(
             f"the model was not fitted, so these are its balances alone, with no discrepancy for "
             f"{listed(source.discrepancy)}. Fit it, and use the fit."

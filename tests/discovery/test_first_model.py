@@ -26,6 +26,7 @@ def fed_batches(feeds, start=10.0):
     return pd.concat(runs)
 
 
+@pytest.mark.filterwarnings("ignore:the data do not determine k_d")  # these cells do not decay
 def test_a_substrate_that_is_used_up_gets_a_monod_uptake_which_predicts_a_new_run():
     table = fed_batches([0.002, 0.004, 0.008, 0.01, 0.006])
     train, test = ho.read_runs(table).split(["r4"])
