@@ -250,7 +250,10 @@ def _from_sheets(
     untimed = []
     for sheet in filled:
         place = place_of(file, sheet)
-        if kind := own_files.table_kind(sheet):
+        kind = own_files.table_kind(sheet)
+        if kind and path is None:  # a program that passes one means to
+            warn(f"{place} is {kind} that hybridopt made. Its values are read as if they were measured.")
+        elif kind:
             found.add(_result(place, kind, path))
             found.refused += found.passed[-1:] * needed
             continue

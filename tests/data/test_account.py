@@ -89,6 +89,11 @@ def test_each_kind_of_result_is_known_by_its_columns(kind):
         ho.read_runs("lab/B1/data.txt")
 
 
+def test_a_prediction_that_a_program_passes_is_read_with_a_warning():
+    with warned("the DataFrame is a prediction that hybridopt made"):
+        assert len(ho.read_runs(fitted().predict(simulated()[:2]))) == 2
+
+
 def test_a_prediction_without_intervals_gives_way_to_the_readings(cli):
     written("fixed.toml", GROWTH.replace(", estimate = true", ""))
     assert cli("predict", "fixed.toml", "lab", "--out", "lab/a.csv")[0] == 0
