@@ -5,11 +5,12 @@ import datetime as dt
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError
+from ..base.errors import InputError, warn
 from . import clock
 from .cells import From1904
 from .date_words import OFFSETS
@@ -24,6 +25,7 @@ _REMARK = re.compile("yy|jj|date|serial|excel|local|unix|epoch|hh:mm", re.IGNORE
 _DAYS_TO_1904 = 1462
 _UNIX_SECONDS = (1e9, 2e9)  # 2001 to 2033; a later one could as well be a date like 2403010830
 _LONGEST_CAMPAIGN = dt.timedelta(days=1000)
+_LONGEST_STEP = dt.timedelta(days=7)  # as a median; seconds a minute apart would be dates two months apart
 
 
 def readings_with_dates(layout: Layout, notation: Notation, options: Options) -> Layout:
@@ -38,9 +40,17 @@ def readings_with_dates(layout: Layout, notation: Notation, options: Options) ->
         if i == main and stated and (stated.unit or stated.factor):
             continue
         dates = as_dates(columns[i], notation, options)
-        if dates is not None and (folded(headers[i].name) in STAMP or _are_no_durations(dates)):
-            columns[i] = dates
-            add_times_of_day(columns, i, layout, TIME_OF_DAY, notation)
+        is_named = folded(headers[i].name) in STAMP
+        if dates is None or not (is_named or _are_no_durations(dates)):
+            continue
+        days = [date for date in dates if isinstance(date, dt.datetime) and not date.tzinfo]
+        if days and not is_named and not headers[i].unit:
+            warn(
+                f"the numbers in '{headers[i].text}' are read as a spreadsheet's dates, from {min(days):%Y-%m-%d}. "
+                "If they are elapsed times, state their unit, as in 'time (s)'. If not, call the column 'date'."
+            )
+        columns[i] = dates
+        add_times_of_day(columns, i, layout, TIME_OF_DAY, notation)
     return replace(layout, columns=columns)
 
 
@@ -91,7 +101,11 @@ def _are_no_durations(dates: Sequence[Any]) -> bool:
         return False
     if any(moment.tzinfo for moment in moments):
         return True
-    return min(moments).year >= 2000 and max(moments) - min(moments) < _LONGEST_CAMPAIGN
+    ordered = sorted(set(moments))
+    steps = sorted(later - earlier for earlier, later in pairwise(ordered))
+    if steps and steps[(len(steps) - 1) // 2] > _LONGEST_STEP:
+        return False
+    return ordered[0].year >= 2000 and ordered[-1] - ordered[0] < _LONGEST_CAMPAIGN
 
 
 def add_times_of_day(

@@ -109,8 +109,9 @@ def by_yields(process: Process, products_on_uptake: bool, fastest: float | None 
     assert cells and main
 
     def bounded(product: str, source: str) -> str:
+        """Only from below if the product never rises by more than its noise."""
         overall = process.swings[product][0] / process.swings[source][1]
-        return kinetics.learned(f"Y_{product}_{source}", 0, rounded(_MOST_YIELD * overall))
+        return kinetics.learned(f"Y_{product}_{source}", 0, rounded(_MOST_YIELD * overall) or None)
 
     made = [name for name in process.having("product", "by-product") if process.swings[name][0] > 0]
     coupled = [cells, *(made if products_on_uptake else [])]
@@ -129,7 +130,7 @@ def by_yields(process: Process, products_on_uptake: bool, fastest: float | None 
             stoichiometry = {name: "-1"}
             if role == "by-product" and process.swings[name][1] > 0:
                 most = _MOST_YIELD * process.swings[cells][0] / process.swings[main][1]
-                stoichiometry[cells] = kinetics.learned(f"Y_{cells}_{name}", 0, rounded(most))
+                stoichiometry[cells] = kinetics.learned(f"Y_{cells}_{name}", 0, rounded(most) or None)
             kinetics.add(f"uptake_of_{name}", kinetics.rate(f"q_{name}", cells, low=0), stoichiometry, [name])
     kinetics.add("decay", f"{kinetics.estimated('k_d', _SLOW / process.duration)}*{cells}", {cells: "-1"})
     return kinetics

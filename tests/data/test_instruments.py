@@ -101,7 +101,8 @@ def test_tags_beside_a_run_column(tmp_path):
 
 def test_numbered_tags_are_vessels_and_two_sensors_are_not(tmp_path):
     rows = [f"{h},{1 + h},{2 + h},{3 + h},{4 + h}" for h in HOURS]
-    runs = ho.read_runs(written(tmp_path, ["time,V1.PV,T1.PV,V2.PV,T2.PV", *rows]))
+    with pytest.warns(ho.HybridoptWarning, match="taken for vessels"):
+        runs = ho.read_runs(written(tmp_path, ["time,V1.PV,T1.PV,V2.PV,T2.PV", *rows]))
     assert runs.names == ["Unit 1", "Unit 2"] and column(runs, "Unit 2", "V.PV")[0] == 3
     runs = ho.read_runs(written(tmp_path, ["time,X,T1.PV,S,T2.PV", *rows]))
     assert runs.names == ["export"] and column(runs, "export", "T2.PV")[0] == 4
@@ -289,7 +290,8 @@ def cedex():
 )
 def test_a_vi_cell_and_a_cedex_complete_each_other(tmp_path, headers):
     paths = [written(tmp_path, vi_cell(*headers)), written(tmp_path, cedex(), "archive.txt")]
-    runs = ho.read_runs(paths)
+    with pytest.warns(ho.HybridoptWarning, match="into the runs BR1, BR2"):
+        runs = ho.read_runs(paths)
     assert runs.names == ["BR1", "BR2"] and np.unique(runs[0].time.round(6)).tolist() == list(
         range(0, 192, 24)
     )
@@ -300,6 +302,7 @@ def test_a_vi_cell_and_a_cedex_complete_each_other(tmp_path, headers):
     assert model.species["Viable_density"].role == "biomass"
 
 
+@pytest.mark.filterwarnings("ignore:.*sorted by their names")
 def test_a_result_above_its_range_is_no_reading(tmp_path):
     lines = [line.replace("  630\t", "> 600\t") for line in cedex()]
     with pytest.warns(ho.HybridoptWarning, match="above their test's range.*rows 54, 57"):
@@ -318,3 +321,63 @@ def test_a_row_with_no_tagged_value_keeps_its_others(tmp_path, second, names):
     lines = [f"Experiment,time,X,Unit 1.V1.PV,{second}", "E7,0,,1,2", "E7,1,5,,", "E7,2,,3,4"]
     runs = ho.read_runs(written(tmp_path, lines))
     assert runs.names == names and all(column(runs, name, "X") == [5] for name in names)
+
+
+@pytest.mark.parametrize(
+    "tags",
+    ["F1.PV,F1.SP,F2.PV,F2.SP", "pH1.PV,pH2.PV,DO1.PV,DO2.PV", "V1.PV,F1.PV,V2.PV,F2.PV", "X,S,P,F1.PV"],
+)
+def test_numbered_pumps_and_probes_are_of_one_vessel(tmp_path, tags):
+    (run,) = ho.read_runs(written(tmp_path, [f"time,{tags}", "0,1,2,3,4", "1,2,3,4,5"]))
+    assert [own.header.name for own in run.series] == tags.split(",")
+
+
+def analysed(tmp_path, samples, ids="Sample ID"):
+    """Eight hours apart, each with its place as its glucose."""
+    rows = [f"{at(8 * k)},{own},{k}" for k, own in enumerate(samples)]
+    return written(tmp_path, [f"Date & Time,{ids},Gluc", *rows])
+
+
+def places(runs):
+    return {name: column(runs, name, "Gluc") for name in runs.names}
+
+
+@pytest.mark.parametrize(
+    ("sample", "vessel"),
+    [
+        *(("Day{d}-{n}", "{n}"), ("D{d}-{n}", "{n}"), ("D{d}_R{n}", "R{n}"), ("D{d} BR-{n}", "BR-{n}")),
+        *(("T{n}_d{d}", "T{n}"), ("T{n}-{d}", "T{n}"), ("R{n}_{d}h", "R{n}"), ("BR-{n}", "BR-{n}")),
+    ],
+)
+def test_a_sample_names_its_vessel_and_its_day_in_either_order(tmp_path, sample, vessel):
+    path = analysed(tmp_path, [sample.format(d=d, n=n) for d in range(3) for n in (1, 2, 3)])
+    with pytest.warns(ho.HybridoptWarning, match="sorted by their names"):
+        assert places(ho.read_runs(path)) == {vessel.format(n=k + 1): [k, k + 3, k + 6] for k in range(3)}
+
+
+@pytest.mark.parametrize(
+    "samples",
+    [["Day0"] * 3 + ["Day1"] * 3, ["pre-feed", "post-feed"] * 3, ["R1_pre_d0", "R1_post_d0"] * 3],
+)
+def test_days_and_occasions_are_no_vessels(tmp_path, samples):
+    assert places(ho.read_runs(analysed(tmp_path, samples))) == {"export": list(range(6))}
+
+
+def test_every_sample_that_names_a_vessel_is_kept(tmp_path):
+    samples = "R1_d0,R2_d0,R3_d0,R1_d1,R2_d1,r1_d2,R2 d2,R1_harvest,R3_harvest".split(",")
+    with pytest.warns(ho.HybridoptWarning, match="into the runs R1, R2, R3"):
+        runs = ho.read_runs(analysed(tmp_path, samples))
+    assert places(runs) == {"R1": [0, 3, 5, 7], "R2": [1, 4, 6], "R3": [2, 8]}
+
+
+def test_each_vessel_of_a_batch_is_a_run(tmp_path):
+    samples = [f"s,E{e},V{n}" for e in (1, 2) for n in (1, 2, 1, 2)]
+    with pytest.warns(ho.HybridoptWarning, match="each vessel of the batches E1, E2"):
+        runs = ho.read_runs(analysed(tmp_path, samples, "Sample ID,Batch ID,Vessel ID"))
+    assert places(runs) == {"E1 V1": [0, 2], "E1 V2": [1, 3], "E2 V1": [4, 6], "E2 V2": [5, 7]}
+
+
+@pytest.mark.parametrize("ids", ["E1,V1 E1,V1 E1,V2 E2,V1 E2,V2 E2,V2", "E1, , , E2, , ,"])
+def test_a_batch_that_moves_on_or_is_named_once_is_one_run(tmp_path, ids):
+    path = analysed(tmp_path, [f"s,{own}" for own in ids.split()], "Sample ID,Batch ID,Vessel ID")
+    assert places(ho.read_runs(path)) == {"E1": [0, 1, 2], "E2": [3, 4, 5]}

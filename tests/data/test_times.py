@@ -101,7 +101,6 @@ def test_spellings_of_one_instant(stamp):
         ("date;time;X", "45474;0,25;0", "45475;0,75;36"),
         ("date;time;X", "2024-07-01;01:00+02:00;0", "2024-07-01;01:00Z;2"),
         ("date;X", "45474.25;0", "2024-07-01 09:00;3"),
-        ("time;X", "45474.25;0", "45475.5;30"),
         ("timestamp;X", "2024-11-17 02:30;1", "2024-11-17 02:00;0.5", "2024-11-17 01:30;0"),
         ("timestamp;X", "2024-10-20 01:30;0", "2024-10-20 02:30;1", "2024-10-20 02:00;0.5"),
     ],
@@ -119,6 +118,16 @@ def test_a_header_may_state_the_zone(zone, hour):
     log = table(f"Timestamp ({zone});T", f"{45474 + hour / 24};1")
     samples = table("Date;X", "2024-07-01 07:00;0")
     assert_on_time(ho.read_runs(log, samples, run_name="A", time_zone=BERLIN), "X", "T")
+
+
+def test_serial_dates_under_time_are_read_with_a_warning():
+    with pytest.warns(ho.HybridoptWarning, match="read as a spreadsheet's dates, from 2024-07-01"):
+        assert_on_time(ho.read_runs(table("time;X", "45474.25;0", "45475.5;30")), "X")
+
+
+def test_seconds_without_a_unit_stay_as_they_are():
+    (run,) = ho.read_runs(table("time;X", "43200.5;1", "43260.5;2", "43320.5;3"))
+    assert (list(run.time), run.time_unit) == ([43200.5, 43260.5, 43320.5], None)
 
 
 def test_seconds_are_no_serial_dates():

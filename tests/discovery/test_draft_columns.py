@@ -149,3 +149,25 @@ def test_a_perfusion_rate_alone_exchanges_the_medium():
 def test_a_harvest_that_may_hold_cells_is_marked():
     model = ho.draft(samples(F=0.1, Harvest=0.1, V=1.0))
     assert not model.outflows["Harvest"].retain and "write retain = { X = 1 }" in model.to_toml()
+
+
+def test_two_numbered_pumps_are_two_feeds():
+    pumps = {f"F{n}.{kind} (mL/h)": 2.0 * n for n in (1, 2) for kind in ("PV", "SP")}
+    assert list(ho.draft(samples(**pumps)).feeds) == ["F1", "F2"]
+
+
+def test_a_setpoint_stands_in_for_a_rate_that_a_run_lacks():
+    table = samples(**{"FA.SP (mL/h)": 2.0, "FA.PV (mL/h)": lambda t: np.where(t.k > 0, 2.1, np.nan)})
+    with pytest.warns(ho.HybridoptWarning, match="'FA.PV' is blank in r0, so the draft reads 'FA.SP'"):
+        model = ho.draft(table)
+    vessel = replace(ho.Model.from_toml(model.to_toml()), learn={}, reactions=(), define={}, discrepancy=())
+    volume = ho.predict(vessel, table).groupby("run")["V"]
+    assert (volume.last() - volume.first()).tolist() == pytest.approx([0.016] * 3)
+    table.loc[table.run == "r1", "FA.SP (mL/h)"] = np.nan
+    with pytest.warns(ho.HybridoptWarning, match="blank in r0, where the draft has no such flow"):
+        ho.draft(table)
+
+
+def test_a_biomass_that_never_rises_is_drafted():
+    table = samples().assign(X=lambda t: 5 - t.time / 9)
+    assert ho.draft(table).species["X"].role == "biomass"

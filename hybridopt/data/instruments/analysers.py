@@ -2,8 +2,9 @@
 
 import datetime as dt
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 from ...base.errors import InputError, listed, warn
@@ -12,6 +13,7 @@ from ..headers import RUN, Header, folded, position, text_of
 from ..options import Options
 from . import vocabulary as words
 from .records import Layout, cell, from_records
+from .sample_names import vessels_in
 
 _ONE_SAMPLE = dt.timedelta(hours=1)  # its tests follow each other within minutes
 
@@ -63,10 +65,11 @@ def _tests(rows: Rows) -> Iterator[tuple[int, dict[str, Any]]]:
 
 
 def _with_runs(layout: Layout, options: Options) -> Layout:
-    """An id is typed for each sample, so a blank one does not mean the one above."""
+    """Where ids are typed for each sample, a blank one does not mean the one above."""
     if options.run_name or options.source("run"):
         return layout
-    named = [i for i, h in enumerate(layout.headers) if folded(h.name) in (*words.RUN_IDS, *RUN)]
+    layout = _by_batch_and_vessel(layout)
+    named = [i for i, h in enumerate(layout.headers) if folded(h.name) in (*words.VESSEL_IDS, *RUN)]
     distinct = {i: set(layout.columns[i]) - {None} for i in named}
     kept = [i for i in range(len(layout.headers)) if distinct.get(i, True)]
     headers, columns = [layout.headers[i] for i in kept], [layout.columns[i] for i in kept]
@@ -74,7 +77,14 @@ def _with_runs(layout: Layout, options: Options) -> Layout:
         named, key=lambda i: (len(distinct[i]) > 1, folded(layout.headers[i].name) in RUN), default=None
     )
     ids = layout.columns[best] if best is not None and len(distinct[best]) > 1 else None
-    if ids is None and (vessels := _vessels(layout)):
+    if ids and ids[0] is not None and len(set(ids) - {None}) == len(ids) - ids.count(None):
+        return Layout(headers, columns, layout.numbers, {})  # each stands on its run's first row alone
+    samples = layout.columns[position(layout.headers, [words.SAMPLE_ID]) or 0]
+    if ids is None and (vessels := vessels_in([text_of(own or "") for own in samples], _stamps(layout))):
+        warn(
+            f"the samples are sorted by their names into the runs {listed(dict.fromkeys(filter(None, vessels)))}. "
+            "If that is wrong, add a column 'run'."
+        )
         ids = vessels
         headers, columns = [*headers, Header.of(words.VESSEL)], [*columns[: len(headers)], vessels]
     ids = ids or next((layout.columns[i] for i in named if distinct[i]), None)
@@ -84,18 +94,37 @@ def _with_runs(layout: Layout, options: Options) -> Layout:
     return Layout(headers, [[own[k] for k in rows] for own in columns], [layout.numbers[k] for k in rows], {})
 
 
-def _vessels(layout: Layout) -> list[str | None]:
-    """From samples' names like R1_d3, or R1 each time. Empty unless most show one of several vessels."""
-    place = position(layout.headers, [words.SAMPLE_ID])
-    samples = [own and text_of(own) for own in layout.columns[place or 0]]
-    matches = [re.fullmatch(words.SAMPLE_NAME, own or "", re.I) for own in samples]
-    stems = [match[1] if match else None for match in matches]
-    stamps = layout.columns[position(layout.headers, [*words.ANALYSER_STAMPS, "timestamp"]) or 0]
-    for names in (samples, stems):
-        times: dict[str | None, set[Any]] = {}
-        for name, stamp in zip(names, stamps):
-            times.setdefault(name, set()).add(stamp)
-        followed = {name for name, own in times.items() if name and len(own) > 2}
-        if len(followed) > 1 and 2 * sum(name in followed for name in names) > len(names):
-            return [name if name in followed else None for name in names]
-    return []
+def _stamps(layout: Layout) -> list[Any]:
+    return layout.columns[position(layout.headers, [*words.ANALYSER_STAMPS, "timestamp"]) or 0]
+
+
+def _by_batch_and_vessel(layout: Layout) -> Layout:
+    """Where one of several batches has vessels side by side, each of them is a run."""
+    batch, vessel = position(layout.headers, RUN), position(layout.headers, words.VESSEL_IDS)
+    if batch is None or vessel is None or len(set(layout.columns[batch]) - {None}) < 2:
+        return layout
+    rows = list(zip(layout.columns[batch], layout.columns[vessel], _stamps(layout)))
+    samples: dict[Any, list[tuple[Any, Any]]] = {}
+    for name, own, stamp in rows:
+        if name is not None and own is not None:
+            samples.setdefault(name, []).append((own, stamp))
+    divided = [name for name, own in samples.items() if _are_side_by_side(own)]
+    if not divided:
+        return layout
+    warn(f"each vessel of the batches {listed(map(text_of, divided))} is read as a run of its own.")
+    columns = list(layout.columns)
+    columns[batch] = [
+        name if name not in divided else None if own is None else f"{text_of(name)} {text_of(own)}"
+        for name, own, _ in rows
+    ]
+    return replace(layout, columns=columns)
+
+
+def _are_side_by_side(samples: Sequence[tuple[Any, Any]]) -> bool:
+    """Whether vessels take turns or share several days. A culture that moves to a larger one does neither."""
+    vessels = [vessel for vessel, _ in samples]
+    days: dict[str, set[Any]] = {}
+    for vessel, stamp in samples:
+        days.setdefault(re.sub(r"[ T]+[0-9]+:.*", "", str(stamp)), set()).add(vessel)
+    is_shared = 2 * sum(len(own) > 1 for own in days.values()) > max(len(days), 2)
+    return is_shared or len(list(groupby(vessels))) > len(set(vessels))

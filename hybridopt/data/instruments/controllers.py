@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ...base.errors import InputError
+from ...base.errors import InputError, listed, warn
 from .. import clock
 from ..cells import Rows
 from ..headers import RUN, STAMP, Header, folded, position, time_position
@@ -59,6 +59,11 @@ def by_vessel(layout: Layout, options: Options) -> Layout:
     names = dict.fromkeys(name for name, _ in tags.values())
     if not tags or (len(names) > 1 and any(headers[i].answers_to(own) for i in tags for own in mapped)):
         return layout
+    if len(names) > 1 and all(_numbered(headers[i]) and not _prefixed(headers[i]) for i in tags):
+        warn(
+            f"the numbers in its tags are taken for vessels, so it has the runs {listed(names)}. "
+            "If it is one run, map one of those columns by its whole name."
+        )
     structure = _structure(headers, options)
     vessels = {}
     for name in names:
@@ -98,13 +103,16 @@ def _tags(headers: Sequence[Header], options: Options) -> dict[int, tuple[str, H
     kinds: dict[str, set[str]] = {}
     for name, header in numbered.values():
         kinds.setdefault(name, set()).add(header.name)
+    for own in kinds.values():
+        if not all(any(re.fullmatch(tag, name, re.I) for name in own) for tag in words.OF_A_VESSEL):
+            return {}
     if len(kinds) < 2:
         return numbered
-    # T1.PV and T2.PV may be two sensors, so each vessel must have the same several tags and nothing else.
+    # T1.PV and T2.PV may be two sensors, so each vessel must have the same tags and nothing else.
     structure = _structure(headers, options)
     is_all = all(i in numbered or i in structure or not header.text for i, header in enumerate(headers))
     first = next(iter(kinds.values()))
-    return numbered if is_all and len(first) > 1 and all(own == first for own in kinds.values()) else {}
+    return numbered if is_all and all(own == first for own in kinds.values()) else {}
 
 
 def _prefixed(header: Header) -> tuple[str, Header] | None:

@@ -12,6 +12,8 @@ VESSEL_PREFIX = (
     r"((?:unit|bioreactor|reactor|vessel|ferment[eo]r) ?([0-9]+)|CS[0-9]-[0-9]+)(?: - |[.:/] ?)(.+)"
 )
 NUMBERED_TAG = r"([A-Za-z][A-Za-z0-9]*?) ?([0-9]{1,2})(\.(?:V?PV|SP|Out))"
+# Numbered tags are a vessel's only if they hold both of these. Two pumps or two probes are numbered too.
+OF_A_VESSEL = (r"V\.V?PV", r"(?:T|pH|DO|N)\.(?:PV|SP)")
 WELL = r"[A-P](?:0?[1-9]|1[0-9]|2[0-4])"
 WELL_SIGNAL = "Signal"
 HELD_TAG = r"(?:V[A-D]?|F[A-D]?|T|pH|DO|N)\.(?:V?PV|SP)"  # logged only when they change
@@ -66,8 +68,15 @@ ANALYTES = {
 # Analysers with a row for each sample: Nova FLEX, Vi-CELL and Cedex
 SAMPLE_ID = "sampleid"
 ANALYSER_STAMPS = ("date&time", "analysisdate/time", "sampledate/time")
-RUN_IDS = ("vesselid", "vessel", "batchid", "reactorid")
-SAMPLE_NAME = r"(.+?)(?:[\s_.-]+(?:day|d|tp|t|s)?|(?<=[0-9])(?:day|d|tp|t))[\s_]?[0-9]+(?:\.[0-9]+)?[hd]?"
+VESSEL_IDS = ("vesselid", "vessel", "reactorid")
+# Samples' names, with the vessel as their group: R1_d3 or R1_24h, Day3-1 or D3_R1, and R1_3.
+_NUMBER = r"[0-9]+(?:\.[0-9]+)?"
+AGE = rf"(?:(?:day|d|tp|t)[\s_-]?{_NUMBER}[hd]?|{_NUMBER}[hd])"
+AGE_LAST = rf"(.+?)(?:[\s_.-]+|(?<=[0-9])(?=[dt])){AGE}"
+AGE_FIRST = rf"{AGE}[\s_-]+(.+)"
+NUMBER_LAST = rf"(.+?)[\s_.-]+(?:s[\s_]?)?{_NUMBER}"
+SURELY_AN_AGE = r"day|tp|[dt]0+(?![0-9])|[0-9]+[hd]"  # as a name begins; T1 and D1 may be vessels
+OCCASION = r"[\s_-]*(?<![a-z])(?:pre|post|before|after)(?:[\s_-]?(?:feed|bolus|induction))?(?![a-z])"
 RENAMED = {
     "viable(x10^6)cells/ml": "Viable density (1e6 cells/mL)",
     "total(x10^6)cells/ml": "Total density (1e6 cells/mL)",

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from ...base.errors import listed, warn
 from ...data import units
 from ...data.headers import folded
 from ...model.response_names import is_titrant
@@ -134,17 +135,40 @@ def _is_a_bottle(column: Column) -> bool:
 def _without_repeats(flows: dict[Column, Kind]) -> dict[Column, Kind]:
     """A pump may be logged as its setpoint, its rate and its total, and must count once."""
     beside = words.SETPOINT | words.RATE | words.CUMULATIVE | words.READING | {"bolus"}
-    chosen: dict[tuple[frozenset[str], bool], Column] = {}
+    pumps: dict[tuple[frozenset[str], bool], list[Column]] = {}
     for column in sorted(flows, key=lambda own: (bool(own.words & words.SETPOINT), flows[own] == "total")):
-        chosen.setdefault((frozenset(column.words - beside), flows[column] == "bolus"), column)
-    boluses = [column for column in chosen.values() if flows[column] == "bolus"]
-    rates = [column for column in chosen.values() if column not in boluses]
+        number = re.findall(words.TAG_NUMBER, column.name)
+        pumps.setdefault((frozenset({*column.words - beside, *number}), flows[column] == "bolus"), []).append(
+            column
+        )
+    chosen = [_most_complete(columns) for columns in pumps.values()]
+    boluses = [column for column in chosen if flows[column] == "bolus"]
+    rates = [column for column in chosen if column not in boluses]
 
     def repeats(rate: Column, bolus: Column) -> bool:
         return naming.is_outflow(rate) == naming.is_outflow(bolus) and rate.correlation(bolus) >= 0.99
 
     rates = [column for column in rates if not any(repeats(column, bolus) for bolus in boluses)]
     return {column: kind for column, kind in flows.items() if column in (*boluses, *rates)}
+
+
+def _most_complete(columns: list[Column]) -> Column:
+    """Of one pump's columns, the first that is blank in the fewest of the runs in which it flows."""
+    flowing = dict.fromkeys(
+        run for own in columns for run, (_, values) in own.courses.items() if values.any()
+    )
+    blank = {own: [run for run in flowing if run not in own.courses] for own in columns}
+    first, best = columns[0], min(columns, key=lambda own: len(blank[own]))
+    if best is not first:
+        warn(
+            f"'{first.name}' is blank in {listed(blank[first])}, so the draft reads '{best.name}' in every run."
+        )
+    if blank[best]:
+        warn(
+            f"'{best.name}' is blank in {listed(blank[best])}, where the draft has no such flow, though another "
+            "column shows one. Fill it in."
+        )
+    return best
 
 
 def _gain(volume: Column) -> float:

@@ -84,6 +84,7 @@ SYNONYMS = {
 }
 # A controller's tag, such as FA1.PV, has a stem, perhaps the vessel's number, and a kind.
 TAG = r"(?:.+\.)?([A-Za-z]+?) ?[0-9]*\.(V?PV|SP|Out)"
+TAG_NUMBER = r"([0-9]+)\.(?:V?PV|SP|Out)$"  # F1.PV and F2.PV in one table are two pumps
 TAG_KINDS = {"pv": "", "vpv": "", "sp": "setpoint", "out": "output"}
 TAG_STEMS = {
     r"V": "volume",
