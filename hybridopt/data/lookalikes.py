@@ -15,21 +15,24 @@ from .options import Options
 _NAMES = ("recipe", "recipes")
 
 
-def in_doubt(tables: Sequence[Placed], beside_results: Collection[Path]) -> list[Placed]:
-    """Those of a folder's tables that may be recipes or predictions, and are not of a kind with the lab's own."""
-    recipes = [own for own in tables if own_files.may_be_recipe(own.table, own.sheet)]
+def in_doubt(tables: Sequence[Placed]) -> list[Placed]:
+    """Those of a folder's tables that may be recipes or predictions."""
+    recipes = [own for own in tables if _may_be_recipe(own)]
     predictions = [own for own in tables if own not in recipes and _shadowed(own, tables)]
-    usual = {own.table.names for own in tables if own not in recipes}
-    return predictions + [
-        own for own in recipes if _signs(own, beside_results) or own.table.names not in usual
-    ]
+    return predictions + recipes
+
+
+def _may_be_recipe(placed: Placed) -> bool:
+    """The layout alone is also that of a pump's log, or of readings that have levelled off."""
+    is_marked = own_files.states_starts(placed.table) or (placed.path and placed.path.stem in _NAMES)
+    return bool(is_marked) and own_files.may_be_recipe(placed.table, placed.sheet)
 
 
 def settled(found: Found, options: Options) -> Found:
     """Without the predictions that repeat readings, and the recipes that were not run."""
     shadows = {own: other for own in found.tables if (other := _shadowed(own, found.tables))}
     tables = [own for own in found.tables if own not in shadows]
-    recipes = [own for own in tables if own.is_doubtful and own_files.may_be_recipe(own.table, own.sheet)]
+    recipes = [own for own in tables if own.is_doubtful and _may_be_recipe(own)]
     reasons = {
         own: f"by its layout and digits it is a prediction of what {other.table.place} has measured"
         for own, other in shadows.items()
@@ -51,8 +54,9 @@ def settled(found: Found, options: Options) -> Found:
         passed.append(Entry(own.table.place, reason))
         is_plain = own in shadows or _signs(own, found.beside_results) > 1
         if not (is_plain and own.folder in found.beside_results):
-            remedy = "give its columns their units" if own in shadows else "name the file itself"
-            warn(f"{own.table.place} was not read: {reason}. If it holds data, {remedy}.")
+            warn(
+                f"{own.table.place} was not read: {reason}. If it holds data, give its time a unit, like 'time [h]'."
+            )
     return Found([own for own in found.tables if own not in reasons], found.untimed, found.passed + passed)
 
 
@@ -67,15 +71,15 @@ def _why_not_run(
     own: Placed, others: Sequence[Placed], surer: Sequence[Placed], signs: int, options: Options
 ) -> str | None:
     if not others:
-        return "no table has readings of its runs" if signs or own.table.runs is None else None
+        return "no table has readings of its runs"
     if surer and "timeinitial" in own.table.names:
         return "it plans the rest of a run"
     for other in surer:
         given = [_variable(series.header, options) for series in other.table.series]
         controls = [_variable(series.header, options) for series in own.table.series]
+        controls = [name for name in controls if not name.endswith(("_initial", "_slope"))]
         both = [a for a in controls if any(companion(b, a) in ("", "total", "bolus") for b in given)]
-        both = [name for name in both if not name.endswith("_initial")]
-        if both and (signs > 1 or _overlap(own, other)):
+        if both and (signs > 1 or (both == controls and _overlap(own, other))):
             return f"{other.table.place} gives {listed(both)} too"
     return None
 
@@ -100,9 +104,19 @@ def _shadowed(own: Placed, tables: Sequence[Placed]) -> Placed | None:
         is_same_run = names & {*_names(other), spelling(other.folder.name if other.folder else "")}
         if other is not own and is_same_run and _overlap(own, other):
             shared = [s.values for s in other.table.series if s.header.name in _computed(own)]
-            if shared and not any(map(_has_all_digits, shared)):
+            if shared and not any(map(_has_all_digits, shared)) and _covers(own, other):
                 return other
     return None
+
+
+def _covers(own: Placed, other: Placed) -> bool:
+    """A prediction has most of what was measured, and little that is rounded. A probe's log fails in either."""
+    moving = [
+        {s.header.name for s in placed.table.series if len(np.unique(s.values[np.isfinite(s.values)])) > 1}
+        for placed in (own, other)
+    ]
+    rounded = moving[0] - moving[1] - _computed(own) - {"V"}
+    return 2 * len(moving[0] & moving[1]) > len(moving[1]) and len(rounded) < len(_computed(own))
 
 
 def _computed(placed: Placed) -> set[str]:

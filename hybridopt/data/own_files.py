@@ -1,7 +1,9 @@
 """Knows what hybridopt wrote by its content, so that no result comes back as measurements."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -53,13 +55,23 @@ def table_kind(sheet: Sheet) -> str | None:
             is_plan = cells.get("run") == "recipe" and row[:2] == ["run", "time"] and _is_computed(sheet)
             if is_marked or is_plan:
                 return PREDICTION
-            if "draw" in names and _is_computed(sheet):
+            if "draw" in names and _is_computed(sheet) and _repeats_by_draw(sheet, row):
                 return "a table of sampled trajectories"
             values = names - {"run", "time"}
             has_rates = any({name, f"{name}_rate", f"{name}_rate_sd"} <= values for name in values)
             if has_rates and all(name.endswith("_sd") or f"{name}_sd" in values for name in values):
                 return "a table of estimated rates"
     return None
+
+
+def _repeats_by_draw(sheet: Sheet, header: Sequence[Any]) -> bool:
+    """Draws count from 0 and each has every time, where a lab's blood or sample draws have one each."""
+    times: dict[str, set[Any]] = {}
+    for row in sheet.rows:
+        cells = dict(zip(header, row))
+        if (draw := text_of(cells.get("draw"))).isdecimal():
+            times.setdefault(draw, set()).add(cells.get("time"))
+    return {"0", "1"} <= set(times) and times["0"] == times["1"]
 
 
 def _is_computed(sheet: Sheet) -> bool:
@@ -94,9 +106,7 @@ def may_be_recipe(table: Table, sheet: Sheet) -> bool:
             fits = filled.all() and (series.values[last] == series.values[last - 1]).all()
         if not fits:
             return False
-    time = header.index("time")
-    is_as_written = all("." in text_of(row[time]) for row in sheet.rows[1:] if len(row) > time)
-    return bool(own) and (is_as_written or states_starts(table))
+    return bool(own)
 
 
 def states_starts(table: Table) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..base.records import Array
 from . import clock
-from .headers import RUN, VALUE, VARIABLE, Header, folded, position, text_of, words
+from .headers import RUN, TIME, VALUE, VARIABLE, Header, folded, position, text_of, words
 from .layout import Layout
 from .numbers import is_gap, looks_numeric
 from .options import Options
@@ -34,6 +34,9 @@ _WITHIN_A_RUN = {  # these tell apart readings of one run
     *("initial", "sd", "comment", "comments", "remark", "remarks", "note", "notes"),
 }
 _CONDITIONS = {"strain", "clone", "medium", "media", "line", "host", "plasmid", "substrate", "strategy"}
+_PERIODS = {*TIME, "date", "week", "weekday", "phase", "stage", "step", "shift"} - {"t"}  # of one run
+_APART = 0.15  # of the readings' size; replicates that stand side by side scatter less
+_APART_IN_BLOCKS = 0.05  # where a time that starts over speaks for runs already
 _SERIAL = 1001  # a whole number from here on is more likely a name than a set point
 _LONGEST_ID = 19  # digits
 _WORKING_DAY = 12.0  # hours; a shorter block on the calendar may be one sample's or one day's readings
@@ -48,6 +51,7 @@ class RunColumn:
     is_vessel: bool = False  # its names may come again in the next experiment
     experiment: str | None = None  # what a constant run column beside it says
     is_inferred: bool = False  # from how it divides the rows, and not from its name
+    is_doubtful: bool = False  # it may as well tell replicates or phases apart, so it is only pointed out
 
     @classmethod
     def of(cls, place: int, cells: Sequence[Any]) -> "RunColumn":
@@ -61,7 +65,20 @@ class RunColumn:
         return [name for name in pd.unique(self.names) if name]
 
 
-def find_run_column(layout: Layout, timeline: Timeline, options: Options) -> RunColumn | None:
+def find_run_column(
+    layout: Layout, timeline: Timeline, options: Options, infers: bool = True
+) -> tuple[RunColumn | None, Header | None]:
+    """The run column, and the header of one that may name runs but was not taken."""
+    found = _likeliest(layout, timeline, options)
+    if found is None or not found.is_inferred or (infers and not found.is_doubtful):
+        return found, None
+    place = position(layout.headers, RUN, options.source("run"))
+    return None if place is None else RunColumn.of(place, layout.columns[place]), layout.headers[
+        found.position
+    ]
+
+
+def _likeliest(layout: Layout, timeline: Timeline, options: Options) -> RunColumn | None:
     """The column with the most preferred name, unless it is constant and another tells time courses apart."""
     stated = options.source("run")
     place = position(layout.headers, RUN, stated)
@@ -102,12 +119,75 @@ def _inferred(
         column = RunColumn.of(i, cells)
         may_alternate = named is None and (not is_numeric or is_counter(labels))
         if _divides(column, layout, timeline, variable, may_alternate, is_numeric):
-            found.append(((not is_numeric, is_counter(labels), len(labels), -i), column))
+            is_sure = says_runs(header) or _shows_runs(column, layout, timeline, variable)
+            rank = is_sure, not is_numeric, is_counter(labels), len(labels), -i
+            found.append((rank, replace(column, is_doubtful=not is_sure)))
     if not found:
         return None
     best = max(found, key=lambda pair: pair[0])[1]
     experiment = next(iter(named.distinct if named else []), None)
     return replace(best, is_vessel=True, experiment=experiment, is_inferred=True)
+
+
+def says_runs(header: Header) -> bool:
+    """As "Reader well" and "Strain" do, whatever the readings are."""
+    return bool(set(words(header.name)) & {*_VESSELS, *RUN, *_CONDITIONS})
+
+
+def _shows_runs(column: RunColumn, layout: Layout, timeline: Timeline, variable: int | None) -> bool:
+    """Whether the readings neither carry on from label to label, as phases' do, nor agree, as replicates' do."""
+    if set(words(layout.headers[column.position].name)) & _PERIODS:
+        return False
+    rows = _readings(column, layout, timeline, variable)
+    spans = rows.groupby("run")["time"].agg(["min", "max"]).sort_values("min")
+    carries_on = _carries_on(rows)
+    if (spans["min"] - spans["max"].shift()).median() >= 0:  # a pause may be a weekend
+        return bool(carries_on.size and carries_on.mean() < 0.5)
+    changes = rows.groupby("variable")["run"].agg(lambda own: (own != own.shift()).sum())
+    if changes.max() > len(spans):
+        return _differ(rows, _APART)
+    return not (carries_on.size and carries_on.all()) and _differ(rows, _APART_IN_BLOCKS)
+
+
+def _readings(column: RunColumn, layout: Layout, timeline: Timeline, variable: int | None) -> pd.DataFrame:
+    """A row for each number, roughly read. A column that counts the rows is no reading."""
+    wide = set(range(len(layout.columns))) - {column.position, *timeline.columns}
+    rows = pd.DataFrame({"run": column.names, "time": timeline.time, "variable": "", "value": np.nan})
+    found = [rows]
+    for i in sorted(wide) if variable is None else [position(layout.headers, VALUE) or 0]:
+        cells = pd.Series([str(cell).replace(",", ".") for cell in layout.columns[i]])
+        values = pd.to_numeric(cells, errors="coerce")
+        names = str(i) if variable is None else list(map(str, layout.columns[variable]))
+        if not (values.diff()[1:] == 1).all():
+            found.append(rows.assign(variable=names, value=values))
+    rows = pd.concat(found, ignore_index=True)
+    return rows[np.isfinite(rows["time"] + rows["value"])]
+
+
+def _carries_on(rows: pd.DataFrame) -> Array:
+    """For each variable that moves and each label: whether the next label begins nearer its end than its start."""
+    ends = (
+        rows.sort_values("time", kind="stable")
+        .groupby(["variable", "run"], sort=False)["value"]
+        .agg(["first", "last"])
+    )
+    ends["next"] = ends.groupby("variable")["first"].shift(-1)
+    ends = ends[ends["first"] != ends["last"]].dropna()
+    return ((ends["next"] - ends["last"]).abs() < (ends["next"] - ends["first"]).abs()).to_numpy()
+
+
+def _differ(rows: pd.DataFrame, apart: float) -> bool:
+    """In a setting, in their sampling times, or in a variable by more than an assay's noise."""
+    levels = rows.groupby(["variable", "run"])["value"].agg(["min", "max", "size"])
+    is_held = ((levels["min"] == levels["max"]) & (levels["size"] > 1)).groupby("variable").all()
+    if (is_held & (levels["min"].groupby("variable").nunique() > 1)).any():
+        return True
+    means = rows.groupby(["variable", "time", "run"])["value"].mean()
+    shared = means.groupby(["variable", "time"]).agg(["mean", "std"])
+    if shared["std"].isna().mean() > 0.5:
+        return True
+    squares = (shared.dropna() ** 2).groupby("variable").sum()
+    return bool((squares["std"] > apart**2 * squares["mean"]).any())
 
 
 def _are_ids(labels: Collection[str], cells: Sequence[Any], place: int, timeline: Timeline) -> bool:

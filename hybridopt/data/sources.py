@@ -19,6 +19,7 @@ from .cells import Rows, Sheet, tidy
 from .found import Found, Placed, Untimed, place_of
 from .layout import NoTimeColumn
 from .options import Column, Options
+from .run_column import says_runs
 from .tables import read_table
 
 Source: TypeAlias = PathLike | pd.DataFrame
@@ -58,7 +59,13 @@ def read_sources(sources: Sequence[Source], options: Options) -> Found:
         raise InputError(_nothing_in(list(contents), found.passed))
     for entry in found.refused:
         warn(f"{entry.place} was not read: {entry.note}, and a result is never taken for measurements.")
-    return lookalikes.settled(found, options)
+    found = lookalikes.settled(found, options)
+    _warn_of_possible_runs(
+        [
+            own for own in found.tables if own.by != "folder" or own.path in loose
+        ]  # a run's subfolder leaves no doubt
+    )
+    return found
 
 
 def _nothing_in(given: Sequence[Path], passed: Sequence[Entry]) -> str:
@@ -82,19 +89,59 @@ def _require_once(files: Sequence[Path]) -> None:
 
 def _with_shared_keys(tables: Sequence[Placed], options: Options) -> list[Placed]:
     """A run column that one table shows holds for the others, whose own rows may be too few to show it."""
+    tables = [
+        replace(own, table=read_table(own.sheet, own.table.place, options, infers_runs=False))
+        if _recurs(own, tables)
+        else own
+        for own in tables
+    ]
     known = [(own.table, own.table.runs) for own in tables if own.table.runs]
     keys = {headers.folded(table.headers[runs.position].name) for table, runs in known if runs.is_inferred}
     names = {name for _, runs in known for name in runs.distinct}
+    spelled = set(map(headers.spelling, names))
 
     def keyed(own: Placed) -> Placed:
-        for series in () if own.table.runs or own.by == "folder" else own.table.series:
-            labels = set(series.taken(series.rows, series.rows).labels) if series.is_text else None
-            if headers.folded(series.header.name) in keys or (labels and labels <= names):
+        is_named = {headers.spelling(own.run), headers.spelling(own.sheet.title or "")} & spelled
+        if own.table.runs or own.by == "folder" or is_named:
+            return own
+        time = own.table.timeline.time[own.table.timeline.known]
+        is_one_course = (time[1:] > time[:-1]).all()
+        for series in own.table.series:
+            labels = set(series.taken(series.rows, series.rows).labels) if series.is_text else set()
+            has_names = len(labels) > 1 and labels <= names and not is_one_course
+            if headers.folded(series.header.name) in keys or has_names:
                 stated = replace(options, columns={**options.columns, "run": Column(series.header.text)})
                 return replace(own, table=read_table(own.sheet, own.table.place, stated))
         return own
 
     return list(tables) if options.run_name else [keyed(own) for own in tables]
+
+
+def _recurs(own: Placed, tables: Sequence[Placed]) -> bool:
+    """Whether tables of its kind have its inferred labels too: then they are the runs, and the labels replicates."""
+    runs = own.table.runs
+    if runs is None or not runs.is_inferred or says_runs(header := own.table.headers[runs.position]):
+        return False
+    for other in tables:
+        if other is not own and header in other.table.headers and own.table.is_like(other.table):
+            theirs = other.table.runs
+            cells = (cell for row in other.sheet.rows for cell in row)
+            labels = theirs.distinct if theirs and theirs.is_inferred else map(headers.text_of, cells)
+            if set(runs.distinct) <= set(labels):
+                return True
+    return False
+
+
+def _warn_of_possible_runs(tables: Sequence[Placed]) -> None:
+    places: dict[str, list[str]] = {}
+    for own in tables:
+        if own.table.may_name_runs:
+            places.setdefault(own.table.may_name_runs.text, []).append(own.table.place)
+    for column, own_places in places.items():
+        warn(
+            f"{listed(own_places, 3)}: '{column}' is taken to tell apart replicates or periods of one run, and "
+            f'the times are read as they stand. If it names runs, give --column "run={column}".'
+        )
 
 
 def _file_name(path: Path, others: Sequence[Path]) -> str:
@@ -134,7 +181,7 @@ def _from_folder(
     beside = found.beside_results.union(*(own.beside_results for own in below.values()))
     found.tables = _with_shared_keys(found.tables, options)
     tables = [placed for own in (found, *below.values()) for placed in own.tables]
-    doubtful = lookalikes.in_doubt(tables, beside)
+    doubtful = lookalikes.in_doubt(tables)
 
     def sure(own: Found) -> list[Placed]:
         """A result must not decide which runs there are."""

@@ -34,6 +34,7 @@ class Table:
     spread: frozenset[str]  # the variables of a long table, folded
     structure: Mapping[str, str] = EMPTY  # the columns that lay out the others -> how
     unread: Mapping[str, str] = EMPTY  # column -> why
+    may_name_runs: Header | None = None  # a column that was not taken for the runs, for want of evidence
 
     @functools.cached_property
     def untimed(self) -> Array:
@@ -49,7 +50,7 @@ class Table:
         return len(self.names & other.names) > _ALIKE * min(len(self.names), len(other.names))
 
 
-def read_table(sheet: Sheet, place: str, options: Options) -> Table:
+def read_table(sheet: Sheet, place: str, options: Options, infers_runs: bool = True) -> Table:
     layout = timed_layout(sheet, options)
     headers = layout.headers
     named = position(headers, names.RUN, options.source("run"))
@@ -68,7 +69,7 @@ def read_table(sheet: Sheet, place: str, options: Options) -> Table:
     unread = unnamed_columns(layout)
     if layout.replicates:
         layout, timeline = _with_replicate_rows(layout, timeline)
-    runs = find_run_column(layout, timeline, options)
+    runs, doubt = find_run_column(layout, timeline, options, infers_runs)
     taken = {named, runs and runs.position, *timeline.columns}
     if runs and is_condition(runs, headers[runs.position], options):
         taken.remove(runs.position)
@@ -86,7 +87,7 @@ def read_table(sheet: Sheet, place: str, options: Options) -> Table:
     if named is not None and runs and runs.position != named:
         structure[headers[named].text] = "the experiment that the runs belong to"
     headers = headers + [series.header for series in found]
-    return Table(place, headers, layout.numbers, runs, timeline, found, spread, structure, unread)
+    return Table(place, headers, layout.numbers, runs, timeline, found, spread, structure, unread, doubt)
 
 
 def unnamed_columns(layout: Layout) -> dict[str, str]:

@@ -216,7 +216,9 @@ def test_a_run_column_under_any_name(cli):
 
 
 def labelled(header, labels, times):
-    return pd.DataFrame({header: labels, "time": times, "X": np.linspace(1, 2, len(times))})
+    """Each label grows from the same start at a rate of its own."""
+    groups = pd.Series(labels).ffill().to_frame("label").groupby("label")
+    return pd.DataFrame({header: labels, "time": times, "X": (2.0 + groups.ngroup()) ** groups.cumcount()})
 
 
 DAYS = [f"2024-03-{day:02} 08:00" for day in (1, 2, 3, 11, 12, 13)]
@@ -241,6 +243,82 @@ DAYS = [f"2024-03-{day:02} 08:00" for day in (1, 2, 3, 11, 12, 13)]
 )
 def test_what_divides_the_rows_into_runs(table, count):
     assert len(ho.read_runs(table)) == count
+
+
+def sizes(*data, **options):
+    return {run.name: len(run.time) for run in ho.read_runs(*data, **options)}
+
+
+@pytest.mark.parametrize("header", ["Measurement", "Sample", "Replikat", "Measured by", "Type"])
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_courses_that_agree_are_replicates(header, in_blocks):
+    rows = [f"{k},{t},{2**t * (1 + 0.03 * k):.2f}" for t in range(4) for k in (1, 2)]
+    written("own/a.csv", f"{header},time,X", *(sorted(rows) if in_blocks else rows))
+    with warned(f'--column "run={header}"'):
+        assert ho.read_runs("own").names == ["own"]
+    assert sizes("own", columns={"run": header}) == {"1": 4, "2": 4}
+
+
+def test_files_that_repeat_their_labels_are_the_runs():
+    for run, scatter in zip(RUNS, (0.02, 0.6, 0.6)):
+        rows = (f"{t},{k},{2**t * (1 + scatter * k):.2f}" for t in range(4) for k in (1, 2))
+        written(f"files/{run}.csv", "time,Tube,X", *rows)
+    with warned("run=Tube"):
+        assert ho.read_runs("files").names == RUNS
+
+
+@pytest.mark.parametrize("header", ["Phase", "Week", "Abschnitt"])
+def test_a_weekend_does_not_end_a_run(header):
+    rows = (f"2024-03-{4 + d:02} 09:00,part {d // 7},{1 + d / 2}" for d in range(19) if d % 7 < 5)
+    with warned(f"run={header}"):
+        assert sizes(written("a.csv", f"Timestamp,{header},X", *rows)) == {"a": 15}
+
+
+def test_days_are_not_runs():
+    rows = [(day, hour, day * 3 + hour / 8) for day in (1, 2) for hour in (8, 12, 16)]
+    for header in ("Day", "Tag"):
+        with warned(f"run={header}"):
+            assert len(ho.read_runs(pd.DataFrame(rows, columns=[header, "Hour", "X"]))) == 1
+    written("a.csv", "Day,Time,X", *(f"{day},{hour:02}:00,{x}" for day, hour, x in rows))
+    with warned("run=Day"), pytest.raises(ho.InputError, match="Add a date column"):
+        ho.read_runs("a.csv")
+
+
+@pytest.mark.parametrize("pumps", ["AAAA", "AABB"])
+def test_labels_that_look_like_runs_do_not_move_rows(pumps):
+    written("own/samples.csv", "run,time,X", "A,0,1", "A,9,2", "B,0,1", "B,9,3")
+    written("own/B.csv", "time,pump,F", *(f"{t},{pump},{t}" for t, pump in enumerate(pumps)))
+    assert ho.read_runs("own").to_frame().groupby("run")["F"].count().to_dict() == {"A": 0, "B": 4}
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["run,time,draw,X", f"B1,0,0,{1 / 3}", "B1,1,1,0.7", "B1,2,2,1.4"],
+        ["time,F,T", "0.0,0,30", "1.0,0.1,30", "3.0,0.1,30"],
+        ["time,F_bolus,sample", "0.5,0.05,", "1.5,0.06,0.02"],
+        ["time,X", "0.0,1", "2.0,4", "3.0,4"],
+        ["run,time,X,F,CER", *(f"B1,{t},{(t + 1) / 3},{t / 10},{t}" for t in range(4))],
+    ],
+    ids=["draws", "pump", "boluses", "plateau", "probe"],
+)
+@pytest.mark.filterwarnings("ignore:.*hold the same columns")
+def test_a_log_that_resembles_a_result_is_read(lines):
+    ho.write_report(MODEL, "lab/B1/check.html", "lab")
+    for run in ("B1", "B4"):
+        written(f"lab/{run}/log.csv", *lines)
+    runs = ho.read_runs("lab")
+    assert runs.names == [*RUNS, "B4"]
+    assert [Path(entry.place).name for entry in runs[0].account if not entry.is_read] == ["check.html"]
+
+
+def test_the_remedy_for_a_log_that_was_taken_for_a_recipe():
+    rows = "0,0.1,1", "4,0.1,"
+    written("lab/B4/log.csv", "time,F,X_initial", *rows)
+    with warned(r"log.csv was not read: .*'time \[h\]'"):
+        assert ho.read_runs("lab").names == RUNS
+    written("lab/B4/log.csv", "time [h],F,X_initial", *rows)
+    assert ho.read_runs("lab").names == [*RUNS, "B4"]
 
 
 def test_a_setting_that_divides_the_rows_stays_a_column():
