@@ -53,6 +53,7 @@ def test_every_snippet_runs(cli, monkeypatch):
 
 
 @pytest.mark.long
+@pytest.mark.study
 def test_the_demo_goes_from_data_to_a_recipe(cli):
     status, out, _ = cli("demo")
     delivered, best = map(

@@ -134,7 +134,9 @@ def table(content: "pd.DataFrame", out: Path | None, plots: Mapping[Path, bytes]
     text = files.csv_text(content)
     if out is None:
         _print(text)
-    if results := {**({out: text} if out else {}), **(plots or {})}:
+    results: dict[Path, str | bytes] = {out: text} if out else {}
+    results |= plots or {}
+    if results:
         save(results)
 
 

@@ -54,6 +54,7 @@ def test_the_recipes_differ_and_keep_the_constraints(source):
     ].sum() == pytest.approx(1)
 
 
+@pytest.mark.study
 def test_exploring_goes_further():
     def reach(explore):
         return ho.propose(ensembled(), PROBLEM, runs=3, explore=explore).recipes["F"].max()
@@ -77,6 +78,7 @@ def test_a_first_campaign_fills_the_range():
     assert ho.predict(MONOD, ho.propose(MONOD, PROBLEM, runs=4).recipes, times=30)["S"].max() <= 16.05
 
 
+@pytest.mark.study
 def test_a_first_campaign_meets_an_equality():
     recipes = ho.propose(HYBRID, replace(PROBLEM, subject_to=[], at_end=["V == 1.5"]), runs=3).recipes
     np.testing.assert_allclose(ho.predict(MONOD, recipes).groupby("run")["V"].last(), 1.5, rtol=2e-4)
@@ -96,6 +98,7 @@ def test_the_command(cli):
     assert cli("propose", "fit.json", "problem.toml", "--explore", 2, "--out", "other")[0] == 1
 
 
+@pytest.mark.study
 def test_the_recipes_meet_an_equality():
     problem = replace(PROBLEM, at_end=["V == 1.2"])
     recipes = ho.propose(ho.fit(MONOD, simulated()), problem, runs=3).recipes

@@ -134,6 +134,7 @@ def test_a_free_end_may_come_before_the_tables_last_samples():
         ("two steps", "where(2 <= t < 9.5, 6, 1)", [0, 2, 9.5, 12], [1, 6, 1, 1]),
     ],
 )
+@pytest.mark.study
 def test_a_form_follows_a_course_by_least_squares(form, wanted, time, values):
     model = ho.Model.from_toml(f'states.y = {{ initial = 1, ode = "(u - ({wanted}))^2" }}\ninputs.u = {{}}')
     plan = solved(
@@ -174,6 +175,7 @@ def test_rounding_meets_an_equality_or_says_that_it_cannot():
         solved(SIGNAL, at_end=["y == 7.3"], **keys)
 
 
+@pytest.mark.study
 def test_a_step_moves_to_where_its_rounded_level_uses_the_budget():
     control = {"min": 0, "max": 4, "form": "one step", "resolution": 1}
     keys = {"maximize": "y - 0.01*integral((u - 4*(t < 5))^2)", "at_end": ["y <= 24"], "time_resolution": 1}

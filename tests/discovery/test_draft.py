@@ -117,6 +117,7 @@ def test_the_tutorials_folder_and_table_are_the_same_runs():
     pd.testing.assert_frame_equal(folder[one.columns], one)
 
 
+@pytest.mark.study
 def test_the_published_yeast_folder():
     model = ho.draft(shared("raw/yeast"))
     assert model.feeds["F"].rate == "feed_rate*(t >= feed_on)" and model.feeds["F"].composition == {

@@ -234,6 +234,7 @@ def test_a_draft_withdraws_a_harvest_bolus():
 
 
 @pytest.mark.parametrize("method", ["lm", "collocation", "adam", "direct", "modified-direct", "staged"])
+@pytest.mark.study
 def test_each_method_fits_it(method):
     learned = 'learn.uptake = { learner = { type = "mlp", hidden = [2] }, inputs = ["X"], outputs = ["q"] }'
     balances = learned + CULTURE[: CULTURE.index("q = {")].replace("0.5", "0.6")  # direct leaves mu alone
@@ -269,6 +270,7 @@ def test_it_is_validated_on_left_out_runs():
 
 
 @pytest.mark.long
+@pytest.mark.study
 def test_autofit_keeps_it():
     fit = ho.autofit(MODEL, [SAMPLES, RUNS])
     samples, _, true = campaign(10, 1)

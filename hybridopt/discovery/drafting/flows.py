@@ -28,7 +28,7 @@ def draft_vessel(sheet: Worksheet) -> None:
     """Adds the volume, the feeds and the outflows, if the tables show any flow."""
     volume = sheet.take_first(lambda column: naming.is_volume(column) and bool(column.values.any()))
     start = sheet.take_first(lambda column: any(naming.is_start_of(column, name) for name in words.VOLUME))
-    flows = {column: _kind(column) for column in _take_flows(sheet)}
+    flows = {column: _kind(column) for column in _take_flows(sheet, volume or start)}
     flows = _without_repeats(flows)
     rate = sheet.take_first(_is_constant_feed) if not flows else None
     samples = sheet.take(naming.is_sample)
@@ -65,13 +65,14 @@ def draft_vessel(sheet: Worksheet) -> None:
         sheet.comment("volume", "initial", f"{FILL_IN} the volume at the start; this is a guess")
 
 
-def _take_flows(sheet: Worksheet) -> list[Column]:
-    """Beside another feed, a Gal_feed with no unit that keeps its values is what that feed holds."""
+def _take_flows(sheet: Worksheet, volume: Column | None) -> list[Column]:
+    """Beside another feed, a Gal_feed with no unit is what that holds, if it keeps its values or exceeds the volume."""
     found = list(filter(_is_flow, sheet.left))
     strengths = [
         column
         for column in found
-        if not column.unit and column.is_stepwise and not folded(column.name).startswith("f")
+        if not column.unit and not folded(column.name).startswith("f")
+        if column.is_stepwise or (volume is not None and column.values.max() > volume.values.max())
         if any(naming.is_feed_strength_of(column, own) for own in sheet.left)
     ]
     feeds = [own for own in found if own not in strengths and own.words & words.FEED - words.TITRANT]
