@@ -299,7 +299,7 @@ def test_dates_in_a_table_of_runs(lines, zone):
     assert readings(runs[0], "cells")[1][0] == 1.75e9
 
 
-def test_a_header_may_state_the_zone():
+def test_a_table_of_runs_may_state_the_zone():
     log = table("run;Timestamp (UTC);T", "A;2024-07-01 06:00;1", "A;2024-07-01 10:00;5")
     samples = table("run;Date;X", "A;2024-07-01 08:00;1", "A;2024-07-01 09:00;2")
     starts = table("run;Start (UTC+1)", "A;2024-07-01 06:00")
