@@ -201,3 +201,11 @@ def test_redirected_output_has_the_bytes_of_a_file_in_any_code_page(cli, monkeyp
         main(["predict", "m.toml", "times.csv"])
     sent = as_on_windows.buffer.getvalue()
     assert sent == Path("p.csv").read_bytes() and sent.startswith("run,time,μ".encode())
+
+
+@pytest.fixture(autouse=True)
+def _heeding_interrupts():
+    """A shell starts a background job with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
