@@ -3,30 +3,24 @@ objective and constraints as the observed values.
 """
 
 import copy
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base.errors import InputError, listed, located, require_known
-from ..base.records import Array, require
+from ..base.errors import InputError, listed, located
+from ..base.records import Array
 from ..dynamics.guards import finder
 from ..dynamics.system import System
 from ..dynamics.timetable import can_switch
 from ..model import expressions
-from ..model.discrepancy import corrected, with_readers
-from ..model.expressions import Node
-from ..model.kinship import common_names
-from ..model.model import Model
-from ..model.names import fresh
-from ..model.parts import Observation, State
 from ..prediction.interface import Member, has_learner, models_of
-from ..prediction.overrides import with_known
 from ..results.predictor import Predictor
 from ..uncertainty.description import Uncertainty
 from .decisions import tidy
 from .problem import CONSTRAINT_KEYS, Problem, comparisons
+from .quantities import Quantities
 from .underway import Underway
 
 _START_DIGITS = 4
@@ -91,23 +85,17 @@ class Goals:
         model = source.model
         self.original = model
         self.underway = underway
-        lagged, measured = model.variables.lagged, model.variables.measured
-        require(not lagged, "a lagged learner has no equations in time to optimise. Use `fit.base`.")
-        require(not measured, "the model reads measured(), and a design has no measurements yet.")
-        self._integrals: dict[str, str] = {}
-        self._aliases = {k: o.value for k, o in model.observe.items() if o.value not in (None, k)}
-        models = models_of(source.record)
-        self._partial = {name for own in models for name in own.variables.declared} - common_names(models)
-        self._known = [*model.variables.declared, *self._aliases, "t", "pi"]
+        quantities = Quantities(source.record)
+        self._integrals = quantities.integrals
         with located("maximize" if problem.maximize else "minimize"):
-            texts = [self._rewritten(problem.objective)]
+            texts = [quantities.rewritten(problem.objective)]
         self.limits: list[Limit] = []
         for key in CONSTRAINT_KEYS:
             for text in getattr(problem, key):
                 for smaller, larger, equal in comparisons(text):
                     self.limits.append(Limit(text, len(texts), key, equal))
                     with located(key):
-                        texts += [self._rewritten(smaller), self._rewritten(larger)]
+                        texts += [quantities.rewritten(smaller), quantities.rewritten(larger)]
         for limit in self.limits:
             names = {name for text in texts[limit.sides] for name in expressions.names_in(text)}
             if not limit.at_end and (results := listed(names.intersection(model.variables.final))):
@@ -120,9 +108,12 @@ class Goals:
         self.limits_switch = any(switches(expressions.parse(text)) for text in along)
         self.limits_pick_instants = any(picks_instants(expressions.parse(text)) for text in along)
         self._texts = texts
-        self._require_common(stated)
+        quantities.require_common(stated)
         self.result = source.record
-        self._extended = {own: self._with_goals(own, stated) for own in models}
+        known = underway.parameters if underway else {}
+        self._extended = {
+            own: quantities.observing(own, texts, stated, known) for own in models_of(self.result)
+        }
         self.model = self._extended[model]
         self.learns = has_learner(source.record)
         # The recipe states the start values that the model leaves open, so all members begin there.
@@ -170,34 +161,6 @@ class Goals:
         named = dict(zip(self.original.variables.integrated, values))
         return np.array([named.get(name, 0.0) for name in self.model.variables.integrated])
 
-    def _with_goals(self, model: Model, stated: Iterable[str]) -> Model:
-        model = corrected(model, self.result.correction)
-        integrals = {
-            k: State(initial=0, ode=text, counts_boluses=True) for text, k in self._integrals.items()
-        }
-        shared = model.parameters.keys() - model.variables.integrated.keys()
-        overrides = shared & set(stated)
-        parameters = dict(with_known(model, self.underway.parameters if self.underway else {}).parameters)
-        for name in overrides:
-            parameters[name] = replace(parameters[name], per_run=True, estimate=False)
-        model = replace(
-            model,
-            parameters=parameters,
-            states={**model.states, **integrals},
-            define={**model.define, **self._aliases},
-            observe={self._fresh(f"goal{k}"): Observation(value=text) for k, text in enumerate(self._texts)},
-            discrepancy=(),
-        )
-        return with_readers(model, self.integrals)
-
-    def _require_common(self, names: Iterable[str]) -> None:
-        partial = listed(name for name in names if name in self._partial)
-        require(
-            not partial,
-            f"the members have different kinetics, and {partial} is not the same in all of them. "
-            "State the problem in the species, or design on one of `fit.members`.",
-        )
-
     def _scenario(self, number: int) -> Scenario:
         member = self.result.members[number]
         system = member.system.on(self._extended[member.system.model])
@@ -206,18 +169,3 @@ class Goals:
             return Scenario(system, member, start)
         so_far = self.underway.from_now(self.underway.update.members[number].on(system, start))
         return Scenario(so_far.system, member, so_far.start, so_far)
-
-    def _rewritten(self, text: str) -> str:
-        def state(call: Node) -> Node:
-            inner = self._rewritten(expressions.write(call.terms[0]))
-            name = self._integrals.setdefault(inner, self._fresh(f"integral{len(self._integrals) + 1}"))
-            return Node("name", name)
-
-        text = expressions.write(expressions.replace_calls(expressions.parse(text), ("integral",), state))
-        names = [name for name in expressions.names_in(text) if name not in self.integrals]
-        self._require_common(names)
-        require_known("name", names, self._known)
-        return text
-
-    def _fresh(self, name: str) -> str:
-        return fresh(name, {*self._known, *self._partial})
