@@ -12,6 +12,10 @@ from .base.version import __version__
 from .export import export  # at once, since the function must take the name from its package
 
 if TYPE_CHECKING:
+    from .analysis.characterization import Characterization
+    from .analysis.characterize import characterize
+    from .analysis.study import Study
+    from .analysis.whatif import WhatIf, whatif
     from .assessment.check import check
     from .control.design import optimize
     from .control.plan import Plan
@@ -48,6 +52,10 @@ if TYPE_CHECKING:
     from .validation.validation import validate
 
 _HOMES = {
+    "analysis.characterization": "Characterization",
+    "analysis.characterize": "characterize",
+    "analysis.study": "Study",
+    "analysis.whatif": "WhatIf whatif",
     "validation.selection": "select",
     "validation.validation": "validate",
     "control.design": "optimize",
@@ -92,6 +100,7 @@ __all__ = [
     "draft", "autofit", "AutoFit", "distil", "Distilled",
     "Problem", "optimize", "Plan", "propose", "Proposal", "export", "to_casadi", "to_sympy", "plot", "write_report",
     "operator_sheet",
+    "whatif", "WhatIf", "characterize", "Study", "Characterization",
     "HybridoptError", "InputError", "SolveError", "HybridoptWarning", "Status", "__version__",
 ]  # fmt: skip
 

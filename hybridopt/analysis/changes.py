@@ -100,6 +100,23 @@ class Change:
             found += [signal.at(time[:-1])[0], signal.at(time[1:], from_left=True)[0]]
         return np.concatenate(found)
 
+    def doubts(self, model: Model, run: Experiment, level: float) -> list[str]:
+        """Where it does less than it says."""
+        if self.target(model).start:
+            return []
+        values = self.values_in(model, run)
+        name = self.column
+        if not values.size or (self.how in ("scale", "delay") and not values.any()):
+            return [
+                f"run '{run.name}' has no '{name}'{' in that time' * self.is_timed}, so its change does nothing."
+            ]
+        if self.how == "delay":
+            is_steady = name in model.inputs and not np.ptp(values)
+            return [f"'{name}' is constant in run '{run.name}', so a delay does nothing."] * is_steady
+        a, b = self.line(level)
+        is_cut = name not in model.inputs and (a * values + b).min() < 0
+        return [f"'{name}' would be negative at some times, and is taken as zero there."] * bool(is_cut)
+
     def applied(self, model: Model, target: Target, run: Experiment, level: float) -> Experiment:
         """A flow or a volume that would be negative is zero. A start value is left to `Variants`."""
         if target.is_duration:
@@ -142,7 +159,7 @@ class Change:
 
     def _with_events(self, model: Model, columns: list[int], run: Experiment, level: float) -> Experiment:
         chosen = np.zeros(run.events.shape, bool)
-        chosen[np.ix_((run.event_time >= self.first) & (run.event_time < self.last), columns)] = True
+        chosen[:, columns] = ((run.event_time >= self.first) & (run.event_time < self.last))[:, None]
         chosen &= run.events != 0
         if self.how == "delay":
             both = np.r_[run.event_time, np.maximum(run.event_time + level, run.start_time)]

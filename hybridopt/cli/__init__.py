@@ -9,7 +9,7 @@ import typer
 
 from ..base.errors import HybridoptError
 from ..base.version import __version__
-from . import demo, designing, fitting, inspecting, output
+from . import analysing, demo, designing, fitting, inspecting, output
 
 _YOUNG_OBJECTS = 100_000  # between collections; the imports make that many, and none is garbage
 
@@ -31,6 +31,8 @@ _COMMANDS = (
     fitting.distil,
     designing.optimize,
     designing.propose,
+    analysing.whatif,
+    analysing.characterize,
     designing.export,
 )
 for command in _COMMANDS:

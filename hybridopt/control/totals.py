@@ -10,8 +10,9 @@ from ..model.model import Model
 from ..prediction.courses import Course
 
 FINAL = "final volume"
+_DURATION, _START, _PER_START = "duration", "start volume", " per start volume"
 _SLACK = 0.05  # of the range's end: about what runs of one recipe differ by
-_SET_POINT = 0.002  # likewise for an input, such as a temperature or a pH
+SET_POINT = 0.002  # likewise for an input, such as a temperature or a pH
 _TIMES = 21  # at which courses are compared
 _SAME_VESSEL = 1.1  # the ratio of start volumes up to which volumes compare as they are
 
@@ -26,8 +27,13 @@ class Total(NamedTuple):
     high: float
 
     @property
+    def limits(self) -> tuple[float, float]:
+        """Of what counts as within the range."""
+        return (1 - _SLACK) * self.low - 1e-3 * self.high, (1 + _SLACK) * self.high
+
+    @property
     def is_outside(self) -> bool:
-        return not (1 - _SLACK) * self.low - 1e-3 * self.high <= self.value <= (1 + _SLACK) * self.high
+        return not self.limits[0] <= self.value <= self.limits[1]
 
     def __str__(self) -> str:
         unit = f" {self.unit}".rstrip()
@@ -68,7 +74,7 @@ def was_never_varied(model: Model, name: str, recipe: Course, runs: list[Course]
     own, *others = sketches = np.array([sketch(course) for course in (recipe, *runs)])
     spread = np.ptp(others, axis=0).max()
     gap = np.abs(own - np.mean(others, axis=0)).max()
-    slack = (_SLACK if name in model.variables.flows else _SET_POINT) * np.abs(sketches).max()
+    slack = (_SLACK if name in model.variables.flows else SET_POINT) * np.abs(sketches).max()
     return bool(spread <= slack < gap / 2)
 
 
@@ -76,27 +82,38 @@ def totals(model: Model, recipe: Course, runs: list[Course]) -> list[Total]:
     """Among vessels of different sizes, the volumes are also given per start volume."""
     if not runs:
         return []
-    courses = [recipe, *runs]
+    own, each = amounts_in(model, recipe), [amounts_in(model, run) for run in runs]
+    starts = [amounts.get(_START, 1.0) for amounts in (own, *each)]
+    found = []
+    for name, value in own.items():
+        is_relative = name.endswith(_PER_START)
+        if all(name in amounts for amounts in each) and (
+            max(starts) > _SAME_VESSEL * min(starts) or not is_relative
+        ):
+            unit = (
+                model.time_unit
+                if name == _DURATION
+                else model.volume and not is_relative and model.volume.unit
+            )
+            values = [amounts[name] for amounts in each]
+            found.append(Total(name, unit or "", value, min(values), max(values)))
+    return found
 
-    def total(name: str, unit: str | None, values: Array) -> Total:
-        return Total(name, unit or "", float(values[0]), float(values[1:].min()), float(values[1:].max()))
 
-    found = [total("duration", model.time_unit, np.array([np.ptp(own.time) for own in courses]))]
+def amounts_in(model: Model, course: Course) -> dict[str, float]:
+    """Its duration and volumes, by the names of their totals. Without its boluses, the flows have none."""
+    found = {_DURATION: float(np.ptp(course.time))}
     if not model.volume:
         return found
-    column = list(model.variables.states).index(model.volume.name)
-    start, final = np.array([own.states[[0, -1], column] for own in courses]).T
-    volumes = {}
-    if all(own.events is not None for own in runs):  # or else their boluses are not known
-        for name in model.variables.flows:
-            if name in model.variables.signals:
-                volumes[f"volume of {name}"] = np.array(
-                    [flow_volumes(model, own, name).sum() for own in courses]
-                )
-    volumes[FINAL] = final
-    found += [
-        total(name, model.volume.unit, own) for name, own in ({"start volume": start} | volumes).items()
+    start, final = course.states[[0, -1], list(model.variables.states).index(model.volume.name)].tolist()
+    logged = [
+        name
+        for name in model.variables.flows
+        if name in model.variables.signals and course.events is not None
     ]
-    if start.max() > _SAME_VESSEL * start.min():
-        found += [total(f"{name} per start volume", "", own / start) for name, own in volumes.items()]
-    return found
+    volumes = {f"volume of {name}": float(flow_volumes(model, course, name).sum()) for name in logged} | {
+        FINAL: final
+    }
+    return (
+        found | {_START: start} | volumes | {name + _PER_START: own / start for name, own in volumes.items()}
+    )

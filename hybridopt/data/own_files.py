@@ -22,6 +22,12 @@ _COLUMNS = {
     "a table of predictions beside readings": {"variable", "measured", "sd", "predicted"},
     "a table of scores": {"points", "wsse", "rmse"},
     "a table of rate laws": {"rate", "form", "law", "error"},
+    "a what-if": {"variable", "base", "changed", "difference"},
+    "a table of Sobol indices": {"response", "factor", "first_order", "total"},
+    "a table of main effects": {"response", "factor", "level", "mean", "lower"},
+    "a table of interactions": {"response", "factor", "other", "share"},
+    "a table of acceptable ranges": {"factor", "box_low", "box_high"},
+    "a table of chances": {"chance", "extrapolates", "claimed"},
     "an operator's sheet": {"Action", "Actual", "Done by"},
 }
 _MARKS = {"extrapolates", "unusual_run", "predicted"}  # of a prediction, and true or false

@@ -26,6 +26,8 @@ from .guards import Guarded
 
 # The names of a graph's expressions, and of what they can be differentiated by.
 Quantity = Literal[
+    "x",
+    "conditions",
     "conversion",
     "transport",
     "derivative",
@@ -154,6 +156,11 @@ class Graph:
 
     def __reduce__(self) -> Any:
         return graph_of, (self.model, self._tangent)
+
+    @property
+    def conditions(self) -> ca.SX:
+        """What its correction reads."""
+        return self.equations.conditions()
 
     def written(self, arithmetic: Arithmetic, offsets: Callable[[ca.SX], ca.SX] | None = None) -> Equations:
         """The model's equations in this graph's symbols."""

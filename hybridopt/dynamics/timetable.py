@@ -40,7 +40,7 @@ def switch_times(
     steps_only: just those of comparisons and steep ramps, without the landmarks.
     observed: also those of the observed values.
     """
-    if len(rows) < 2 or not _may_switch(model):
+    if len(rows) < 2 or not may_switch(model):
         return np.zeros(0)
     graph = graph_of(model)
     open_names = frozenset(decided)
@@ -78,7 +78,7 @@ def can_switch(part: Node) -> bool:
 
 
 @functools.lru_cache(64)
-def _may_switch(model: Model) -> bool:
+def may_switch(model: Model) -> bool:
     return any(can_switch(part) for _, text in model.variables.expressions() for part in walk(parse(text)))
 
 

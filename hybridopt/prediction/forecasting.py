@@ -24,7 +24,7 @@ from .interface import Member, Result, has_intervals, models_of
 from .overrides import with_known
 
 # The share of members that must find a point new. A bootstrap hides each run from a third of them.
-_QUORUM = 0.75
+QUORUM = 0.75
 
 Described = Mapping[int, Uncertainty]  # one run, by the number of each member that predicts it
 Found = TypeVar("Found")
@@ -190,7 +190,7 @@ def _pooled(forecasts: Sequence[Forecast], bootstrap: bool) -> Forecast:
     for forecast in forecasts:
         for label, outside in forecast.outside.items():
             votes[label] = votes.get(label, 0) + outside
-    agreed = np.mean([forecast.extrapolates for forecast in forecasts], axis=0) > _QUORUM
+    agreed = np.mean([forecast.extrapolates for forecast in forecasts], axis=0) > QUORUM
     leading = np.max(list(votes.values()), axis=0) if votes else 0
     blamed = {label: agreed & (count == leading) for label, count in votes.items()}
     return Forecast(forecasts[0].names, values.mean(axis=0), variance, blamed, spread)

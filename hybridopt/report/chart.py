@@ -23,11 +23,14 @@ _DISTINCT = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #7f7f7f #bc
 _BAND_ROOM = 0.25  # of the data's range: how far a band may widen a panel on each side
 _PADDING = 0.05
 
-Kind = Literal["line", "dotted", "dots", "crosses", "bars", "band", "rug", "rule"]
+Kind = Literal["line", "dotted", "dots", "crosses", "bars", "band", "area", "rug", "rule"]
 
 
 class Mark(NamedTuple):
-    """Bars and a band run from `y` up to `top`. A rug and a rule have only `x`. NaN breaks a line."""
+    """Bars and a band run from `y` up to `top`. A rug and a rule have only `x`. NaN breaks a line.
+
+    An area is within closed lines, of which a hole's runs the other way round.
+    """
 
     kind: Kind
     x: Array

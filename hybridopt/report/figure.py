@@ -10,7 +10,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
 
 from ..base.records import require
 from .chart import Chart, Mark, Panel
@@ -83,6 +84,10 @@ def _draw(ax: Axes, panel: Panel) -> None:
         style: dict[str, Any] = {"color": mark.colour, "alpha": mark.opacity}
         if mark.kind == "band":
             ax.fill_between(x, y, top, lw=0, **style)
+        elif mark.kind == "area":
+            known = np.isfinite(x)
+            codes = np.where(np.r_[False, known[:-1]], Path.LINETO, Path.MOVETO)
+            ax.add_patch(PathPatch(Path(np.c_[x, y][known], codes[known]), lw=0, **style))
         elif mark.kind == "bars":
             ax.vlines(x, y, top, lw=mark.size, **style)
         elif mark.kind == "rule":
@@ -103,7 +108,7 @@ def _draw(ax: Axes, panel: Panel) -> None:
 
 
 def _key(mark: Mark) -> Artist:
-    if mark.kind in ("band", "bars"):
+    if mark.kind in ("band", "bars", "area"):
         return Patch(color=mark.colour, alpha=max(mark.opacity, 0.12), lw=0)
     if mark.kind in _MARKERS:
         return Line2D([], [], color=mark.colour, marker=_MARKERS[mark.kind], linestyle="", markersize=4)

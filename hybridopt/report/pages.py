@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Iterable
 
+from ..analysis.characterization import Characterization
+from ..analysis.whatif import WhatIf
 from ..assessment.check import check
 from ..base import files
 from ..base.errors import HybridoptWarning, InputError, quietly
@@ -17,26 +19,29 @@ from ..results.predictor import Predictor
 from ..results.validation import Validation
 from .account import add_account
 from .design_page import plan_page, proposal_page
+from .design_space import characterization_page
 from .fit_page import fit_page, validation_page
 from .page import Page
 from .plots import Subject
 from .sections import add_equations
 from .sheet import OperatorSheet, add_sheet, operator_sheet
 from .trajectories import data_chart
+from .whatif import whatif_page
 
 _IN_THE_VERDICT = "leaves the region seen in training"  # which says it for all runs at once
 _MOST_RUNS = 200  # that are drawn
 
 
 def write_report(
-    subject: Model | Predictor | Plan | Proposal | Validation,
+    subject: Subject,
     path: files.PathLike,
     data: Data | None = None,
     test: Data | None = None,
 ) -> None:
     """Write one self-contained HTML page.
 
-    subject: a fit, a plan, a proposal, a validation, or a model, which gives the page of `hybridopt check`
+    subject: a fit, a plan, a proposal, a validation, a what-if, a characterisation, or a model, which gives the
+             page of `hybridopt check`
     path:    the file to write
     data:    the runs, for a fit or a model; those that a fit was not trained on count as test runs
     test:    further test runs, for a fit
@@ -75,6 +80,10 @@ def report_page(
             page = proposal_page(subject)
         elif isinstance(subject, Validation):
             page = validation_page(subject)
+        elif isinstance(subject, WhatIf):
+            page = whatif_page(subject)
+        elif isinstance(subject, Characterization):
+            page = characterization_page(subject)
         elif data is None:
             raise InputError("this report needs the runs. Pass them as data.")
         else:

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Literal, get_args
 
+from ..analysis.characterization import Characterization
+from ..analysis.whatif import WhatIf
 from ..base.errors import InputError, require_known
 from ..base.records import require
 from ..control.plan import Plan
@@ -13,7 +15,7 @@ from ..model.model import Model
 from ..results.predictor import Predictor, model_for, model_of
 from ..results.unfitted import as_predictor
 from ..results.validation import Validation
-from . import agreement, kinetics, recipes, trajectories
+from . import agreement, design_space, kinetics, recipes, trajectories, whatif
 from .chart import Chart
 from .explained import OWN_RATES
 
@@ -22,7 +24,7 @@ if TYPE_CHECKING:  # a report needs no matplotlib, which takes half a second to 
 
     from .figure import GivenAxes
 
-Subject = Model | Predictor | Plan | Proposal | Validation
+Subject = Model | Predictor | Plan | Proposal | Validation | WhatIf | Characterization
 Kind = Literal[
     "runs",
     "data",
@@ -35,11 +37,13 @@ Kind = Literal[
     "validation",
     "update",
     "laws",
+    "sensitivity",
+    "effects",
 ]
 
 
 def plot(
-    subject: Model | Predictor | Plan | Proposal | Validation,
+    subject: Subject,
     data: Data | None = None,
     *,
     kind: Kind = "runs",
@@ -47,8 +51,8 @@ def plot(
 ) -> "Figure":
     """Plot a fit or a model on some runs, a plan, or a validation.
 
-    subject: a model, a fit of any kind, a plan, a proposal or a validation
-    data:    the runs to show; a plan, a proposal, a validation and a history need none
+    subject: a model, a fit of any kind, a plan, a proposal, a validation, a what-if or a characterisation
+    data:    the runs to show, for a model or a fit; a history needs none
     kind:    "runs"             predictions and intervals against the measurements; for a plan, the recipe
              "update"           each run's estimate from its measurements so far, and the forecast from there
              "data"             the measurements and signals alone, which is all that an unfitted hybrid can show
@@ -60,6 +64,8 @@ def plot(
              "estimated-rates"  rates from splines through the data, which need no fit
              "history"          the WSSE against the time spent training
              "validation"       each left-out run's WSSE beside the baseline's and the regression's
+             "sensitivity"      a characterisation's Sobol indices; by default, it shows its maps
+             "effects"          its main effects
     ax:      the axes to draw on: one for each panel, row by row
 
     Returns the figure. Raises an `InputError` if the subject has no such plot, the runs are missing or the
@@ -82,6 +88,16 @@ def chart_of(subject: Subject, data: Data | None, kind: str) -> Chart:
         return recipes.plan_chart(subject) if isinstance(subject, Plan) else recipes.proposal_chart(subject)
     if isinstance(subject, Validation):
         return _of_validation(subject, data, kind)
+    if isinstance(subject, WhatIf):
+        require(kind == "runs", "a what-if has one kind of plot. Leave out kind.")
+        return whatif.whatif_chart(subject)
+    if isinstance(subject, Characterization):
+        require(
+            kind in design_space.CHARTS,
+            "a characterisation has its maps, and the plots sensitivity and effects.",
+        )
+        return design_space.CHARTS[kind](subject)
+    require(kind not in ("sensitivity", "effects"), "this kind of plot needs what `characterize` returns.")
     require(isinstance(subject, Model | Predictor), "plot a model, a fit, a plan or a validation.")
     require(kind != "validation", "this kind of plot needs what `validate` returns.")
     if kind == "history":

@@ -54,7 +54,7 @@ def panel_svg(panel: Panel, ylimits: tuple[float, float]) -> tuple[str, int]:
 
 def key_svg(mark: Mark) -> str:
     """The sample of a mark in a legend."""
-    kind = "band" if mark.kind == "bars" else mark.kind
+    kind = "band" if mark.kind in ("bars", "area") else mark.kind
     x = np.array([0.0, 1] if kind in ("line", "dotted", "band") else [0.5])
     sample = mark._replace(kind=kind, x=x, y=0 * x + 0.5 * (kind != "band"), top=0 * x + 1)
     sample = sample._replace(opacity=max(mark.opacity, 0.12))
@@ -98,6 +98,8 @@ def _mark(mark: Mark, across: _Scale, up: _Scale) -> str:
         known = np.isfinite(y + top)
         outline = _line(np.r_[x[known], x[known][::-1]], np.r_[y[known], top[known][::-1]])
         return f'<path d="{outline}" fill="{mark.colour}" opacity="{mark.opacity}"/>'
+    if mark.kind == "area":
+        return f'<path d="{_line(x, y)}" fill="{mark.colour}" opacity="{mark.opacity}"/>'
     if mark.kind == "dots":
         path = _each("M{:.1f} {:.1f}h0", x, y)
         style = ' stroke-linecap="round"'

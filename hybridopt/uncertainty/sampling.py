@@ -52,7 +52,7 @@ def sampled(run: Uncertainty, grid: Grid, z: Array) -> tuple[Array, bool]:
     """
     states = run.mean.simulated(run.system, grid)
     stepper = accurate(Stepper.of(run.system.graph, grid), [run.mean], states, run.resolution)
-    is_fitted = run.where(lambda source: source.name == ESTIMATES or run.root is not None)
+    is_fitted = is_estimate(run)
     probes = np.vstack([np.zeros(run.size), unknowns_drawn(run, _PROBES, [0]) * is_fitted])
     (slopes,) = propagated([replace(run, root=None)], "reported", grid, states)
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
@@ -66,14 +66,25 @@ def sampled(run: Uncertainty, grid: Grid, z: Array) -> tuple[Array, bool]:
     return _simulated(run, stepper, z * ~is_fitted) + np.moveaxis(slopes @ (z * is_fitted).T, 2, 0), True
 
 
-def _simulated(run: Uncertainty, stepper: Stepper, z: Array) -> Array:
+def is_estimate(run: Uncertainty) -> Array:
+    """For each unknown, whether it was estimated: by training or, all of them, by an update."""
+    return run.where(lambda source: source.name == ESTIMATES or run.root is not None)
+
+
+def for_draws(run: Uncertainty, z: Array) -> tuple[System, Setting]:
+    """The system whose learners are linear in their weights, and its settings for these unknowns."""
     system = replace(run.system, tangent_at=run.system.theta) if run.system.learned else run.system
+    settings = run.bounded(run.at(z))
+    fixed = np.tile(system.p[len(run.system.p) :], (*settings.p.shape[:2], 1))
+    return system, settings._replace(p=np.concatenate([settings.p, fixed], axis=2))
+
+
+def _simulated(run: Uncertainty, stepper: Stepper, z: Array) -> Array:
     grid = stepper.grid
+    size = len(run.system.p) + len(run.system.theta)
     parts = []
-    for own in np.array_split(z, min(len(z), 1 + len(z) * len(grid) * len(system.p) // _CHUNK)):
-        settings = run.bounded(run.at(own))
-        fixed = np.tile(system.p[len(run.system.p) :], (*settings.p.shape[:2], 1))
-        settings = settings._replace(p=np.concatenate([settings.p, fixed], axis=2))
+    for own in np.array_split(z, min(len(z), 1 + len(z) * len(grid) * size // _CHUNK)):
+        system, settings = for_draws(run, own)
         with np.errstate(all="ignore"):
             states = _states(system, replace(stepper, graph=system.graph), settings)
             reported = settings.evaluate(system.graph, "reported", grid, states)
