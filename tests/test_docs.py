@@ -37,7 +37,9 @@ def test_every_snippet_runs(cli, monkeypatch):
             if language == "toml":
                 assert tomllib.loads(text)
             if language == "toml" and file:
-                (ho.Problem if "horizon" in text else ho.Model).load(file)
+                (ho.Problem if "horizon" in text else ho.Study if "[factors]" in text else ho.Model).load(
+                    file
+                )
             if language == "python":
                 sys.path_importer_cache.pop(str(Path.cwd()), None)
                 exec(compile(text, str(page), "exec"), names)

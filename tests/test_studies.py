@@ -21,7 +21,17 @@ NEEDS |= {
 @pytest.mark.study
 @pytest.mark.parametrize(
     "name",
-    [*PAPERS, "intervals", "optimal_feeding", "following", "campaigns", "cell_culture", "laws", *NEEDS],
+    [
+        *PAPERS,
+        "intervals",
+        "optimal_feeding",
+        "following",
+        "campaigns",
+        "cell_culture",
+        "design_space",
+        "laws",
+        *NEEDS,
+    ],
 )
 def test_quick_mode(name, tmp_path):
     if name in NEEDS:

@@ -102,7 +102,8 @@ class Change:
 
     def doubts(self, model: Model, run: Experiment, level: float) -> list[str]:
         """Where it does less than it says."""
-        if self.target(model).start:
+        target = self.target(model)
+        if target.start or target.is_duration:
             return []
         values = self.values_in(model, run)
         name = self.column

@@ -42,7 +42,7 @@ def confirming_points(chances: Chances, centre: Array) -> Array:
     chosen: list[int] = []
     gaps = np.full(len(points), np.inf)
     while len(chosen) < _RUNS and (gaps >= _NEAREST).any():
-        gains = weights @ covariance**2 / (covariance.diagonal() + noise)
+        gains = weights * (weights @ covariance**2) / (covariance.diagonal() + noise)
         gains = gains + 1e-12 * np.minimum(gaps, count)  # a model with no doubt spreads them out
         chosen.append(k := int(np.where(gaps >= _NEAREST, gains, -1).argmax()))
         covariance = covariance - np.outer(covariance[k], covariance[k]) / (covariance[k, k] + noise[k])

@@ -1,6 +1,6 @@
 """`whatif`: a run beside the same run with something changed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,6 @@ from ..base.errors import SolveError, listed, located, warn
 from ..base.records import Array, Expression, Record, require
 from ..control.trust import Trust
 from ..data.read import Data
-from ..model.discrepancy import correction_of
 from ..model.expressions import names_in
 from ..model.model import Model
 from ..prediction.forecasting import by_member, pooled_names
@@ -18,7 +17,6 @@ from ..prediction.tables import at_times
 from ..results.predictor import Predictor
 from ..results.unfitted import as_predictor
 from ..uncertainty.intervals import LEVEL, bounds_of, require_level
-from ..uncertainty.sampling import generator
 from .domain import Domain
 from .recipe import recipe_of
 from .settings import parsed
@@ -198,11 +196,19 @@ def _predicted(variants: Variants, levels: Array, times: Array) -> Array:
 def _drawn(variants: Variants, batch: Batch, times: Array, options: _Options) -> list[Array]:
     """For each course, the goals (draws, times, goals) at those times that it reaches."""
     z = variants.unknowns(options.draws, options.seed)
-    found = []
-    for k, own in enumerate((z, _apart(variants, batch, z, options.seed))):
-        time = batch.time[k]
-        drawn = variants.drawn(Batch(batch.levels[[k]], batch.rows[[k]]), own)[0, : options.draws]
-        found.append(drawn[:, np.searchsorted(time, times[times <= time[-1]])])
+    nodes = [np.searchsorted(time, times[times <= time[-1]]) for time in batch.time]
+
+    def course(k: int, z: Mapping[int, Array]) -> Array:
+        return variants.drawn(Batch(batch.levels[[k]], batch.rows[[k]]), z)[0, : options.draws][:, nodes[k]]
+
+    found = [course(0, z), course(1, z)]
+    if variants.result.correction:
+        masks = {k: run.where(lambda source: source.name == "deviation") for k, run in variants.runs.items()}
+        others = variants.unknowns(options.draws, options.seed + 1)
+        without = course(1, {k: own * ~masks[k] for k, own in z.items()})
+        fresh = course(1, {k: np.where(masks[k], others[k], own) for k, own in z.items()})
+        alike = _likeness(variants, batch, nodes)[:, None]
+        found[1] = without + alike * (found[1] - without) + np.sqrt(1 - alike**2) * (fresh - without)
     if failed := int(np.any([np.isnan(own[:, -1]).all(axis=1) for own in found], axis=0).sum()):
         message = f"{failed} of {options.draws} draws cannot be simulated"
         if 2 * failed > options.draws:
@@ -211,24 +217,19 @@ def _drawn(variants: Variants, batch: Batch, times: Array, options: _Options) ->
     return found
 
 
-def _apart(variants: Variants, batch: Batch, z: dict[int, Array], seed: int) -> dict[int, Array]:
-    """The changed run's unknowns. What a correction has wrong at other conditions is only partly the same.
+def _likeness(variants: Variants, batch: Batch, nodes: Sequence[Array]) -> Array:
+    """At the changed run's nodes, the correlation of what a correction has wrong in the two courses.
 
-    The correlation falls with the largest change of a condition, in widths of its training range.
+    It falls with the largest difference of a condition so far, in widths of that condition's training range.
     """
-    k, run = next(iter(variants.runs.items()))
-    correction = correction_of(run.system.model)
-    if not correction or run.root is not None:
-        return z
-    base, changed = variants.along(k, batch, ["conditions"], slice(-1, None))[0][:, 0, 2:]
-    distance = np.nanmax(np.abs(changed - base) / correction.range.width[1:], initial=0)
-    correlation = np.exp(-(distance**2) / 2)
-    found = {}
-    for k, own in z.items():
-        fresh = generator([seed, k], "changed").normal(size=own.shape)
-        is_deviation = variants.runs[k].where(lambda source: source.name == "deviation")
-        found[k] = np.where(is_deviation, correlation * own + np.sqrt(1 - correlation**2) * fresh, own)
-    return found
+    assert variants.result.correction
+    conditions = variants.along(next(iter(variants.runs)), batch, ["conditions"])[0][:, :, 2:]
+    shared = min(map(len, nodes))
+    gaps = conditions[1, nodes[1][:shared]] - conditions[0, nodes[0][:shared]]
+    distances = np.abs(np.nan_to_num(gaps) / variants.result.correction.range.width[1:]).max(
+        axis=1, initial=0
+    )
+    return np.exp(-(np.pad(np.maximum.accumulate(distances), (0, len(nodes[1]) - shared), "edge") ** 2) / 2)
 
 
 def _compared(means: Sequence[Array], drawn: Sequence[Array], level: float) -> dict[str, Array]:

@@ -28,6 +28,7 @@ from .model import Model
 from .parts import Bounded, Observation
 
 _REACH = 2.5  # widths of the training range, beyond its edge, at which `trust` is 0.6
+_SAME_DIGITS = 12  # of a range: conditions that agree so far differ by rounding
 _FAR_VARIANCE = 3.0  # by so many times its own, the deviation's variance grows beyond that edge
 
 
@@ -147,8 +148,10 @@ class Correction(Record):
         return self._offsets(inputs)
 
     def numeric_offsets(self, inputs: Array) -> Array:
-        """(points, terms)."""
-        return self._kernels[0](inputs)[0]
+        """(points, terms). The draws of a run mostly share their conditions, so each is evaluated once."""
+        weights = np.sqrt(np.arange(2, 2 + inputs.shape[1])) / np.r_[self.range.width[0], self.range.width]
+        _, first, same = np.unique((inputs @ weights).round(_SAME_DIGITS), True, True)
+        return self._kernels[0](inputs[first])[0][same]
 
     def offset_slopes(self, inputs: Array) -> Array:
         """(points, terms, inputs)."""

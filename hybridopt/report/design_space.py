@@ -22,7 +22,7 @@ def characterization_page(found: Characterization) -> Page:
     study = found.study
     page = Page(f"Characterisation of {found.model.name}", found.model)
     page.verdict(
-        found.verdict, found.trusted and (found.set_points.empty or found.set_points["claimed"].any())
+        found.verdict, found.trusted and (found.set_points.empty or bool(found.set_points["claimed"].any()))
     )
     if found.doubts:
         page.items(found.doubts)
@@ -150,7 +150,7 @@ def _map(found: Characterization, across: str, up: str, table: pd.DataFrame) -> 
         """Where they are not negative."""
         grid = np.broadcast_to(values.to_numpy().reshape(len(x), -1), (len(x), len(y)))
         smooth = RectBivariateSpline(x, y, np.arcsinh(grid), kx=1, ky=1)(*fine)
-        panel.add("area", *_outlines(*fine, smooth.T), colour=colour, label=label)
+        panel.add("area", *_outlines(fine[0], fine[1], smooth.T), colour=colour, label=label)
 
     percent = f"{100 * found.study.probability:g} %"
     half = found.study.probability > 0.5

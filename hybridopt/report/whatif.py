@@ -4,7 +4,7 @@ import pandas as pd
 
 from ..analysis.whatif import WhatIf
 from ..base.errors import listed
-from .chart import BEST, INK, TEST, TRAINING, Chart, Panel, panel_of
+from .chart import BEST, INK, TEST, TRAINING, Chart, Kind, Panel, panel_of
 from .page import Page
 
 _COURSES = (("base", "as it is", TRAINING), ("changed", "changed", TEST))
@@ -61,12 +61,7 @@ def _add(panel: Panel, table: pd.DataFrame, column: str, label: str, colour: str
     is_single = len(table) == 1
     if f"{column}_lower" in table:
         limits = table["time"], table[f"{column}_lower"], table[f"{column}_upper"]
+        kind: Kind = "bars" if is_single else "band"
         named = f"{label}, {100 * level:g} % interval"
-        panel.add(
-            "bars" if is_single else "band",
-            *limits,
-            colour=colour,
-            opacity=0.6 if is_single else 0.18,
-            label=named,
-        )
+        panel.add(kind, *limits, colour=colour, opacity=0.6 if is_single else 0.18, label=named)
     panel.add("dots" if is_single else "line", table["time"], table[column], colour=colour, label=label)

@@ -3,6 +3,7 @@
 A culture grows logistically at a rate that an input u sets, and makes a product. Each draw fits eight runs,
 predicts a new one, forecasts its second half from its first, and designs a recipe, whose objective is then taken on
 the simulator. Trajectories drawn for the new run give limits on two variables that should hold together with 95 %.
+A what-if raises the new run's input, and its difference is set beside that of the same run on the simulator.
 """
 
 import itertools
@@ -101,17 +102,35 @@ def keeps_both(drawn: pd.DataFrame, true: pd.DataFrame) -> float:
     return float(np.mean(kept))
 
 
+def fitted(case: Case, runs: pd.DataFrame, seed: int) -> ho.Fit | ho.Ensemble:
+    observe = case.noise if case.stated else {"X": {}, "P": {}}
+    model = process(observe, {"mu": 0.4, "K": 7.0, "q": 0.3}, case.per_run)
+    return (
+        ho.ensemble(model, runs, method="lm", seed=seed, **case.ensemble)
+        if case.ensemble
+        else ho.fit(model, runs)
+    )
+
+
+def covers_difference(
+    case: Case, fit: ho.Fit | ho.Ensemble, known: pd.DataFrame, true: pd.DataFrame
+) -> float:
+    recipe = true[["time", "u", "X_initial", "q"]]
+    raised = recipe.assign(u=recipe["u"].where(recipe["time"] < 2, 1.2 * recipe["u"]))
+    before, after = (
+        ho.predict(process(case.noise, TRUTH, True), own).set_index("time") for own in (recipe, raised)
+    )
+    difference = (after[["X", "P"]] - before[["X", "P"]])[after.index > 2].unstack()
+    table = ho.whatif(fit, known, "u*1.2 from 2").table.set_index(["variable", "time"]).loc[difference.index]
+    return float(difference.between(table["difference_lower"], table["difference_upper"]).mean())
+
+
 def draw(case: Case, seed: int, design: bool = True) -> dict[str, float]:
     """The share of each kind of interval that covers the truth, in one draw."""
     table = simulated(case, np.random.default_rng(seed))
     is_new = table["run"] == f"run{RUNS}"
     known = table.drop(columns=["q", "X_initial"] if case.noisy_start else ["q"])
-    observe = case.noise if case.stated else {"X": {}, "P": {}}
-    model = process(observe, {"mu": 0.4, "K": 7.0, "q": 0.3}, case.per_run)
-    if case.ensemble:
-        fit = ho.ensemble(model, known[~is_new], method="lm", seed=seed, **case.ensemble)
-    else:
-        fit = ho.fit(model, known[~is_new])
+    fit = fitted(case, known[~is_new], seed)
     parameters = fit.parameters()
     found = {
         "parameters": pd.Series(TRUTH)[parameters.index].between(parameters.lower, parameters.upper).mean()
@@ -134,6 +153,7 @@ def draw(case: Case, seed: int, design: bool = True) -> dict[str, float]:
     updated = fit.predict(so_far, update=True).set_index(new.index)
     found["an updated forecast"] = covered(is_new & (table["time"] > HALFWAY), "_true", updated)
     found["two limits at once"] = keeps_both(fit.sample(new, TRAJECTORIES, seed), table[is_new])
+    found["a difference"] = covers_difference(case, fit, new, table[is_new])
     if design:
         problem = ho.Problem.from_toml(PROBLEM.to_toml() + "[initial]\nX = 1.0\n")
         plan = ho.optimize(fit, problem, starts=1)

@@ -1,0 +1,4 @@
+from simulated.design_space import main
+
+if __name__ == "__main__":
+    main()
