@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Exit, Option
 
 import hybridopt as ho
 
@@ -52,7 +52,10 @@ def optimize(
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
 ) -> None:
-    """Design a recipe, and write recipe.csv, trajectory.csv, the operator's sheet.xlsx and report.html."""
+    """Design a recipe, and write recipe.csv, trajectory.csv, the operator's sheet.xlsx and report.html.
+
+    For two or three objectives, the tables are front.csv and recipes.csv.
+    """
     from ..results.unfitted import as_predictor
 
     output.check_folder(out)
@@ -75,7 +78,10 @@ def optimize(
             jobs=jobs,
             scheduler=scheduler,
         )
-    write_plan(plan, out, so_far or (), **for_sheet)
+    if isinstance(plan, ho.Front):
+        _write_front(plan, out, so_far or (), **for_sheet)
+    else:
+        write_plan(plan, out, so_far or (), **for_sheet)
 
 
 def write_plan(plan: "ho.Plan", out: Path, inputs: Iterable[Path] = (), **for_sheet: Any) -> None:
@@ -89,6 +95,17 @@ def write_plan(plan: "ho.Plan", out: Path, inputs: Iterable[Path] = (), **for_sh
         output.show(plan.simplicity.message)
     if len(plan.constraints):
         output.show(plan.constraints)
+
+
+def _write_front(front: "ho.Front", out: Path, inputs: Iterable[Path], **for_sheet: Any) -> None:
+    from ..report.pages import report_html
+
+    sheet = ho.operator_sheet(front, **for_sheet)
+    page = report_html(front, notes=output.notes, sheet=sheet)
+    _write_design(out, inputs, page, sheet.to_xlsx(), front=front.table, recipes=front.recipes)
+    output.show(front.table.drop(columns="doubts").dropna(axis=1, how="all"), front.message)
+    if front.failures:
+        raise Exit(output.UNTRUSTED)
 
 
 def _write_design(

@@ -49,7 +49,10 @@ class _Clearance:
     def __init__(self, spread: Spread) -> None:
         self._trial = trial = spread.trial
         limits = zip(trial.mesh.schedule.goals.limits, spread.limit_sds, ALLOWED * trial.limit_sizes)
-        self._inequalities = [own for own in limits if not own[0].equal and own[0].key != "at_start"]
+        levels = trial.mesh.schedule.levels  # nothing is at stake if a run misses one
+        self._inequalities = [
+            own for own in limits if not own[0].equal and own[0].key != "at_start" and own[0] not in levels
+        ]
 
     def margins(self, sds: float) -> dict[Limit, Margin]:
         """Of so many sds, for each limit that needs one."""

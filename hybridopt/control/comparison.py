@@ -4,7 +4,7 @@ import numpy as np
 
 from ..base.records import Array
 from ..prediction.courses import Course
-from .history import Best, best_run, courses_of
+from .history import Best, best_run, courses_of, runs_as_fitted
 from .mesh import Mesh
 from .outcome import Outcome, PlanRecord
 from .totals import Total, totals
@@ -48,6 +48,20 @@ def totals_of(plan: Outcome) -> list[Total]:
 
 def rival_of(plan: Outcome) -> Best | None:
     """The best training run at the recipe's scale."""
+    return best_run(plan.record.schedule.goals, bool(plan.problem.maximize), plan.final_time, _volume(plan))
+
+
+def rivals_of(plan: Outcome) -> dict[str, Array]:
+    """For a point of a front: the objectives of each training run at its scale that meets the constraints."""
+    if plan.record.schedule.time:  # a run under way cannot start afresh
+        return {}
+    each = [runs_as_fitted(own.goals, plan.final_time, _volume(plan)) for own in plan.record.promises]
+    values = [{own.run: own.objective for own in runs if own.is_feasible} for runs in each]
+    return {
+        run: np.array([own[run] for own in values]) for run in values[0] if all(run in own for own in values)
+    }
+
+
+def _volume(plan: Outcome) -> float | None:
     model = plan.record.source.model
-    volume = plan.trajectory[model.volume.name].iloc[0] if model.volume else None
-    return best_run(plan.record.schedule.goals, bool(plan.problem.maximize), plan.final_time, volume)
+    return plan.trajectory[model.volume.name].iloc[0] if model.volume else None

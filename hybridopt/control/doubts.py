@@ -9,7 +9,7 @@ from ..base.errors import listed
 from ..model import expressions
 from ..model.reach import reached, reached_over_time
 from ..prediction.interface import models_of
-from .comparison import course_of, rival_of, totals_of
+from .comparison import course_of, rival_of, rivals_of, totals_of
 from .history import courses_of
 from .outcome import Outcome
 from .problem import comparisons
@@ -24,19 +24,25 @@ _SAME_START = 0.05  # of the duration
 
 def doubts_about(plan: Outcome) -> list[str]:
     """The gravest come first."""
-    found = [*_of_the_promise(plan), *trust_in(plan).doubts, *_of_the_range(plan), *_of_the_model(plan)]
+    promise = _of_the_trade(plan) if plan.record.promises else _of_the_promise(plan)
+    found = [
+        *promise,
+        *_of_the_members(plan),
+        *trust_in(plan).doubts,
+        *_of_the_range(plan),
+        *_of_the_model(plan),
+    ]
     if missed := listed(map(repr, plan.constraints["constraint"][~plan.constraints["met"].astype(bool)])):
         found.append(f"The recipe does not meet {missed}.")
     return found + [plan.record.note] * bool(plan.record.note)
 
 
 def trust_in(plan: Outcome) -> Trust:
-    """For its objective and its constraints."""
+    """For its objectives and its constraints."""
     problem = plan.problem
     pairs = [pair for text in (*problem.subject_to, *problem.at_end) for pair in comparisons(text)]
-    return Trust.of(
-        plan.record.source.record, [problem.objective, *(side for pair in pairs for side in pair[:2])]
-    )
+    texts = [*(own.text for own in problem.objectives), *(side for pair in pairs for side in pair[:2])]
+    return Trust.of(plan.record.source.record, texts)
 
 
 def is_within_range(plan: Outcome) -> bool:
@@ -55,6 +61,21 @@ def _of_the_promise(plan: Outcome) -> Iterator[str]:
             yield f"The recipe promises less than was reached already: {name} is {value:.3g}, and {rival}."
     elif sign > 0 and plan.interval and plan.interval[0] <= 0 <= value:
         yield f"The recipe may give nothing: the interval of {name} reaches zero."
+
+
+def _of_the_trade(plan: Outcome) -> Iterator[str]:
+    """A point of a front gives up some of each objective on purpose, so only a run that beats it in all counts."""
+    promises = plan.record.promises
+    for run, values in rivals_of(plan).items():
+        gains = np.array([own.objective.sense * (value - own.value) for own, value in zip(promises, values)])
+        if (gains >= 0).all() and (gains > _AGREEMENT * np.abs(values)).any():
+            had = listed(f"{own.objective.text} = {value:.3g}" for own, value in zip(promises, values))
+            yield f"The recipe promises less than was reached already: the training run {run} had {had}."
+            return
+
+
+def _of_the_members(plan: Outcome) -> Iterator[str]:
+    name, value = plan.problem.objective, plan.objective
     plotted = _plotted(plan)
     if len(plotted) and abs(plotted[-1] - value) > _AGREEMENT * np.nanmax(np.abs([*plotted, value])):
         yield (

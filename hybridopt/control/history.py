@@ -36,7 +36,14 @@ def training_courses(goals: Goals) -> dict[str, Course]:
 
 
 def best_run(goals: Goals, maximize: bool, end: float, volume: float | None = None) -> Best | None:
-    """The training run with the best objective, as it was fitted: among those that meet the constraints, if any do.
+    """The one of `runs_as_fitted` with the best objective: among those that meet the constraints, if any do."""
+    found = runs_as_fitted(goals, end, volume)
+    found = [best for best in found if best.is_feasible] or found
+    return (max if maximize else min)(found, key=lambda best: best.objective, default=None)
+
+
+def runs_as_fitted(goals: Goals, end: float, volume: float | None = None) -> list[Best]:
+    """Each training run's objective.
 
     Given the recipe's start `volume`, runs at another scale do not count.
     """
@@ -57,8 +64,7 @@ def best_run(goals: Goals, maximize: bool, end: float, volume: float | None = No
         if np.isfinite(observed[-1, 0]):
             is_feasible = all(_meets(limit, observed) for limit in goals.limits)
             found.append(Best(name, float(observed[-1, 0]), float(course.time[-1]), is_feasible))
-    found = [best for best in found if best.is_feasible] or found
-    return (max if maximize else min)(found, key=lambda best: best.objective, default=None)
+    return found
 
 
 def goals_along(goals: Goals, course: Course) -> Array:

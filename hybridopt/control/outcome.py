@@ -1,7 +1,8 @@
 """What a design found, before it is judged."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -9,9 +10,19 @@ from ..base.records import EMPTY, Array
 from ..base.status import Status
 from ..dynamics.grid import Grid
 from ..results.predictor import Predictor
+from .goals import Goals
 from .mesh import Mesh
-from .problem import Problem
+from .problem import Objective, Problem
 from .schedule import Schedule
+
+
+class Promise(NamedTuple):
+    """What a recipe is predicted to give of one among several objectives."""
+
+    objective: Objective
+    value: float
+    interval: tuple[float, float] | None
+    goals: Goals  # for that objective alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +36,8 @@ class PlanRecord:
     careful: Schedule | None = None  # with the margins and penalties of the last solve
     # Those that follow the culture, each with how. The schedule has their course.
     responses: Mapping[str, str] = EMPTY
+    times: Array | None = None  # of the mesh that its figures come from
+    promises: Sequence[Promise] = ()  # for a point of a front
 
     @property
     def parameters(self) -> dict[str, float]:

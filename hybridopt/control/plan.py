@@ -19,7 +19,7 @@ class Plan(Outcome):
     """A recipe, and what is predicted for it. `hybridopt.optimize` makes one.
 
     problem:        the problem that it solves, with any parameter that is a control under `initial`
-    objective:      as predicted; for an ensemble, the mean of its members
+    objective:      as predicted; for an ensemble, the mean of its members. On a `Front`, the first objective.
     interval:       the objective's 95 % interval, or None where nothing was estimated
     final_time:     when the run ends
     recipe:         a data table of time and the decisions, which `predict` reads
@@ -80,8 +80,9 @@ def outcome_of(plan: Plan) -> str:
     """What is predicted, and how the recipe came about."""
     record = plan.record
     text = f"The predicted {plan.problem.objective} is {plan.objective:.4g} at time {plan.final_time:.4g}"
-    if plan.interval:
-        text += f" (95 % interval {plan.interval[0]:.4g} to {plan.interval[1]:.4g})"
+    text += _bracketed(plan.interval)
+    for own in record.promises[1:]:
+        text += f", and {own.objective.text} is {own.value:.4g}{_bracketed(own.interval)}"
     text += "."
     if settings := [f"{name} = {value:.4g}" for name, value in record.parameters.items()]:
         text += f" The recipe sets {listed(settings)}."
@@ -98,6 +99,10 @@ def outcome_of(plan: Plan) -> str:
             + "."
         )
     return text
+
+
+def _bracketed(interval: tuple[float, float] | None) -> str:
+    return f" (95 % interval {interval[0]:.4g} to {interval[1]:.4g})" if interval else ""
 
 
 def verdict_on(plan: Plan) -> str:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..base import files, limits
 from ..base.errors import located, require_known
@@ -15,14 +16,27 @@ from .decisions import Boluses, Control, Dose, Profile, Range, TopUp
 FORMAT = 1
 CONSTRAINT_KEYS = ("subject_to", "at_end", "at_start")
 _SIGN_OR_BRACKET = re.compile(r"<=|>=|==|!=|[<>=≤≥()]")
+_MOST_OBJECTIVES = 3
+_MOST_POINTS = 100
+
+
+class Objective(NamedTuple):
+    text: str
+    key: str  # maximize or minimize
+
+    @property
+    def sense(self) -> int:
+        """What makes more of it better."""
+        return 1 if self.key == "maximize" else -1
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem(Record):
     """What to optimise, by which decisions and under which constraints. Its fields are the file's keys.
 
-    maximize:       an expression at the final time, which may hold `integral(...)`
-    minimize:       likewise; give one of the two
+    maximize:       an expression at the final time, which may hold `integral(...)`, or a list of them
+    minimize:       likewise. With two or three objectives in all, `optimize` gives their trade-off as a `Front`.
+    points:         how many points of that front to look for (9)
     horizon:        the final time, or (min, max) to have it chosen
     intervals:      into how many pieces the controls are cut
     subject_to:     constraints that hold at all times, such as "S <= 60"
@@ -50,8 +64,8 @@ class Problem(Record):
         ho.Problem(maximize="X*V", horizon=8, controls={"F": (0, 0.05)}, subject_to=["S <= 20"])
     """
 
-    maximize: Expression | None = None
-    minimize: Expression | None = None
+    maximize: Expression | Sequence[Expression] | None = None
+    minimize: Expression | Sequence[Expression] | None = None
     horizon: float | tuple[float, float]
     intervals: int = 20
     subject_to: Sequence[str] = ()
@@ -67,6 +81,7 @@ class Problem(Record):
     top_ups: Mapping[str, TopUp] = EMPTY
     at_start: Sequence[str] = ()
     time_resolution: float | None = None
+    points: int | None = None
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Problem":
@@ -89,8 +104,15 @@ class Problem(Record):
 
     @property
     def objective(self) -> str:
-        """The expression that is maximised or minimised."""
-        return self.maximize or self.minimize or ""
+        """The expression that is maximised or minimised. Of several, it is the first."""
+        return self.objectives[0].text
+
+    @property
+    def objectives(self) -> list[Objective]:
+        """Those to maximise, and then those to minimise. It is not public API."""
+        given = {"maximize": self.maximize, "minimize": self.minimize}
+        lists = {key: [own] if isinstance(own, str) else own or () for key, own in given.items()}
+        return [Objective(text, key) for key, texts in lists.items() for text in texts]
 
     @property
     def horizon_range(self) -> tuple[float, float]:
@@ -103,10 +125,28 @@ class Problem(Record):
         doses = [Dose(k, f"bolus_per_{v.per}" if v.per else "bolus", v) for k, v in self.boluses.items()]
         return doses + [Dose(name, f"to_{entry.species}", entry) for name, entry in self.top_ups.items()]
 
+    def _check_objectives(self) -> None:
+        for key in ("maximize", "minimize"):
+            if isinstance(texts := getattr(self, key), tuple) and len(texts) < 2:
+                object.__setattr__(self, key, texts[0] if texts else None)
+        count = len(self.objectives)
+        require(count, "give either maximize or minimize, or both for their trade-off.")
+        require(
+            count <= _MOST_OBJECTIVES,
+            f"there are {count} objectives, and a front takes two or three. Make the others limits under at_end.",
+        )
+        seen = set()
+        for text, key in self.objectives:
+            with located(key):
+                written = expressions.write(expressions.parse(text))
+                require(written not in seen, f"'{text[:80]}' is an objective twice. Keep one.")
+            seen.add(written)
+        if self.points is not None:
+            require(count > 1, "points: one objective has no front. Add a second, or remove points.")
+            require(count <= self.points <= _MOST_POINTS, f"points must be from {count} to {_MOST_POINTS}.")
+
     def _check(self) -> None:
-        require((self.maximize is None) != (self.minimize is None), "give either maximize or minimize.")
-        with located("maximize" if self.minimize is None else "minimize"):
-            expressions.parse(self.objective)
+        self._check_objectives()
         earliest, latest = self.horizon_range
         require(0 < earliest <= latest, "horizon: give a positive time, or [min, max].")
         require(self.intervals >= 1, "intervals must be at least 1.")

@@ -1,6 +1,7 @@
 """Makes a solver's recipe one that can be typed in: to the stated resolutions, and else to a few digits.
 
-Every rounded recipe is simulated again, and counts only if it keeps the constraints for every member.
+Every rounded recipe is simulated again, and counts only if it keeps the constraints for every member. It need not
+keep a front's levels, which only say where to look for a point.
 """
 
 import contextlib
@@ -33,10 +34,10 @@ def rounded(solved: Solved, method: str) -> tuple[Trial, str]:
     plain = replace(careful, margins=Margins({}, careful.margins.allowance))
     note = ""
     trial = _to_resolutions(_Recipes.of(careful, solved.found), method)
-    if trial.worst() and careful.margins.caution:
+    if trial.worst(levels=False) and careful.margins.caution:
         note = "Once rounded, the recipe keeps its limits, but not all of its safety margins."
         trial = _to_resolutions(_Recipes.of(plain, solved.found), method)
-    if worst := trial.worst():
+    if worst := trial.worst(levels=False):
         raise SolveError(
             f"no rounded recipe was found that meets '{worst.constraint}'. The nearest misses it by "
             f"{worst.amount:.4g} at time {worst.time:.4g}. Use a finer resolution or a lower smallest dose, or "
@@ -72,7 +73,7 @@ class _Recipes:
 
     def rank(self, trial: Trial) -> tuple[float, float]:
         """A gain is no merit, since what held the exact recipe back, such as the training range, holds this too."""
-        worst = trial.worst()
+        worst = trial.worst(levels=False)
         return max(worst.relative if worst else 0.0, _too_steep(trial)), abs(trial.merit - self.exact.merit)
 
 
@@ -120,8 +121,9 @@ def _excesses(trial: Trial) -> Array:
     """Of every constraint wherever it holds, in its size. An equality counts both ways."""
     parts = []
     for limit, size in zip(trial.mesh.schedule.goals.limits, trial.limit_sizes):
-        excess = np.nan_to_num(trial.excess(limit).ravel() / size, nan=-1.0)
-        parts += [excess, -excess] if limit.equal else [excess]
+        if limit not in trial.mesh.schedule.levels:
+            excess = np.nan_to_num(trial.excess(limit).ravel() / size, nan=-1.0)
+            parts += [excess, -excess] if limit.equal else [excess]
     return np.concatenate([[], *parts])
 
 

@@ -17,8 +17,9 @@ from ..model.model import Model
 from ..model.variables import Role
 from .decisions import Control, Range, TopUp
 from .given import Amounts, given_amounts, given_signals, given_times
-from .goals import Goals
+from .goals import Goals, Limit
 from .knots import Course, even_knots, fixed, stretching_knots
+from .levels import Subproblem
 from .margins import Margins
 from .problem import Problem
 from .times import END, Timing, typical_timing
@@ -165,6 +166,12 @@ class Schedule:
     def sign(self) -> int:
         """What makes the objective a cost."""
         return -1 if self.problem.maximize else 1
+
+    @property
+    def levels(self) -> dict[Limit, float]:
+        """The limits that hold a front's other objectives, each with its objective's size."""
+        sizes = self.problem.levels if isinstance(self.problem, Subproblem) else EMPTY
+        return {limit: sizes[limit.text] for limit in self.goals.limits if limit.text in sizes}
 
     @property
     def flow_decisions(self) -> list[int]:

@@ -311,7 +311,7 @@ def _finer(own: Trial, simulated: Trial, sizes: Sizes) -> Array:
     large = errors >= max(_LARGE_ERROR * errors.max(), _LARGE_ERROR_FLOOR)
     steps = np.where(notable, 2, 1)
     steps[_widened(large, 1)] += 2
-    for found in simulated.violations(bounds=True):
+    for found in simulated.violations(bounds=True, levels=True):
         if found.relative > ALLOWED:
             node = np.searchsorted(own.grid.time, found.time)
             steps[max(node - 2, 0) : node + 1] = _PARTS_AT_VIOLATION

@@ -64,6 +64,7 @@ class Transcription:
         self._graph = self._families[0].graph  # for what the vessel and the problem decide
         self._fractions = self._element(self._graph).fractions
         self._members = len(schedule.goals.scenarios)
+        self._levels = schedule.levels if self._members > 1 else {}  # for one, they are limits like any other
         self._limits, (lower, upper) = self._bounds()
 
         variables = Variables()
@@ -79,13 +80,16 @@ class Transcription:
         # The spread couples the members, so each one's objective is a variable. One member needs none.
         count = self._members if self._members > 1 else 0
         self._objectives = variables.add((count,), -np.inf, np.inf, sizes.objective)
+        # So does the mean that a level holds. Each member's excess over it is a variable, in the level's size.
+        self._excesses = variables.add((len(self._levels), count), -np.inf, np.inf, 1.0)
+        self._first_excesses = [-np.diff(trial.final[:, k.sides])[:, 0] / v for k, v in self._levels.items()]
 
     def pieces(self) -> list[Piece]:
         pieces = []
         for stencils in self._families:
             pieces += [self._dynamics(stencils), *self._constraints(stencils)]
             pieces += self._thresholds(stencils) if self._settled else []
-        pieces += self._moves()
+        pieces += [*self._moves(), *self._mean_levels()]
         if self._elastic:
             return pieces
         pieces += [*map(self._objective, self._families), *self._risk()]
@@ -106,6 +110,7 @@ class Transcription:
         guess[self.nodes] = states
         guess[self.decisions] = decisions
         guess[self._objectives] = np.nan_to_num(objectives[: len(self._objectives)])
+        guess[self._excesses] = np.nan_to_num(self._first_excesses).reshape(self._excesses.shape)
         return guess
 
     def _tie_starts(self, lower: Array, upper: Array) -> None:
@@ -126,6 +131,8 @@ class Transcription:
         others = []
         bounds = np.array([entry.bounds for entry in graph.model.variables.integrated.values()]).T
         for limit, size in zip(self._schedule.goals.limits, self._sizes.limits):
+            if limit in self._levels:
+                continue
             sides = graph.observed[limit.column], graph.observed[limit.column + 1]
             simple = [
                 (side, i)
@@ -289,6 +296,29 @@ class Transcription:
         spread = ca.sqrt(ca.sumsqr(values / size - mean) / (count - 1) + _VARIANCE_FLOOR)
         cost = self._schedule.sign * mean + self._schedule.problem.risk * spread
         return [Block(Stencil(values, [], cost=cost), self._objectives[None])]
+
+    def _mean_levels(self) -> list[Piece]:
+        """Ties each member's excess over a level to its states, and holds the mean of those."""
+        pieces: list[Piece] = []
+        last = np.array([len(self._mesh)])
+        for (limit, size), excesses in zip(self._levels.items(), self._excesses):
+            states = np.c_[self.nodes[:, -1], excesses][:, None]
+            for stencils in self._families:
+
+                def build(
+                    own: ca.SX, row: ca.SX, more: ca.SX, k: int = limit.column, stencils: Stencils = stencils
+                ) -> Terms:
+                    values = stencils.at("observed", own[:-1], row, 1)
+                    return Terms(constraints=(values[k] - values[k + 1]) / more - own[-1])
+
+                pieces.append(stencils.block(("level", limit), build, states, last, np.full((1, 1, 1), size)))
+            values = ca.SX.sym("excesses", self._members)
+            mean = ca.sum1(values) / self._members
+            if self._elastic:
+                pieces.append(Block(Stencil(values, [], cost=ca.fmax(mean, 0) ** 2), excesses[None]))
+            else:
+                pieces.append(Block(Stencil(values, [], mean), excesses[None], [], -np.inf, 0.0))
+        return pieces
 
     def _moves(self) -> list[Piece]:
         """The limit on each control's slope, and the penalty on its changes."""

@@ -122,22 +122,28 @@ class Trial:
     def limit_sizes(self) -> Array:
         """A limit's constant side or, where it has none or that is zero, the largest value of either."""
         sizes = []
+        levels = self.mesh.schedule.levels
         for limit in self.mesh.schedule.goals.limits:
             sides = np.nan_to_num(self.observed[..., limit.sides], posinf=0, neginf=0).reshape(-1, 2)
             constant = sides[0][np.ptp(sides, axis=0) == 0]
-            sizes.append(np.abs(constant).max(initial=0) or np.abs(sides).max() or 1.0)
+            sizes.append(levels.get(limit) or np.abs(constant).max(initial=0) or np.abs(sides).max() or 1.0)
         return np.array(sizes)
 
     def excess(self, limit: Limit) -> Array:
-        """(sides, members, nodes) where it holds: by how much its smaller side is the larger."""
-        return -np.diff(self.observed[limit.held][..., limit.sides])[..., 0]
+        """(sides, members, nodes) where it holds: by how much its smaller side is the larger.
 
-    def violations(self, bounds: bool = False) -> list[Violation]:
-        """Of the problem's constraints, and with `bounds` of the model's too."""
+        A level holds for the members' mean.
+        """
+        excess = -np.diff(self.observed[limit.held][..., limit.sides])[..., 0]
+        return excess.mean(axis=1, keepdims=True) if limit in self.mesh.schedule.levels else excess
+
+    def violations(self, bounds: bool = False, levels: bool = False) -> list[Violation]:
+        """Of the user's constraints, and on request of the model's `bounds` and a front's `levels` too."""
         found = []
         for limit, size in zip(self.mesh.schedule.goals.limits, self.limit_sizes):
-            excess = np.abs(self.excess(limit)) if limit.equal else self.excess(limit)
-            found.append(self._violation(limit.text, excess, size, limit.nodes))
+            if levels or limit not in self.mesh.schedule.levels:
+                excess = np.abs(self.excess(limit)) if limit.equal else self.excess(limit)
+                found.append(self._violation(limit.text, excess, size, limit.nodes))
         return found + self._bound_violations() if bounds else found
 
     def _bound_violations(self) -> list[Violation]:
@@ -157,7 +163,7 @@ class Trial:
         node = int(np.nan_to_num(worst, nan=-np.inf).argmax())
         return Violation(text, self.grid.time[nodes][node], worst[node], worst[node] / size)
 
-    def worst(self, bounds: bool = True) -> Violation | None:
+    def worst(self, bounds: bool = True, levels: bool = True) -> Violation | None:
         """The largest violation that counts. A learner may pass the model's own `bounds` where it has no data."""
-        counted = [found for found in self.violations(bounds) if not found.relative <= ALLOWED]
+        counted = [found for found in self.violations(bounds, levels) if not found.relative <= ALLOWED]
         return max(counted, key=lambda found: found.relative, default=None)

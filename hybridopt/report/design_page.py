@@ -8,6 +8,7 @@ from ..control.doubts import trust_in
 from ..control.lattice import discrete
 from ..control.plan import Plan, outcome_of, verdict_on
 from ..control.proposing.proposal import Proposal
+from ..control.trust import Trust
 from ..results.evidence import evidence_table
 from .page import Page
 from .recipes import plan_chart, proposal_chart
@@ -21,7 +22,7 @@ def plan_page(plan: Plan) -> Page:
     if plan.doubts:
         page.items(plan.doubts)
     page.text(outcome_of(plan))
-    best = rival_of(plan)
+    best = None if plan.record.promises else rival_of(plan)  # no run is the best in several objectives
     low, high = plan.interval or (plan.objective, plan.objective)
     gains = True
     if best and best.is_feasible:
@@ -43,7 +44,7 @@ def plan_page(plan: Plan) -> Page:
     if len(plan.constraints):
         page.heading("Constraints")
         page.text("Each at its worst, by adaptive simulation. A negative violation is slack.")
-        page.table(_constraints(plan))
+        page.table(constraints_of(plan))
     if len(plan.extrapolations):
         page.heading("Outside the training range")
         page.table(plan.extrapolations)
@@ -57,8 +58,8 @@ def plan_page(plan: Plan) -> Page:
     return page
 
 
-def _add_evidence(page: Page, plan: Plan) -> None:
-    if evidence := trust_in(plan).evidence:
+def add_errors(page: Page, trust: Trust) -> None:
+    if evidence := trust.evidence:
         page.heading("Errors on left-out runs")
         page.text(
             "Of the variables that the objective and the constraints rest on. A relative RMSE below 1 beats the mean "
@@ -66,6 +67,10 @@ def _add_evidence(page: Page, plan: Plan) -> None:
         )
         table = evidence_table(evidence).reset_index()
         page.table(table.rename(columns={"relative_rmse": "ratio", "late_rmse": "late RMSE"}))
+
+
+def _add_evidence(page: Page, plan: Plan) -> None:
+    add_errors(page, trust_in(plan))
     if totals := totals_of(plan):
         page.heading("Totals beside the training runs")
         page.text("A total that is up to 5 % beyond their range counts as within it.")
@@ -78,7 +83,7 @@ def _add_evidence(page: Page, plan: Plan) -> None:
         )
 
 
-def _constraints(plan: Plan) -> pd.DataFrame:
+def constraints_of(plan: Plan) -> pd.DataFrame:
     table = plan.constraints
     status = np.select([~table["met"], table["active"]], ["violated", "active"], "inactive")
     violation = table["violation"]

@@ -11,6 +11,7 @@ from ..control.comparison import rival_of
 from ..control.history import Best, best_run, training_courses
 from ..control.plan import Plan, PlanRecord
 from ..control.proposing.proposal import Proposal
+from ..control.trading.front import Front
 from ..dynamics.grid import Grid
 from .chart import BEST, FAINT, INK, TEST, TRAINING, Chart, Panel, colours, panel_of
 from .trajectories import add_prediction, add_stems, add_update, signal_line
@@ -22,7 +23,7 @@ def plan_chart(plan: Plan) -> Chart:
     record = plan.record
     model = record.source.model
     underway = record.schedule.goals.underway
-    panels = _panels(record, rival_of(plan), with_states=True)
+    panels = _panels(record, None if record.promises else rival_of(plan), with_states=True)
     _add_recipe(panels, record, TEST, "to come" if underway else "recipe")
     noisy = [f"{name}_{side}" for name in model.observe for side in ("lower", "upper")]
     trajectory = plan.trajectory.drop(columns=noisy, errors="ignore")
@@ -55,6 +56,17 @@ def proposal_chart(proposal: Proposal) -> Chart:
                 table = source.predict(recipe, times=_CURVE_POINTS, intervals=False)
             for name in source.model.variables.shown:
                 panels[name].add("line", table["time"], table[name], colour=colour, label=run)
+    return Chart(list(panels.values()))
+
+
+def recipes_chart(front: Front) -> Chart:
+    """Those of a front over each other, and the states that they lead to."""
+    first = front.plans["point1"].record
+    panels = _panels(first, None, with_states=True)
+    for (run, plan), colour in zip(front.plans.items(), colours(len(front.plans))):
+        _add_recipe(panels, plan.record, colour, run)
+        for name in first.source.model.variables.shown:
+            panels[name].add("line", plan.trajectory["time"], plan.trajectory[name], colour=colour, label=run)
     return Chart(list(panels.values()))
 
 

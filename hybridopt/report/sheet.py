@@ -1,4 +1,4 @@
-"""`operator_sheet`: a plan or a proposal as a list of what to do and when."""
+"""`operator_sheet`: a plan, a front or a proposal as a list of what to do and when."""
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
@@ -11,6 +11,7 @@ from ..base.records import require
 from ..control.plan import Plan
 from ..control.proposing.proposal import Proposal
 from ..control.readback import as_meant
+from ..control.trading.front import Front
 from .instructions import Instructions
 from .lab_units import LabUnits
 from .page import Page
@@ -49,32 +50,34 @@ class OperatorSheet:
 
 
 def operator_sheet(
-    subject: Plan | Proposal,
+    subject: Plan | Front | Proposal,
     *,
     start: dt.datetime | str | None = None,
     units: Mapping[str, str] | None = None,
 ) -> OperatorSheet:
     """List what an operator does to run a recipe, in the lab's units.
 
-    subject: a plan, or a proposal
+    subject: a plan, a front or a proposal
     start:   the date and time of the run's time 0, like "2027-03-01 08:00", to add dates and clock times.
              With a time zone, as in "2027-03-01 08:00 Europe/Berlin", they follow a change of the clocks.
     units:   a variable, a column of the recipe or "time" -> the unit to show it in
 
     Returns the sheet. Its `table` has the columns `time`, `action`, `amount`, `unit` and `details`, with `date`
-    and `clock` if there is a start, and `run` for a proposal. Its `save(path)` writes a workbook to print.
+    and `clock` if there is a start, and `run` for a front or a proposal. Its `save(path)` writes a workbook
+    to print.
 
     Raises an `InputError` if the start cannot be read, or a unit does not suit its variable.
 
     Example:
         ho.operator_sheet(plan, start="2027-03-01 08:00", units={"F": "mL/h"}).save("sheet.xlsx")
     """
-    require(isinstance(subject, Plan | Proposal), "expected a plan or a proposal.")
-    if isinstance(subject, Plan):
-        schedule = subject.record.schedule
-        model = subject.record.source.model
-        underway = bool(schedule.time or schedule.goals.underway)
-        runs = {"Recipe": (subject.recipe, subject.message)}
+    require(isinstance(subject, Plan | Front | Proposal), "expected a plan or a proposal, or a front.")
+    if isinstance(subject, Plan | Front):
+        plans = {"Recipe": subject} if isinstance(subject, Plan) else subject.plans
+        record = next(iter(plans.values())).record
+        model = record.source.model
+        underway = bool(record.schedule.time or record.schedule.goals.underway)
+        runs = {name: (plan.recipe, plan.message) for name, plan in plans.items()}
     else:
         model, underway = subject.model, False
         recipes = subject.recipes

@@ -86,6 +86,11 @@ def propose(
     """
     options = _Options(runs, explore, seed)
     problem = problem if isinstance(problem, Problem) else Problem.load(problem)
+    require(
+        len(problem.objectives) == 1,
+        f"propose takes one objective, and this problem has {listed(repr(own.text) for own in problem.objectives)}. "
+        "Keep one, and make the others limits under at_end. For their trade-off, use optimize.",
+    )
     if isinstance(source, Model):
         return _first_campaign(source, as_start_values(source, problem), options, pending)
     source = as_predictor(source)
