@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .control.problem import Problem
     from .control.proposing.proposal import Proposal
     from .control.proposing.propose import propose
+    from .control.trading.front import Front
     from .data.read import read_runs
     from .data.runs import Runs
     from .data.starts import correct_starts
@@ -55,6 +56,7 @@ _HOMES = {
     "control.problem": "Problem",
     "control.proposing.proposal": "Proposal",
     "control.proposing.propose": "propose",
+    "control.trading.front": "Front",
     "data.read": "read_runs",
     "data.runs": "Runs",
     "data.starts": "correct_starts",
@@ -91,7 +93,7 @@ __all__ = [
     "fit", "Fit", "LaggedFit", "predict", "load", "ensemble", "Ensemble", "validate", "Validation", "select",
     "draft", "autofit", "AutoFit", "distil", "Distilled",
     "Problem", "optimize", "Plan", "propose", "Proposal", "export", "to_casadi", "to_sympy", "plot", "write_report",
-    "operator_sheet",
+    "operator_sheet", "Front",
     "HybridoptError", "InputError", "SolveError", "HybridoptWarning", "Status", "__version__",
 ]  # fmt: skip
 

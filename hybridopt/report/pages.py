@@ -9,6 +9,7 @@ from ..base.errors import HybridoptWarning, InputError, quietly
 from ..base.records import require
 from ..control.plan import Plan
 from ..control.proposing.proposal import Proposal
+from ..control.trading.front import Front
 from ..data.read import Data, as_runs
 from ..data.runs import Runs
 from ..model.adapting import adapted
@@ -18,6 +19,7 @@ from ..results.validation import Validation
 from .account import add_account
 from .design_page import plan_page, proposal_page
 from .fit_page import fit_page, validation_page
+from .front_page import front_page
 from .page import Page
 from .plots import Subject
 from .sections import add_equations
@@ -29,14 +31,14 @@ _MOST_RUNS = 200  # that are drawn
 
 
 def write_report(
-    subject: Model | Predictor | Plan | Proposal | Validation,
+    subject: Model | Predictor | Plan | Front | Proposal | Validation,
     path: files.PathLike,
     data: Data | None = None,
     test: Data | None = None,
 ) -> None:
     """Write one self-contained HTML page.
 
-    subject: a fit, a plan, a proposal, a validation, or a model, which gives the page of `hybridopt check`
+    subject: a fit, a plan, a front, a proposal, a validation, or a model, which gives the page of `hybridopt check`
     path:    the file to write
     data:    the runs, for a fit or a model; those that a fit was not trained on count as test runs
     test:    further test runs, for a fit
@@ -71,6 +73,8 @@ def report_page(
         warnings.simplefilter("always", HybridoptWarning)
         if isinstance(subject, Plan):
             page = plan_page(subject)
+        elif isinstance(subject, Front):
+            page = front_page(subject)
         elif isinstance(subject, Proposal):
             page = proposal_page(subject)
         elif isinstance(subject, Validation):
@@ -81,12 +85,12 @@ def report_page(
             runs = as_runs(data, subject)
             extra = Runs() if test is None else as_runs(test, subject)
             page = _data(subject, runs) if isinstance(subject, Model) else fit_page(subject, runs, extra)
-        if isinstance(subject, Plan | Proposal):
+        if isinstance(subject, Plan | Front | Proposal):
             with page.before("Recipe" if isinstance(subject, Plan) else "Problem"):
                 add_sheet(page, sheet or operator_sheet(subject))
     messages = [*notes, *(str(entry.message) for entry in caught if entry.category is HybridoptWarning)]
     is_tested = isinstance(subject, Predictor) and test is not None
-    is_judged = is_tested or isinstance(subject, Plan | Validation)
+    is_judged = is_tested or isinstance(subject, Plan | Front | Validation)
     page.alerts(text for text in messages if not (is_judged and _IN_THE_VERDICT in text))
     return page
 

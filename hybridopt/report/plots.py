@@ -6,6 +6,7 @@ from ..base.errors import InputError, require_known
 from ..base.records import require
 from ..control.plan import Plan
 from ..control.proposing.proposal import Proposal
+from ..control.trading.front import Front
 from ..data.read import Data, as_runs
 from ..data.runs import Runs
 from ..methods.rates import estimate_rates
@@ -16,13 +17,14 @@ from ..results.validation import Validation
 from . import agreement, kinetics, recipes, trajectories
 from .chart import Chart
 from .explained import OWN_RATES
+from .front_page import front_chart
 
 if TYPE_CHECKING:  # a report needs no matplotlib, which takes half a second to import
     from matplotlib.figure import Figure
 
     from .figure import GivenAxes
 
-Subject = Model | Predictor | Plan | Proposal | Validation
+Subject = Model | Predictor | Plan | Front | Proposal | Validation
 Kind = Literal[
     "runs",
     "data",
@@ -39,7 +41,7 @@ Kind = Literal[
 
 
 def plot(
-    subject: Model | Predictor | Plan | Proposal | Validation,
+    subject: Model | Predictor | Plan | Front | Proposal | Validation,
     data: Data | None = None,
     *,
     kind: Kind = "runs",
@@ -47,8 +49,8 @@ def plot(
 ) -> "Figure":
     """Plot a fit or a model on some runs, a plan, or a validation.
 
-    subject: a model, a fit of any kind, a plan, a proposal or a validation
-    data:    the runs to show; a plan, a proposal, a validation and a history need none
+    subject: a model, a fit of any kind, a plan, a front, a proposal or a validation
+    data:    the runs to show; a plan, a front, a proposal, a validation and a history need none
     kind:    "runs"             predictions and intervals against the measurements; for a plan, the recipe
              "update"           each run's estimate from its measurements so far, and the forecast from there
              "data"             the measurements and signals alone, which is all that an unfitted hybrid can show
@@ -77,6 +79,9 @@ def plot(
 
 def chart_of(subject: Subject, data: Data | None, kind: str) -> Chart:
     require_known("kind of plot", [kind], get_args(Kind))
+    if isinstance(subject, Front):
+        require(kind == "runs", "a front has one kind of plot. Leave out kind, or plot one of its `plans`.")
+        return front_chart(subject)
     if isinstance(subject, Plan | Proposal):
         require(kind == "runs", "a plan or a proposal has one kind of plot. Leave out kind.")
         return recipes.plan_chart(subject) if isinstance(subject, Plan) else recipes.proposal_chart(subject)
