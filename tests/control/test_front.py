@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support import MONOD, ensembled, simulated
+from support import MONOD, ensembled, fitted, simulated
 
 import hybridopt as ho
 from hybridopt.control.trading.points import Designer
@@ -134,6 +134,17 @@ def test_on_an_ensemble_a_level_holds_for_the_mean_and_the_figures_are_predicts(
             np.testing.assert_allclose(table[f"{name}_{side}"], ends[f"{name}_true_{side}"], rtol=0.02)
     ho.write_report(front, tmp_path / "front.html")
     ho.write_report(front.plans["point2"], tmp_path / "plan.html")
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore:an optimiser exploits the errors of a single fit")
+def test_only_a_run_that_is_better_in_all_objectives_is_a_doubt():
+    # The training run r4 starts with X = 0.8 and S = 15, and has no feed.
+    problem = replace(FEED, points=2, controls={"F": (0, 0.02)}, initial={"X": 0.5, "S": 6.0})
+    beaten = ho.optimize(fitted(), problem, starts=1)
+    assert beaten.table["doubts"].str.contains("less than was reached already: the training run").all()
+    frugal = ho.optimize(fitted(), replace(problem, minimize="S"), starts=1)
+    assert not frugal.table["doubts"].str.contains("promises").iloc[-1]
 
 
 @pytest.mark.study
