@@ -27,11 +27,14 @@ class Subproblem(Problem):
     """
 
     levels: Mapping[str, float] = EMPTY
+    size: float = 0.0  # of its objective on the whole front, since at one end that may be zero
 
     @classmethod
-    def of(cls, problem: Problem, lead: Objective, levels: Iterable[Level] = ()) -> "Subproblem":
+    def of(
+        cls, problem: Problem, lead: Objective, levels: Iterable[Level] = (), size: float = 0.0
+    ) -> "Subproblem":
         sizes = {str(level): level.size for level in levels}
         keys = {field.name: getattr(problem, field.name) for field in fields(Problem)}
         keys |= {"maximize": None, "minimize": None, "points": None, lead.key: lead.text}
         keys["at_end"] = [*problem.at_end, *sizes]
-        return cls(**keys, levels=sizes)
+        return cls(**keys, levels=sizes, size=size)

@@ -13,6 +13,7 @@ from ..dynamics.schemes import Scheme
 from ..dynamics.simulation import advance
 from ..dynamics.stepper import Stepper
 from ..numerics.program import Program, Solution
+from .levels import Subproblem
 from .mesh import Mesh
 from .schedule import Schedule
 from .transcription import Sizes, Transcription
@@ -283,6 +284,8 @@ def _sizes(trial: Trial, first: Sizes | None = None) -> Sizes:
     states = np.abs(trial.states).max(axis=(0, 1))
     second_half = trial.observed[0, :, len(trial.grid) // 2 :, 0]
     objective = float(np.abs(np.nan_to_num(second_half, posinf=0, neginf=0)).max())
+    if isinstance(problem := trial.mesh.schedule.problem, Subproblem):
+        objective = max(objective, problem.size)
     if first:
         states = np.maximum(states, _VANISHING * first.states)
         objective = max(objective, _VANISHING * first.objective)

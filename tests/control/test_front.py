@@ -76,12 +76,10 @@ def test_objectives_that_do_not_conflict_give_one_point():
 @pytest.mark.study
 @pytest.mark.parametrize(("key", "sign"), [("maximize", "<="), ("minimize", ">=")])
 def test_three_objectives_on_a_sphere(key, sign):
-    power = 2 if key == "maximize" else 1.5
-    limit = f"(x + 1e-9)^{power} + (y + 1e-9)^{power} + (z + 1e-9)^{power} {sign} 1"
-    front = solve(controls="abc", at_end=[limit], **{key: ["x", "y", "z"]})
+    front = solve(controls="abc", at_end=[f"x^2 + y^2 + z^2 {sign} 1"], **{key: ["x", "y", "z"]})
     points = front.table[["x", "y", "z"]].to_numpy()
     assert len(points) == 9 and not front.failures
-    np.testing.assert_allclose((points**power).sum(axis=1), 1, atol=2e-3)
+    np.testing.assert_allclose((points**2).sum(axis=1), 1, atol=2e-3)
     assert (points.max(axis=0) > 0.8).all() and (points.min(axis=0) < 0.03).all()
     assert (points.min(axis=1) > 0.1).any()  # not only the edges
     assert len(ho.plot(front).axes) == 3

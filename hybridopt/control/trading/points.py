@@ -45,7 +45,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Designer:
-    """Its methods are jobs. `sizes` are the objectives', and levels are gains by the objective's position."""
+    """Its methods are jobs. `sizes` are 0 until the ends are known. Levels are gains, by objective."""
 
     setting: Setting
     sizes: Array
@@ -149,7 +149,7 @@ class Designer:
     def _problem(self, lead: int, levels: Mapping[int, float]) -> Subproblem:
         objectives = self.objectives
         held = [Level(objectives[k], objectives[k].sense * own, self.sizes[k]) for k, own in levels.items()]
-        return Subproblem.of(self.setting.problem, objectives[lead], held)
+        return Subproblem.of(self.setting.problem, objectives[lead], held, self.sizes[lead])
 
     def _restated(self, schedule: Schedule, lead: int, levels: Mapping[int, float]) -> Schedule:
         """The same decisions, for another subproblem. The user's limits come first, so their margins still apply."""

@@ -87,7 +87,7 @@ def _ends(setting: Setting, run: Callable[..., list[Point | Failure]]) -> tuple[
                 raise result.error(f"the front has no end with the best {objective.text}: ")
         return [result for result in results if isinstance(result, Point)]
 
-    designer = Designer(setting, np.ones(len(objectives)))
+    designer = Designer(setting, np.zeros(len(objectives)))
     ends = found(run([partial(designer.best, k, {}) for k in places], "Ends of the front"))
     sizes = np.abs([end.gains for end in ends]).max(axis=0)
     designer = Designer(setting, np.where(sizes > 0, sizes, 1.0))
