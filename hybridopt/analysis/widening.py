@@ -17,11 +17,13 @@ def shortfalls(variants: Variants, batch: Batch) -> dict[str, float]:
     """For each validated variable, its left-out error over the sd of its draws in these variants, where that is larger.
 
     The first goals are the observed variables. The error is taken without the readings' noise, except for a result
-    at harvest, whose regression's own error is part of that.
+    at harvest, whose regression's own error is part of that. A correction that `autofit` sized on these very errors
+    needs no more.
     """
     result = variants.result
     model = result.model
-    evidence = evidence_of(result)
+    sized = result.correction.terms if result.correction else {}
+    evidence = {k: own for k, own in evidence_of(result).items() if not (own.chose_structure and k in sized)}
     if not evidence or not variants.is_uncertain:
         return {}
     drawn = variants.drawn(batch, variants.unknowns(_PROBES, seed=0))

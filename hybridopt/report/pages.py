@@ -42,8 +42,8 @@ def write_report(
 ) -> None:
     """Write one self-contained HTML page.
 
-    subject: a fit, a plan, a front, a proposal, a validation, a what-if, a characterisation, or a model, which gives the
-             page of `hybridopt check`
+    subject: a fit, a plan, a front, a proposal, a validation, a what-if, a characterisation, or a model, which
+             gives the page of `hybridopt check`
     path:    the file to write
     data:    the runs, for a fit or a model; those that a fit was not trained on count as test runs
     test:    further test runs, for a fit

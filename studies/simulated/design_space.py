@@ -1,8 +1,8 @@
 """How much of a claimed design space is truly safe, and how much of the true one is claimed.
 
 Two simulated fed-batches vary from run to run in their rates. Each seed has 16 noisy runs on a Latin hypercube over
-the factors. `autofit` and `characterize` get those runs, the vessel and no kinetics. The rival is a quadratic
-response surface for each specification, with its t prediction intervals, as design-of-experiments software has it.
+the factors. `autofit` and `characterize` get those runs, the vessel, the assays' noise and no kinetics.
+The rival is a quadratic response surface for each specification, with its t prediction intervals.
 The truth is the share of 400 runs that meet the specifications, by SciPy's integrator, at each of 256 settings.
 
 It also times six factors with 1,000 draws, for a fit, an ensemble and an autofit.
@@ -22,7 +22,6 @@ from scipy.integrate import solve_ivp
 import hybridopt as ho
 
 RUNS = 16
-NOISE = 0.04  # of a reading
 BETWEEN_RUNS = 0.04  # the sd of the logarithm of each of two rates
 CLAIMED, SAFE = 0.9, 0.85
 
@@ -99,7 +98,10 @@ PROCESSES = {
             species = { X = { min = 0 }, S = { initial = 10, min = 0 }, P = { initial = 0 }, A = { initial = 0 } }
             feeds.F.composition.S = 100
             inputs.T = {}
-            observe = { X = {}, S = {}, P = {}, A = {} }
+            observe.X = { sd = 0.06, relative_sd = 0.04 }
+            observe.S = { sd = 0.1, relative_sd = 0.04 }
+            observe.P = { sd = 0.015, relative_sd = 0.04 }
+            observe.A = { sd = 0.008, relative_sd = 0.04 }
         """,
         study=ho.Study(
             factors={
@@ -122,7 +124,9 @@ PROCESSES = {
             volume = { initial = 1.0 }
             species = { X = { min = 0 }, S = { initial = 40, min = 0 }, P = { initial = 0 }, I = { initial = 0 } }
             feeds = { F_S.composition.S = 100, F_I.composition.I = 4 }
-            observe = { X = {}, S = {}, P = {} }
+            observe.X = { sd = 0.06, relative_sd = 0.04 }
+            observe.S = { sd = 0.1, relative_sd = 0.04 }
+            observe.P = { sd = 0.01, relative_sd = 0.04 }
         """,
         study=ho.Study(
             factors={
@@ -176,9 +180,9 @@ def campaign(process: Process, seed: int) -> tuple[np.ndarray, Levels, pd.DataFr
     design = stats.qmc.LatinHypercube(len(process.set_point), optimization="random-cd", seed=rng).random(RUNS)
     levels = settings(process, design)
     courses = simulated(process, levels, rng)
-    observed = list(ho.Model.from_toml(process.vessel).observe)
-    for name in observed:
-        sd = NOISE * (courses[name] + 0.05 * courses[name].max())
+    observed = ho.Model.from_toml(process.vessel).observe
+    for name, assay in observed.items():
+        sd = (assay.sd or 0) + (assay.relative_sd or 0) * courses[name]
         courses[name] = courses[name] + sd * rng.normal(size=sd.shape)
     runs = [
         recipe(process, row.to_dict()).assign(
