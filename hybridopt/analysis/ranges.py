@@ -136,7 +136,7 @@ def _searched(
         for _ in range(1 + (len(template) > 2 * _MOST_CHECKED)):
             watched = np.argsort(scores(box_of(start).placed(template)).min(axis=1))[: 2 * _MOST_CHECKED]
             constraints = {"type": "ineq", "fun": slacks}
-            start = minimize(cost, start, method="SLSQP", bounds=bounds, constraints=constraints).x
+            start = minimize(cost, start, method="SLSQP", bounds=bounds, constraints=constraints, tol=1e-8).x
         if cost(start) > best_cost - 0.002:
             break
         box = Box(*np.clip(box_of(start), 0, 1))

@@ -35,7 +35,7 @@ def characterization_page(found: Characterization) -> Page:
             "what the fit leaves open and how runs vary, but not an assay's noise. The factors that a map does not "
             "show are at their set points."
         )
-        page.chart(maps_chart(found))
+        page.chart(maps_chart(found), large=True)
         _add_ranges(page, found)
         page.heading("Set points")
         page.text("The most robust one lets all factors be off at once by the largest share of their ranges.")
@@ -98,7 +98,10 @@ def _add_settings(page: Page, found: Characterization, table: pd.DataFrame) -> N
     shares = {"Chance": "chance"} | {own.text: own.text for own in found.study.specifications}
     cells = [(table.columns[0].capitalize(), table.iloc[:, 0].tolist())]
     cells += [(_titled(found, name), [cell(own, 6) for own in table[name]]) for name in found.study.factors]
-    cells += [(label, [f"{100 * own:.1f} %" for own in table[name]]) for label, name in shares.items()]
+    cells += [
+        (label, [f"{100 * own:.1f}\N{NO-BREAK SPACE}%" for own in table[name]])
+        for label, name in shares.items()
+    ]
     numeric = [label for label, _ in cells[1:]]
     cells += [(name.capitalize(), list(map(cell, table[name]))) for name in ("extrapolates", "claimed")]
     page.cells(

@@ -61,7 +61,7 @@ def front_page(front: Front) -> Page:
         page.items(doubts)
     page.alerts(front.failures)
     page.text(outcome_of(front))
-    page.chart(front_chart(front))
+    page.chart(front_chart(front), large=True)
     points = _points(front)
     page.cells(points, points.columns[1:-1])
     if exchanges := exchanges_of(front):

@@ -21,6 +21,7 @@ h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd }
 h3 { font-size: 1em; margin: 1.2em 0 0 }
 figure { margin: 0.8em 0 }
 .panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(250px, 48%), 1fr)) }
+.large { grid-template-columns: repeat(auto-fill, minmax(min(350px, 100%), 1fr)) }
 .panels img { width: 100% }
 figcaption span { display: inline-block; margin-right: 1.2em; font-size: 13px }
 .wide { overflow-x: auto }
@@ -111,7 +112,7 @@ class Page:
         with self.folded(folded or summary):
             self._parts.append(f'<div class="wide"><table>{"".join(rows)}</table></div>')
 
-    def chart(self, chart: Chart, with_legend: bool = True) -> None:
+    def chart(self, chart: Chart, with_legend: bool = True, large: bool = False) -> None:
         """Each panel is an image of its own, so that they flow into the window's width."""
         images = []
         is_wide = False
@@ -125,7 +126,7 @@ class Page:
         marks = chart.legend if with_legend and len(chart.legend) <= _LONGEST_LEGEND else []
         keys = "".join(f"<span>{key_svg(mark)} {escape(mark.label)}</span>" for mark in marks)
         self._parts.append(
-            f'<figure><div class="{"wide" if is_wide else "panels"}">{"".join(images)}</div>'
+            f'<figure><div class="{"wide" if is_wide else "panels" + " large" * large}">{"".join(images)}</div>'
             f"<figcaption>{keys}</figcaption></figure>"
         )
 
