@@ -83,14 +83,14 @@ class Characterization:
             shares = listed(f"{row.factor} ({100 * row.total:.0f} %)" for row in main.itertuples())
             found.append(f"What moves {response}: {shares or 'none of the factors'}.")
         for _, row in self.set_points.iterrows():
-            levels = listed(f"{name} = {row[name]:.4g}" for name in self.study.factors)
+            levels = listed(f"{name} = {row[name]:.6g}" for name in self.study.factors)
             found.append(
                 f"At the {row.iloc[0]} set point ({levels}), a new run meets all specifications with "
                 f"{_percent(row['chance'], row['draws'])}{', but the model extrapolates' * bool(row['extrapolates'])}."
             )
         if len(self.ranges) and self.ranges["box_low"].notna().all():
             box = listed(
-                f"{row.factor} {row.box_low:.4g} to {row.box_high:.4g}" for row in self.ranges.itertuples()
+                f"{row.factor} {row.box_low:.6g} to {row.box_high:.6g}" for row in self.ranges.itertuples()
             )
             kind = "Acceptable" if self.trusted else "Predicted, but not claimed,"
             found.append(f"{kind} together, with at least {100 * self.study.probability:g} %: {box}.")

@@ -92,7 +92,7 @@ def _with_design_space(found: Characterization, space: Space) -> Characterizatio
     both = chances.at(np.array([space.set_point, robust]), "Set point", in_full=True)
     exists = bool(both.is_acceptable.any())
     centre = robust if exists and not holds else space.set_point
-    maps = judge.maps(space.study.maps or _pairs(found), centre)
+    maps = judge.maps(list(dict.fromkeys(space.study.maps)) or _pairs(found), centre)
     edges = one_at_a_time(chances, centre) if exists else None
     box = largest_box(chances, centre) if exists else None
     confirming = chances.at(judge.rounded(confirming_points(chances, robust)), "Next runs", in_full=True)

@@ -19,6 +19,7 @@ _MOST_CHECKED = 96  # in one round: those that the interpolant rates worst
 _ROUNDS = 4
 _SPARE = 0.005  # of a score, so that the simulation mostly bears a suggestion out
 _SHRINKING = (0.97, 0.92, 0.85, 0.7, 0.5, 0.25, 0.1)
+_RETREAT = (0.97, 0.8, 0.5)  # of the way to an interpolated edge, which a jump or a bend may misplace
 _PULL = 1e-3  # toward the present set point, for the factors that do not matter
 _THIN = 1e-3  # of a range
 
@@ -71,8 +72,10 @@ def _edge(chances: Chances, along: Outlook, k: int) -> Edge:
     first = 1 + int(np.argmin(np.r_[between.is_acceptable[1:-1], False]))
     before, after = between.scores[[first - 1, first]]
     crossings = np.divide(before, before - after, out=np.ones(2), where=(after < 0) & (before > after))
-    at = np.interp(np.clip(crossings.min(), 0, 1), [0, 1], between.points[[first - 1, first], k])
-    return Edge(float(at), chances.limit_of(between, first))
+    inner, outer = between.points[[first - 1, first]]
+    tried = (inner + share * np.clip(crossings.min(), 0, 1) * (outer - inner) for share in _RETREAT)
+    held = (own for own in tried if chances.at(own[None], "Acceptable ranges", in_full=True).is_acceptable[0])
+    return Edge(float(next(held, inner)[k]), chances.limit_of(between, first))
 
 
 def largest_cube(chances: Chances) -> Box | None:
@@ -122,6 +125,10 @@ def _searched(
     template = np.vstack([corners, middles, np.full(count, 0.5), chances.space.filling(_INSIDE)])
 
     def holds(box: Box) -> bool:
+        known = chances.known
+        missed = known.points[~known.is_acceptable]
+        if ((box.low <= missed) & (missed <= box.high)).all(axis=1).any():
+            return False
         points = box.placed(template)
         worst = np.argsort(scores(points).min(axis=1))[:_MOST_CHECKED]
         return bool(chances.at(points[worst], "Largest box").is_acceptable.all())

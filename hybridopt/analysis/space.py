@@ -18,7 +18,9 @@ from ..jobs.parallel import Failure, run_jobs
 from ..model.experiment import Experiment
 from ..model.expressions import names_in
 from ..model.model import Model
+from ..prediction.interface import Result
 from ..results.predictor import Predictor
+from ..uncertainty.identity import training_run
 from .changes import Change
 from .domain import Distance, Domain
 from .recipe import recipe_of
@@ -30,6 +32,9 @@ _LANES = 4096  # simulated at once; more no longer fit in the cache
 _PER_JOB = 16  # batches
 _SAME = 1e-3  # of a factor's range: a recipe that varies by less has one value
 _PROBES = 8  # settings at which the draws' spread is set beside the left-out errors
+_INTERVALS = (30, 60, 120, 240, 480, 1999)  # the last only checks the others, and shares no time with them
+_PEAK = 0.005  # of a response's span over a run: so much of its top may be missed
+_ROUNDING = 1e-4  # of a response: the integrator's error
 
 Found = TypeVar("Found")
 
@@ -65,15 +70,35 @@ class Space:
                     f"subject_to: '{response.text}' has a value only at harvest. Move it to at_end."
                 )
         variants = Variants.of(
-            result, experiment, changes, [*model.observe, *(own.text for own in responses)]
+            result, _as_new(result, experiment), changes, [*model.observe, *(own.text for own in responses)]
         )
         levels = []
         for k, (name, factor) in enumerate(study.factors.items()):
             with located(f"factors: {name}"):
                 levels.append(_set_level(variants, k, factor, experiment))
         space = cls(study, variants, np.array(levels), seed, jobs, scheduler)
-        probes = variants.batch(space.levels(space.filling(_PROBES)))
-        return replace(space, shortfalls=shortfalls(variants, probes))
+        probes = space.levels(space.filling(_PROBES))
+        space = replace(space, shortfalls=shortfalls(variants, variants.batch(probes)))
+        return space._finding_peaks(np.vstack([space.set_levels, probes]))
+
+    def _finding_peaks(self, levels: Array) -> "Space":
+        """With times so close that a highest or lowest value is not missed, as where a substrate runs out."""
+        if all(own.when == "end" for own in self.responses):
+            return self
+        spaces = [replace(self, variants=replace(self.variants, intervals=own)) for own in _INTERVALS]
+        variants = spaces[-1].variants
+        courses = variants.means(variants.batch(levels)).mean(axis=0)
+        sizes = np.nan_to_num(np.ptp(courses, axis=1))[:, -len(self.responses) :].max(axis=0)
+        finest = self._reduced(courses)
+        for space in spaces[:-1]:
+            missed = np.abs(space._predicted(space.variants.batch(levels)) - finest)
+            if not (missed > _PEAK * sizes + _ROUNDING * np.abs(finest)).any():
+                return space
+        warn(
+            f"a specification that holds throughout has so sharp a peak that {_INTERVALS[-2]} times may miss its top. "
+            "Leave a margin in its limit."
+        )
+        return spaces[-2]
 
     @property
     def names(self) -> list[str]:
@@ -177,6 +202,13 @@ class Space:
 
 def _worked(variants: Variants, work: Callable[[Batch], Found], batches: Sequence[Array]) -> list[Found]:
     return [work(variants.batch(levels)) for levels in batches]
+
+
+def _as_new(result: Result, run: Experiment) -> Experiment:
+    """A training run lends its recipe and its start, but not what was estimated for it alone."""
+    if training_run(run, result.runs, result.identities) is None:
+        return run
+    return replace(run, name=f"new {run.name}", history=run.history.where(run.history.opening))
 
 
 def _require_apart(model: Model, names: Sequence[str], changes: Sequence[Change]) -> None:

@@ -30,8 +30,8 @@ from ..uncertainty.pooling import kept_spread
 from ..uncertainty.sampling import for_draws, is_estimate, sampled, unknowns_drawn
 from .changes import Change, Target
 
-_INTERVALS = 30  # of equal length, besides the recipe's own: they find a smooth peak to a part in a thousand
-_NUDGE = 0.02  # of the estimates' error, for a difference that stands for their linear effect
+_INTERVALS = 30
+_NUDGE = 5e-4  # of the estimates' error, for a difference that stands for their linear effect
 _PROBES = 64  # draws of each member, from which a bootstrap's spread is shared out
 
 
@@ -43,8 +43,11 @@ def one_run(source: Predictor, data: Data, name: str | None) -> tuple[Result, Ex
         "this model predicts from past measurements, which a changed run does not have. Use one that runs freely.",
     )
     runs = as_runs(data, source.model)
-    require(name or len(runs) == 1, f"the data hold the runs {listed(runs.names)}. Name one of them as run.")
-    runs = Runs([runs[name or 0]])
+    require(
+        name is not None or len(runs) == 1,
+        f"the data hold the runs {listed(runs.names)}. Name one of them as run.",
+    )
+    runs = Runs([runs[0 if name is None else str(name)]])
     result = following(source.record, runs)
     (run,) = to_predict(result, runs)
     require(
@@ -56,7 +59,7 @@ def one_run(source: Predictor, data: Data, name: str | None) -> tuple[Result, Ex
 class Batch(NamedTuple):
     """Some variants, each with its `levels` of the changes and its `rows` (variants, nodes, row).
 
-    A bolus has a node on each side. Shorter grids are filled up with their last node.
+    A bolus or a sample has a node on each side. Shorter grids are filled up with their last node.
     """
 
     levels: Array
@@ -78,6 +81,7 @@ class Variants:
     scales: Mapping[int, Array]  # of each member's states
     is_linear: Mapping[int, bool]  # see `uncertainty/sampling.py`
     kept_spread: float = 1.0
+    intervals: int = _INTERVALS  # of equal length, besides the recipe's own
 
     @classmethod
     def of(
@@ -193,7 +197,9 @@ class Variants:
         if any(target.start for target in self._targets) and may_switch(self.result.model):
             stated = self.starts(levels)
             run = replace(run, start=np.array([stated.get(k, own) for k, own in zip(run.states, run.start)]))
-        return Grid.of(self.result.model, [run], [np.r_[_even_times(run), self._edges, times]])
+        return Grid.of(
+            self.result.model, [run], [np.r_[_even_times(run, self.intervals), self._edges, times]]
+        )
 
     def batch(self, levels: Array, times: Sequence[float] | Array = ()) -> Batch:
         each = [_with_both_sides(self.grid(own, times)) for own in levels]
@@ -289,15 +295,15 @@ class Variants:
         return np.unique(np.concatenate([run.edges for run in self.runs.values()]))
 
 
-def _even_times(run: Experiment) -> Array:
-    return np.linspace(run.start_time, run.end_time, _INTERVALS + 1)
+def _even_times(run: Experiment, intervals: int = _INTERVALS) -> Array:
+    return np.linspace(run.start_time, run.end_time, intervals + 1)
 
 
 def _with_both_sides(grid: Grid) -> Array:
-    """Its rows, with each bolus on a row of no width."""
-    has_bolus = grid.rows[:, grid.layout.events][:, 1:].any(axis=1)
-    rows = np.repeat(grid.rows, 1 + has_bolus, axis=0)
-    before = np.flatnonzero(has_bolus) + np.arange(has_bolus.sum())
+    """Its rows, with each bolus and sample on a row of no width."""
+    has_event = grid.rows[:, grid.layout.events].any(axis=1)
+    rows = np.repeat(grid.rows, 1 + has_event, axis=0)
+    before = np.flatnonzero(has_event) + np.arange(has_event.sum())
     rows[before, Row.width] = 0
     rows[before + 1, grid.layout.events] = 0
     return rows

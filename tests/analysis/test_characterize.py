@@ -45,6 +45,7 @@ def found(validated):
     return ho.characterize(validated, STUDY, recipe=RECIPE)
 
 
+@pytest.mark.study
 def test_sobol_indices_are_those_of_the_ishigami_function():
     model = ho.Model.from_toml("""
         states.y = { initial = 0, ode = "sin(x1) + 7*sin(x2)^2 + 0.1*x3^4*sin(x1)" }
@@ -66,6 +67,7 @@ def test_sobol_indices_are_those_of_the_ishigami_function():
     assert np.abs(effect["mean"] - 3.5 - (1 + 0.1 * np.pi**4 / 5) * np.sin(effect["level"])).max() < 0.3
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:.*has no column 'a'")
 def test_the_chance_is_that_of_the_normal_distribution(fit):
     """The end value is linear in all that is unknown, so `predict`'s interval gives its distribution."""
@@ -125,6 +127,59 @@ def test_a_peak_right_after_a_bolus_counts():
         model, ho.Study(factors={"F_bolus": (0.05, 0.5)}, subject_to=["S <= 2"]), recipe=recipe
     )
     assert found.ranges["high"][0] == pytest.approx(0.25, abs=0.002)
+
+
+@pytest.mark.study
+def test_a_sharp_peak_between_two_times_counts():
+    """y rises to 0.517·u, at a time that the first grid lacks."""
+    model = ho.Model.from_toml("""
+        states.z = { initial = 0, ode = "1" }
+        inputs.u = {}
+        define.y = "u*min(z, 1.034 - z)"
+        observe.y = {}
+    """)
+    study = ho.Study(factors={"u": (1, 3)}, subject_to=["y <= 1"])
+    found = ho.characterize(model, study, recipe=RECIPE.drop(columns="v"))
+    assert found.ranges["high"][0] == pytest.approx(1 / 0.517, abs=0.015)
+
+
+@pytest.mark.study
+def test_ranges_end_before_a_jump_and_are_not_rounded_outward():
+    model = ho.Model.from_toml("""
+        states.y = { initial = 0, ode = "0.495 - 0.505*tanh(1e5*(u - 310.146))" }
+        inputs.u = {}
+        observe.y = {}
+    """)
+    study = ho.Study(factors={"u": (309.7, 310.6)}, at_end=["y >= 0"])
+    found = ho.characterize(model, study, recipe=pd.DataFrame({"time": [0, 1], "u": 310}))
+    row = found.ranges.iloc[0]
+    assert 310.12 < row["high"] <= 310.146 and row["box_high"] <= 310.146
+    assert f" to {row['box_high']}." in found.message
+
+
+@pytest.mark.study
+def test_the_box_holds_no_setting_that_is_known_to_miss():
+    model = ho.Model.from_toml("""
+        states.y = { initial = 0, ode = "1 - exp(-((u - 1.7)^2 + (v - 1.3)^2)/0.01^2)" }
+        inputs = { u = {}, v = {} }
+        observe.y = {}
+    """)
+    study = replace(STUDY, at_end=["y >= 0.5"], maps=[("u", "v"), ("u", "v")])
+    found = ho.characterize(model, study, recipe=RECIPE)
+    assert found.maps.query("chance == 0")[["u", "v"]].to_numpy().tolist() == [[1.7, 1.3]]
+    assert found.ranges["box_high"][0] < 1.7 or found.ranges["box_low"][1] > 1.3
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore:.*has no column 'a'")
+def test_a_training_run_as_the_recipe_stands_for_a_new_run(fit, runs):
+    past = runs[runs["run"] == runs["run"].iloc[-1]]
+    study = ho.Study(factors={"u": (1, 2)}, at_end=[f"y >= {past['y'].iloc[-1] - 0.1}"], draws=400)
+    own, planned = (
+        ho.characterize(fit, study, recipe=recipe).set_points["chance"][0]
+        for recipe in (past, past.assign(run="planned", y=np.nan))
+    )
+    assert own == pytest.approx(planned, abs=0.06)
 
 
 @pytest.mark.study

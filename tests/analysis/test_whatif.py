@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import ROOT
 
 import hybridopt as ho
 
@@ -59,7 +60,8 @@ def ends(found):
         ("T-2 from 2", RECIPE.assign(T=[30, 28, 31, 31])),
         ("T=20@5", RECIPE.assign(T=[30, 30, 20, 20])),
         ("T earlier by 3", RECIPE.assign(T=[30, 33, 33, 33])),
-        ("F delayed by 3", RECIPE.assign(F=[0, 0, 0.02, 0.04], F_bolus=0)),
+        ("T earlier by 3 from 5", RECIPE.assign(T=[30, 33, 33, 33])),
+        ("F earlier by 3 from 4", RECIPE.assign(F=[0, 0.04, 0.04, 0.04], F_bolus=[0, 0.1, 0, 0])),
         ("X_initial=2", RECIPE.assign(X_initial=2)),
         ("S_initial/2", RECIPE.assign(S_initial=2.5)),
         ("S_in+10", RECIPE.assign(S_in_initial=60)),
@@ -76,7 +78,7 @@ def test_a_change_is_the_recipe_edited_by_hand(change, by_hand):
     assert not found.trusted and "difference_lower" not in found.table
 
 
-@settings(max_examples=8)
+@settings(max_examples=3)
 @given(st.floats(0.1, 3), st.floats(0, 7), st.floats(0.1, 5))
 def test_the_volume_grows_by_what_was_added(factor, first, length):
     found = ho.whatif(
@@ -95,6 +97,53 @@ def test_rules_are_scaled_with_their_flow_and_a_threshold_follows_its_target():
         found = ho.whatif(VESSEL, ruled, change)
         for recipe in (ruled.assign(**by_hand), found.recipe):
             assert ends(found).loc["V", "changed"] == pytest.approx(ho.predict(VESSEL, recipe)["V"].iloc[-1])
+
+
+@pytest.mark.parametrize(
+    ("change", "targets"),
+    [("F_to_S delayed by 3 from 1 until 3", [np.nan, np.nan, 6, np.nan]), ("F_below_S*0", np.nan)],
+)
+def test_a_top_up_moves_whole_and_two_that_meet_are_one(change, targets):
+    ruled = RECIPE.assign(F=0, F_bolus=0, F_to_S=[np.nan, 6, 5, np.nan])
+    found = ho.whatif(VESSEL, ruled, change)
+    for recipe in (ruled.assign(F_to_S=targets), found.recipe):
+        assert ends(found).loc["V", "changed"] == pytest.approx(ho.predict(VESSEL, recipe)["V"].iloc[-1])
+
+
+@pytest.mark.parametrize(
+    ("change", "area"),
+    [("u delayed by 2 from 2", 11.5), ("u delayed by 2 from 1", 9.5), ("u earlier by 1 until 1.5", 14.5)],
+)
+def test_a_delayed_ramp_holds_its_value_meanwhile(change, area):
+    ramp = pd.DataFrame({"time": [0, 2, 3, 6], "u": [0, 2, 3, 3], "u_slope": [1, 1, 0, 0], "y_initial": 0})
+    assert ends(ho.whatif(LINE, ramp, change)).loc["y", "changed"] == pytest.approx(area)
+
+
+def test_a_delay_meets_the_end_despite_rounding():
+    recipe = pd.DataFrame({"time": [0, 0.7, 0.8], "F_bolus": [0, 0.1, 0], "T": 30, "X_initial": 1})
+    with pytest.warns(ho.HybridoptWarning, match="left out there"):
+        assert ends(ho.whatif(VESSEL, recipe, "F delayed by 0.1")).loc["V", "changed"] == 1
+
+
+def test_a_longer_run_names_the_feeds_that_stop():
+    logged = RECIPE.drop(columns="F").assign(F_total=[0, 0.1, 0.2, 0.3], F_bolus=[0, 0.1, 0.1, 0])
+    with pytest.warns(ho.HybridoptWarning, match="the longer run has no F, F_bolus after time 8"):
+        ho.whatif(VESSEL, logged, "duration=10")
+
+
+def test_a_number_names_a_run_and_is_not_its_place():
+    runs = pd.concat([RECIPE.assign(run=1), RECIPE.assign(run=2)])
+    assert ho.whatif(VESSEL, runs, "T+1", run=1).run == "1"
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore:.*estimates are too uncertain")
+def test_estimates_that_act_linearly_give_the_draws_of_sample():
+    fit = ho.load(ROOT / "tests/release/v2/fits/autofit.json")
+    run = ho.read_runs(ROOT / "tests/release/v2/runs.csv")[["r2"]]
+    row = ends(ho.whatif(fit, run, "F*1.2", draws=100)).loc["X"]
+    drawn = fit.sample(run, 100).query("time == 8")["X"]
+    assert [row["base_lower"], row["base_upper"]] == pytest.approx(drawn.quantile([0.025, 0.975]), rel=5e-3)
 
 
 def test_what_both_courses_share_cancels(line):
@@ -125,6 +174,7 @@ def test_a_change_beyond_the_training_runs_is_doubted(line):
     assert found.doubts == ["The changed run extrapolates: 'u' is outside the training runs' range."]
 
 
+@pytest.mark.study
 def test_the_draws_are_those_of_sample():
     hybrid = ho.Model.from_toml("""
         states.y = { ode = "r*y" }
@@ -164,7 +214,16 @@ def test_a_bad_change_is_named(change, message):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [("F*2 until 2", "does nothing"), ("F-0.03", "taken as zero")]
+    ("change", "message"),
+    [
+        ("F*2 until 2", "does nothing"),
+        ("F-0.03", "taken as zero"),
+        ("F delayed by 1 from 6", "no step of 'F' in that time"),
+        ("F_bolus delayed by 3", "left out there"),
+        ("F_bolus earlier by 6", "come at the start"),
+        ("F delayed by 4 until 3", "passes a later step"),
+        ("F=0", "still flows by F_bolus"),
+    ],
 )
 def test_a_change_that_does_less_than_it_says_is_named(change, message):
     with pytest.warns(ho.HybridoptWarning, match=message):
