@@ -41,8 +41,19 @@ def parsed(model: Model, text: str) -> list[tuple[Change, float]]:
             how != "scale" or 0 <= level < np.inf, "the factor is negative or infinite. Give one like 0.8."
         )
         change = Change(match["name"], how, float(match["first"] or -np.inf), float(match["last"] or np.inf))
+        require_number(model, change.column)
         change.target(model)
         return [(change, level)]
+
+
+def require_number(model: Model, name: str) -> None:
+    """A category's inputs change only together: one alone would make a run of two categories, or of none."""
+    for column, inputs in model.variables.categories.items():
+        require(
+            name not in (column, *inputs),
+            f"'{column}' is a category, and has no amount. Choose one for the whole run: in the recipe, or by a "
+            f"change like {column}=NAME.",
+        )
 
 
 def _meaning(sign: str, number: float, is_percent: bool) -> tuple[How, float]:

@@ -24,6 +24,7 @@ from ..uncertainty.identity import training_run
 from .changes import Change
 from .domain import Distance, Domain
 from .recipe import recipe_of
+from .settings import require_number
 from .study import Factor, Response, Study
 from .variants import Batch, Variants, one_run
 from .widening import factors_for, shortfalls
@@ -61,6 +62,7 @@ class Space:
         for name, factor in study.factors.items():
             with located(f"factors: {name}"):
                 changes.append(factor.change(name))
+                require_number(model, changes[-1].column)
                 changes[-1].target(model)
         _require_apart(model, list(study.factors), changes)
         responses = study.all_responses

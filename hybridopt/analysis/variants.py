@@ -194,12 +194,12 @@ class Variants:
 
     def grid(self, levels: Array, times: Sequence[float] | Array = ()) -> Grid:
         run = self.changed(levels)
-        if any(target.start for target in self._targets) and may_switch(self.result.model):
-            stated = self.starts(levels)
+        model = self.result.model
+        if (run.overrides or any(target.start for target in self._targets)) and may_switch(model):
+            model = next(iter(self.runs.values())).system.model  # it has the parameters that are set
+            run, stated = run.on(model), self.start_values(levels)
             run = replace(run, start=np.array([stated.get(k, own) for k, own in zip(run.states, run.start)]))
-        return Grid.of(
-            self.result.model, [run], [np.r_[_even_times(run, self.intervals), self._edges, times]]
-        )
+        return Grid.of(model, [run], [np.r_[_even_times(run, self.intervals), self._edges, times]])
 
     def batch(self, levels: Array, times: Sequence[float] | Array = ()) -> Batch:
         each = [_with_both_sides(self.grid(own, times)) for own in levels]

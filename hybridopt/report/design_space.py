@@ -156,7 +156,7 @@ def _map(found: Characterization, across: str, up: str, table: pd.DataFrame) -> 
         panel.add("area", *_outlines(fine[0], fine[1], smooth.T), colour=colour, label=label)
 
     percent = f"{100 * found.study.probability:g} %"
-    half = found.study.probability > 0.5
+    half = found.study.probability > 0.5 and table["draws"].max() > 1  # a certain model has 0 or 100 %
     fill(0 * table["chance"] + 1, _UNSAFE, "below 50 %" if half else f"below {percent}")
     if half:
         fill(table["chance"] - 0.5, _DOUBTFUL, f"50 % to {percent}")

@@ -131,6 +131,15 @@ def test_a_longer_run_names_the_feeds_that_stop():
         ho.whatif(VESSEL, logged, "duration=10")
 
 
+def test_a_category_changes_only_as_a_whole():
+    fit = ho.load(ROOT / "tests/release/v2/fits/categories.json")
+    recipe = pd.DataFrame({"time": [0, 8], "F": 0, "X_initial": 0.6, "S_initial": 9, "strain": "a"})
+    with pytest.raises(ho.InputError, match="'strain' is a category"):
+        ho.whatif(fit, recipe, "strain_b=1")
+    with pytest.raises(ho.InputError, match="'strain' is a category"):
+        ho.characterize(fit, ho.Study(factors={"strain_b": (0, 1)}, responses="X"), recipe=recipe)
+
+
 def test_a_number_names_a_run_and_is_not_its_place():
     runs = pd.concat([RECIPE.assign(run=1), RECIPE.assign(run=2)])
     assert ho.whatif(VESSEL, runs, "T+1", run=1).run == "1"
