@@ -88,11 +88,14 @@ def _with_design_space(found: Characterization, space: Space) -> Characterizatio
     chances = Chances(space)
     judge = Judge(chances, found.trusted)
     holds = bool(chances.at(space.set_point[None], "Set point", in_full=True).is_acceptable[0])
+    pairs = list(dict.fromkeys(space.study.maps)) or _pairs(found)
+    if not chances.known.is_acceptable.any():  # a map must not show what the search has missed
+        judge.maps(pairs, space.set_point)
     robust = _most_robust(judge)
     both = chances.at(np.array([space.set_point, robust]), "Set point", in_full=True)
     exists = bool(both.is_acceptable.any())
     centre = robust if exists and not holds else space.set_point
-    maps = judge.maps(list(dict.fromkeys(space.study.maps)) or _pairs(found), centre)
+    maps = judge.maps(pairs, centre)
     edges = one_at_a_time(chances, centre) if exists else None
     box = largest_box(chances, centre) if exists else None
     confirming = chances.at(judge.rounded(confirming_points(chances, robust)), "Next runs", in_full=True)

@@ -161,7 +161,7 @@ def test_ranges_end_before_a_jump_and_are_not_rounded_outward():
 
 
 @pytest.mark.study
-def test_the_box_holds_no_setting_that_is_known_to_miss():
+def test_the_ranges_agree_with_the_map_about_a_small_hole_or_island():
     model = ho.Model.from_toml("""
         states.y = { initial = 0, ode = "1 - exp(-((u - 1.7)^2 + (v - 1.3)^2)/0.01^2)" }
         inputs = { u = {}, v = {} }
@@ -171,6 +171,8 @@ def test_the_box_holds_no_setting_that_is_known_to_miss():
     found = ho.characterize(model, study, recipe=RECIPE)
     assert found.maps.query("chance == 0")[["u", "v"]].to_numpy().tolist() == [[1.7, 1.3]]
     assert found.ranges["box_high"][0] < 1.7 or found.ranges["box_low"][1] > 1.3
+    island = ho.characterize(model, replace(study, at_end=["y <= 0.5"]), recipe=RECIPE)
+    assert island.ranges["set_point"].tolist() == pytest.approx([1.7, 1.3], abs=0.01)
 
 
 @pytest.mark.study
