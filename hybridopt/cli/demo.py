@@ -8,6 +8,7 @@ from typer import Option
 import hybridopt as ho
 
 from ..base import files
+from ..export import rendered
 from . import output
 from .designing import write_plan
 from .fitting import write_fit, write_laws
@@ -62,6 +63,15 @@ margin = 0.04
 [controls]
 F = { min = 0, max = 0.15, form = "two steps", resolution = 0.001 }
 """
+_STUDY = """# What may vary around the recipe, and what a run must still meet.
+recipe = "recipe/recipe.csv"
+at_end = ["P*V >= 16", "V <= 2.1"]
+subject_to = ["S <= 12"]
+
+[factors]
+feed = { of = "F", scale = [0.7, 1.3] }
+feed_delay = { of = "F", delay = [-2, 2] }
+"""
 
 
 def _library(name: str) -> Path:
@@ -109,8 +119,9 @@ def demo(
     draft = ho.draft(train)
     output.show(draft)
     inputs = {"runs.csv": files.csv_text(table), "draft.toml": draft.to_toml()}
-    inputs |= {"model.toml": _MODEL, "problem.toml": _PROBLEM}
+    inputs |= {"model.toml": _MODEL, "problem.toml": _PROBLEM, "study.toml": _STUDY}
     earlier = [file for folder in (out, out / "recipe", out / "laws") for file in results_in(folder)]
+    earlier.append(out / "page.html")
     output.save({out / name: text for name, text in inputs.items()}, stale=earlier)
 
     output.show("\n2. A fit, once the feed and the assays are filled in, and a run that it has not seen")
@@ -127,6 +138,7 @@ def demo(
         f"On the true simulator, the recipe gives P*V = {delivered:.3f}. The best training run gave {best:.3f}, "
         f"so that is a gain of {100 * (delivered / best - 1):.0f} %."
     )
+    output.save(rendered(tested, out / "page.html", None, None, None, out / "study.toml"))
 
     output.show("\n4. The rate laws")
     output.notes.clear()
@@ -140,5 +152,6 @@ def demo(
             f"The simulator has {rate} = {law}. Along the runs, the rate law is off by at most {gap:.0f} % of its peak."
         )
     output.say(
-        f"Open report.html in {out}, {out / 'recipe'} and {out / 'laws'}. To start your own, edit model.toml."
+        f"Open report.html in {out}, {out / 'recipe'} and {out / 'laws'}, and try the sliders in {out / 'page.html'}. "
+        "To start your own, edit model.toml."
     )

@@ -157,16 +157,19 @@ def export(
         str | None, Option(metavar="FORMAT", help=f"{', '.join(FORMATS)}. By default, from --out.")
     ] = None,
     data: Annotated[
-        list[Path] | None, Option(metavar="FILE", help="For sbml: data of a run to reproduce.")
+        list[Path] | None, Option(metavar="FILE", help="For sbml and html: a recipe, or the data of a run.")
     ] = None,
     run: Annotated[str | None, Option(help="Which run of --data.")] = None,
     block: Annotated[str | None, Option(help="For onnx: the learned block, if there are several.")] = None,
     member: Annotated[
         int | None, Option(metavar="N", help="Export this member of an ensemble alone.")
     ] = None,
+    study: Annotated[
+        Path | None, Option(metavar="FILE", help="For html: a study, with factors and specifications.")
+    ] = None,
 ) -> None:
-    """Write the model's equations, with all fitted numbers, for another tool."""
-    output.check_file(out, [model, *(data or [])])
+    """Write the model's equations, with all fitted numbers, for another tool, or as a page with sliders."""
+    output.check_file(out, [model, *(data or []), *([study] if study else [])])
     if run and not data:
         raise ho.InputError("--run names a run in a data file. Add --data FILE.")
     source = ho.load(model)
@@ -182,4 +185,4 @@ def export(
             )
         source = members[member - 1]
     runs = read(data, model=source) if data else None
-    output.save(rendered(source, out, to, runs[run] if runs and run else runs, block))
+    output.save(rendered(source, out, to, runs[run] if runs and run else runs, block, study))

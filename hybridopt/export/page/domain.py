@@ -1,0 +1,71 @@
+"""The limits beyond which a page says that it extrapolates. They are those of `analysis/domain.py`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...analysis.study import Factor
+from ...base.records import Array
+from ...control.history import courses_of
+from ...control.totals import SET_POINT, totals, was_never_varied
+from ...dynamics.grid import Grid
+from ...model.experiment import Experiment
+from ...model.model import Model
+from ...prediction.courses import Course
+from ...prediction.interface import Result, has_learner
+from ...prediction.region import MARGIN
+
+_SAME_START = 0.05  # of a start value: about what runs of one recipe differ by
+
+
+def domain_of(
+    result: Result, run: Experiment, starts: Mapping[str, float], factors: Mapping[str, Factor]
+) -> dict[str, Any] | None:
+    """There is none without training runs."""
+    model = result.model
+    variables = model.variables
+    runs = list(courses_of(result).values())
+    if not runs:
+        return None
+    inputs = [(k, name) for k, name in enumerate(model.inputs) if name not in variables.responses]
+    delays = [(k, own.change(name), own.range) for k, (name, own) in enumerate(factors.items()) if own.delay]
+    return {
+        "flows": list(variables.flows),
+        "totals": [
+            _limit(own.name, own.unit, [own.low, own.high], own.limits)
+            for own in totals(model, _course(model, run, starts), runs)
+        ],
+        "inputs": [
+            {"signal": k} | _seen(model, name, np.concatenate([own.signals[:, k] for own in runs]), SET_POINT)
+            for k, name in inputs
+        ],
+        "starts": [
+            _seen(model, name, np.array([own.states[0, k] for own in runs]), _SAME_START)
+            for k, name in enumerate(variables.integrated)
+        ],
+        "untriedDelays": [
+            {"slider": k, "name": change.column}
+            for k, change, ends in delays
+            if has_learner(result) and change.column in variables.signals
+            for changed in [[change.applied(model, change.target(model), run, level) for level in ends]]
+            if any(was_never_varied(model, change.column, _course(model, own, starts), runs) for own in changed)
+        ],
+    }
+
+
+def _course(model: Model, run: Experiment, starts: Mapping[str, float]) -> Course:
+    """What is done in a run. Its states stay at their start."""
+    grid = Grid.of(model, [run])
+    states = np.tile([starts[name] for name in model.variables.integrated], (len(grid), 1))
+    return Course(grid.time, states, grid.middle[:, grid.layout.value], grid.rows[:, grid.layout.events])
+
+
+def _seen(model: Model, name: str, values: Array, least: float) -> dict[str, Any]:
+    low, high = values.min(), values.max()
+    slack = max(MARGIN * (high - low), least * np.abs(values).max())
+    return _limit(name, model.variables.unit(name) or "", [low, high], [low - slack, high + slack])
+
+
+def _limit(name: str, unit: str, seen: Sequence[float], limits: Sequence[float]) -> dict[str, Any]:
+    return {"name": name, "unit": unit, "seen": seen, "limits": limits}
