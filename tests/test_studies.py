@@ -21,11 +21,23 @@ NEEDS |= {
 @pytest.mark.study
 @pytest.mark.parametrize(
     "name",
-    [*PAPERS, "intervals", "optimal_feeding", "following", "campaigns", "cell_culture", "laws", *NEEDS],
+    [
+        *PAPERS,
+        "intervals",
+        "optimal_feeding",
+        "following",
+        "campaigns",
+        "cell_culture",
+        "laws",
+        "page",
+        *NEEDS,
+    ],
 )
 def test_quick_mode(name, tmp_path):
     if name in NEEDS:
         shared(NEEDS[name])
+    if name == "page" and not (pytest.importorskip("benchmarks.page").chromium()):
+        pytest.skip("needs Chromium on the PATH, such as Debian's package chromium")
     command = [sys.executable, ROOT / "studies" / f"{name}.py", "--quick", "--jobs", "1", "--out", tmp_path]
     env = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONWARNINGS": "error"}
     done = subprocess.run(command, env=env, capture_output=True, text=True)

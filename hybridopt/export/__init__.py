@@ -66,14 +66,20 @@ def export(
 
 
 def rendered(
-    source: Exportable, path: files.PathLike, to: str | None, run: "Data | None", block: str | None,
+    source: Exportable,
+    path: files.PathLike,
+    to: str | None,
+    run: "Data | None",
+    block: str | None,
     study: "Study | files.PathLike | None" = None,
 ) -> dict[Path, str | bytes]:
     """The files of `export` and their content, not yet written."""
     path = Path(path)
     to = to or _format_of(path)
     require_known("format", [to], FORMATS)
-    options = {key: value for key, value in (("run", run), ("block", block), ("study", study)) if value is not None}
+    options = {
+        key: value for key, value in (("run", run), ("block", block), ("study", study)) if value is not None
+    }
     for key in options:
         if key not in FORMATS[to].options:
             raise InputError(

@@ -68,17 +68,19 @@ class Reader:
 
     def agrees_with(self, source, bands=None):
         """To four digits, or a millionth of the peak. `bands` is their tolerance, in their greatest width."""
-        curves = self.curves()
+        curves = self.curves().iloc[::-3].sort_index()
         table = as_predictor(source).predict(self.recipe(), times=curves.index, intervals=bool(bands))
         names = [name for name in curves if name in table]
         assert set(as_predictor(source).model.observe) <= set(names)
         for name in names:
             due = table[name].notna().to_numpy()
             expected = table[name][due]
-            assert_allclose(curves[name][due], expected, rtol=5e-5, atol=1e-6 * expected.abs().max(), err_msg=name)
+            assert_allclose(
+                curves[name][due], expected, rtol=5e-5, atol=1e-6 * expected.abs().max(), err_msg=name
+            )
             for end in ("lower", "upper") if bands else ():
                 width = (table[f"{name}_true_upper"] - table[f"{name}_true_lower"]).max()
-                found, expected = self.curves(end)[name][due], table[f"{name}_true_{end}"][due]
+                found, expected = self.curves(end)[name][curves.index[due]], table[f"{name}_true_{end}"][due]
                 assert_allclose(found, expected, rtol=1e-5, atol=bands * width, err_msg=f"{name} {end}")
         return table
 
@@ -117,11 +119,11 @@ def opened(browser, tmp_path):
 def test_a_fit_with_boluses_and_switches(opened):
     fit = ho.fit(switched(HYBRID), switched_runs(), method="lm")
     reader = opened(fit, run=RUN)
-    first = reader.agrees_with(fit, bands=0.03)
+    first = reader.agrees_with(fit, bands=0.01)
     assert first["X"].iloc[0] < 1.5 < first["X"].iloc[-1]
     assert_allclose(first["X"].iloc[-1], fit.predict(RUN, intervals=False)["X"].iloc[-1], rtol=1e-7)
     reader.set(F=1.4, X=0.8, duration=9.5)
-    reader.agrees_with(fit, bands=0.03)
+    reader.agrees_with(fit, bands=0.01)
     recipe = reader.recipe()
     assert_allclose(recipe["F_bolus"].dropna(), [0.056, 0.028])
     assert (recipe["X_initial"][0], recipe["time"].iloc[-1]) == (0.8, 9.5)
@@ -133,7 +135,7 @@ def test_an_ensemble(opened, bootstrap):
     fit = ho.ensemble(switched(HYBRID), switched_runs(), members=2, method="lm", bootstrap=bootstrap)
     reader = opened(fit, run=RUN)
     reader.set(F=0.7, S=12)
-    reader.agrees_with(fit, bands=0.03)
+    reader.agrees_with(fit, bands=0.01)
 
 
 @slow
@@ -142,9 +144,9 @@ def test_an_autofit_with_its_correction(opened):
     assert fit.record.correction
     study = Study(factors={"T": {"shift": (-2, 2), "from": 3}}, at_end=["integral(P) >= 2"])
     reader = opened(fit, run=aging.WITH_EVENTS, study=study)
-    reader.agrees_with(fit, bands=0.03)
+    reader.agrees_with(fit, bands=0.01)
     reader.set(T=-1.5, F=1.3, P=0.3)
-    reader.agrees_with(fit, bands=0.03)
+    reader.agrees_with(fit, bands=0.01)
     curves = reader.curves()
     area = (np.diff(curves.index) * curves["P"].rolling(2).mean().iloc[1:]).sum()
     assert curves["integral(P)"].iloc[-1] == pytest.approx(area, rel=2e-3)
@@ -156,9 +158,9 @@ def test_the_correction_of_a_single_fit_follows_an_estimated_start(opened):
     fit = ho.fit(model, aging.runs().to_frame().drop(columns="X_initial"), method="lm")
     reader = opened(fit, run=aging.WITH_EVENTS.drop(columns="X_initial"))
     assert "X_initial" not in reader.recipe()
-    reader.agrees_with(fit, bands=0.03)
+    reader.agrees_with(fit, bands=0.01)
     reader.set(X=0.8)
-    reader.agrees_with(fit, bands=0.03)
+    reader.agrees_with(fit, bands=0.01)
 
 
 @slow
@@ -225,14 +227,16 @@ def test_factors_and_the_sign_mean_what_they_do_in_a_study(opened):
 
 
 def test_by_keyboard_on_a_phone_and_with_text_that_looks_like_html(opened):
-    text = "</script><img src=x onerror=\"throw 1\"><!--{{script}}"
+    text = '</script><img src=x onerror="throw 1"><!--{{script}}'
     model = replace(MONOD, name=text)
     study = Study(factors={text: {"of": "F", "scale": (0, 2)}}, at_end=["V >= 1.15"], subject_to=["S < 30"])
     reader = opened(model, width=360, run=RUN.assign(run=text), study=study)
     tab = reader.tab
     assert text in reader.text("h1") and text in reader.text("header > p") and not tab.locator("img").count()
     assert tab.evaluate("document.documentElement.scrollWidth") <= 360
-    assert reader.text("#verdict").startswith("Not validated.") and "✕ Not met" not in reader.text(".response:last-child")
+    assert reader.text("#verdict").startswith("Not validated.") and "✕ Not met" not in reader.text(
+        ".response:last-child"
+    )
     assert "✕ Not met" in reader.text("#responses")
     for key in ["Tab", "Tab", "Tab", "End"]:
         tab.keyboard.press(key)
@@ -258,7 +262,7 @@ def test_with_no_recipe_it_starts_from_a_training_run_and_gives_the_verdict(open
     reader = opened(fit)
     name = reader.text("header > p").split("'")[1]
     end = fit.predict(simulated()[name], intervals=False)["X"].iloc[-1]
-    assert reader.agrees_with(fit, bands=0.03)["X"].iloc[-1] == pytest.approx(end, rel=1e-2)
+    assert reader.agrees_with(fit, bands=0.01)["X"].iloc[-1] == pytest.approx(end, rel=1e-2)
     assert reader.text("#verdict").startswith("Validated.") and reader.text("#sign").startswith("Within")
 
 

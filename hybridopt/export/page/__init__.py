@@ -32,7 +32,6 @@ from ...model.experiment import Experiment
 from ...model.model import Model
 from ...model.variables import column_of
 from ...prediction.courses import Course
-from ...prediction.interface import Result
 from ...prediction.overrides import to_predict
 from ...results.predictor import Predictor
 from ...results.unfitted import as_predictor
@@ -46,7 +45,10 @@ _SCRIPTS = "recipe", "solver", "bands", "forecast", "domain", "charts", "page"
 
 
 def write(
-    source: Model | Predictor, path: Path, run: Data | None = None, study: Study | files.PathLike | None = None
+    source: Model | Predictor,
+    path: Path,
+    run: Data | None = None,
+    study: Study | files.PathLike | None = None,
 ) -> dict[Path, str | bytes]:
     predictor = as_predictor(source)
     variables = predictor.model.variables
@@ -71,7 +73,10 @@ def write(
     quantities = _quantities(model, study, courses)
     names = [own["name"] for own in quantities]
     members = Members(result, planned, names, starts)
+    trust = Trust.of(result, [*model.observe, *(own.text for own in (study.all_responses if study else ()))])
+    doubts = trust.doubts + [f"The fit did not converge. {result.message}"] * (not result.status.succeeded)
     data = {
+        "isTrusted": bool(trust.evidence) and not doubts,
         **members.data(),
         **_recipe(model, experiment, starts, courses),
         "quantities": quantities,
@@ -83,9 +88,11 @@ def write(
         "title": escape(model.name),
         "version": __version__,
         "origin": escape(origin.format(experiment.name)),
-        "verdict": _verdict(result, [*model.observe, *(own.text for own in study.all_responses)] if study else list(model.observe)),
+        "verdict": _verdict(trust, doubts),
         "style": _resource("page.css"),
-        "script": "\n".join([members.code(), f"const DATA={literal(data)};", *(_resource(f"{own}.js") for own in _SCRIPTS)]),
+        "script": "\n".join(
+            [members.code(), f"const DATA={literal(data)};", *(_resource(f"{own}.js") for own in _SCRIPTS)]
+        ),
     }
     return {path: re.sub(r"\{\{(\w+)\}\}", lambda found: fields[found[1]], _resource("page.html"))}
 
@@ -99,10 +106,12 @@ def _first_run(source: Predictor, data: Data | None, study: Study | None) -> tup
     name = study.run if study else None
     if data is not None:
         runs = as_runs(data, source.model)
-        return "the recipe of '{}'", runs, name if len(runs) > 1 else None
+        return "the recipe '{}'", runs, name if len(runs) > 1 else None
     if study and study.recipe:
-        return "the recipe of '{}'", study.recipe, name
-    require(not name, f"the study names the run '{name}', but no recipe. Give the table that has it (--data).")
+        return "the recipe '{}'", study.recipe, name
+    require(
+        not name, f"the study names the run '{name}', but no recipe. Give the table that has it (--data)."
+    )
     name, table = typical_recipe(source.record)
     return "a sketch of '{}', a typical training run", table.assign(run=name), None
 
@@ -135,7 +144,9 @@ def _responses(model: Model, study: Study | None, names: Sequence[str]) -> list[
     for own in study.specifications if study else ():
         limit = {"label": own.text, "sign": own.sign, "bound": own.bound}
         found.append({"quantity": names.index(own.response.text), "when": own.response.when} | limit)
-    for text in dict.fromkeys([*(own.strip() for own in (study.responses if study else ())), *model.variables.final]):
+    for text in dict.fromkeys(
+        [*(own.strip() for own in (study.responses if study else ())), *model.variables.final]
+    ):
         if not any((own["quantity"], own["when"]) == (names.index(text), "end") for own in found):
             found.append({"quantity": names.index(text), "when": "end", "label": text})
     return found
@@ -201,20 +212,19 @@ def _spelling(model: Model, name: str) -> dict[str, Any]:
     return {"header": files.csv_text(written[:0]).removesuffix("\n"), "scale": one - zero, "offset": zero}
 
 
-def _verdict(result: Result, texts: Sequence[str]) -> str:
+def _verdict(trust: Trust, doubts: Sequence[str]) -> str:
     """As HTML, so that it shows even where scripts do not run."""
-    trust = Trust.of(result, texts)
-    doubts = trust.doubts + [f"The fit did not converge. {result.message}"] * (not result.status.succeeded)
-    if not doubts and trust.evidence:
-        headline = "Validated.", "The model predicted runs that it was not trained on clearly better than their average."
-    elif trust.evidence:
-        headline = "Validated with doubts.", "Read the reasons before you rely on these curves."
+    count = min((errors.runs for errors in trust.evidence.values()), default=0)
+    runs = f"{count} run{'s' * (count > 1)} that it was not trained on"
+    if not count:
+        text = "<strong>Not validated.</strong> Nothing shows that this model can predict a new run."
+    elif doubts:
+        text = f"<strong>Not trusted.</strong> The model was tested on {runs}, and doubts remain."
     else:
-        headline = "Not validated.", "Nothing shows that this model can predict a new run. Do not decide on it."
-    is_sound = bool(trust.evidence) and not doubts
-    items = "".join(f"<li>{escape(text)}</li>" for text in [trust.support, *doubts] if text)
-    is_open = " open" * (bool(trust.evidence) and not is_sound)
-    return (
-        f'<details id="verdict" class="note {"sound" if is_sound else "doubt"}"{is_open}>'
-        f"<summary><strong>{headline[0]}</strong> {headline[1]}</summary><ul>{items}</ul></details>"
-    )
+        text = (
+            f"<strong>Validated.</strong> The model predicted {runs} clearly better than an average run did."
+        )
+    items = "".join(f"<li>{escape(own)}</li>" for own in [trust.support, *doubts] if own)
+    kind = "sound" if count and not doubts else "doubt"
+    state = " open" * bool(count and doubts)
+    return f'<details id="verdict" class="note {kind}"{state}><summary>{text}</summary><ul>{items}</ul></details>'

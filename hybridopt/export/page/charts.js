@@ -33,7 +33,7 @@ const lineOf = (times, values) => times.map((t, k) => [t, values[k]]);
 
 class Chart {
   constructor(parent, { name, unit }, timeUnit) {
-    this.title = unit ? `${name} (${unit})` : name;
+    this.title = unit && unit !== "1" ? `${name} (${unit})` : name;
     this.timeLabel = timeUnit ? `time (${timeUnit})` : "time";
     this.paths = LAYERS.map((layer) => shape("path", { class: layer }));
     this.labels = shape("g");
@@ -58,8 +58,11 @@ class Chart {
   /** A wide band may leave the chart, so that the curves stay legible. */
   range() {
     const extent = (layers) => {
-      const values = layers.flatMap((layer) => (this.lines[layer] ?? []).flat().map((point) => point[1])).filter(isFinite);
-      return [values.reduce((a, b) => Math.min(a, b), Infinity), values.reduce((a, b) => Math.max(a, b), -Infinity)];
+      let [least, most] = [Infinity, -Infinity];
+      for (const line of layers.flatMap((layer) => this.lines[layer] ?? [])) {
+        for (const [, value] of line) if (isFinite(value)) [least, most] = [Math.min(least, value), Math.max(most, value)];
+      }
+      return [least, most];
     };
     const [least, most] = extent(["runs", "limit", "first", "curve"]);
     if (least > most) return [0, 1];
@@ -86,7 +89,7 @@ class Chart {
       const texts = (lines[layer] ?? []).map((line) =>
         line
           .filter(([, value]) => !isNaN(value))
-          .map(([t, value], n) => `${n ? "L" : "M"}${x(t).toFixed(1)} ${y(value).toFixed(1)}`)
+          .map(([t, value], n) => `${n ? "L" : "M"}${Math.round(10 * x(t)) / 10} ${Math.round(10 * y(value)) / 10}`)
           .join(""),
       );
       this.paths[k].setAttribute("d", texts.join(""));

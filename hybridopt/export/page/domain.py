@@ -49,7 +49,9 @@ def domain_of(
             for k, change, ends in delays
             if has_learner(result) and change.column in variables.signals
             for changed in [[change.applied(model, change.target(model), run, level) for level in ends]]
-            if any(was_never_varied(model, change.column, _course(model, own, starts), runs) for own in changed)
+            if any(
+                was_never_varied(model, change.column, _course(model, own, starts), runs) for own in changed
+            )
         ],
     }
 

@@ -94,4 +94,6 @@ def _statements(graph: ca.Function, names: Sequence[str]) -> Iterator[str]:
                 kept += 1
         else:
             name = next(own for own in dir(ca) if own.startswith("OP_") and getattr(ca, own) == operation)
-            raise InputError(f"a page cannot hold the operation '{name[3:].lower()}'. Write the model without it.")
+            raise InputError(
+                f"a page cannot hold the operation '{name[3:].lower()}'. Write the model without it."
+            )

@@ -87,7 +87,9 @@ class Members:
         return {
             "slope": function(sided, switches.unaveraged(switches.slope)),
             "gaps": function(sided, gaps),
-            "gapRates": function(sided | {"speed": speed}, graph.rate_of(gaps, speed) if len(switches) else gaps),
+            "gapRates": function(
+                sided | {"speed": speed}, graph.rate_of(gaps, speed) if len(switches) else gaps
+            ),
             "jumped": function(point, graph.jumped),
             "isPossible": function(point, _is_possible(graph)),
             "flows": function(point, column(equations.values[name] for name in graph.model.variables.flows)),

@@ -1,6 +1,7 @@
 // The controls, and what follows each change: the curves at once, and their bands in slices of time.
 
 const SLICE = 20; // milliseconds of work on the bands, after which the browser has its turn
+const PAUSE = 40; // milliseconds before that work begins, in which the curves are painted
 
 const byId = (id) => document.getElementById(id);
 
@@ -48,11 +49,11 @@ function responseOf(forecast, { quantity, when }) {
   return [forecast.values, forecast.lower, forecast.upper].map((rows) => rows && pick(rows));
 }
 
-/** A class and words. A prediction that extrapolates claims nothing. */
-function judged({ sign, bound }, [value, lower, upper], extrapolates) {
+/** A class and words. A prediction with a `caveat` claims nothing. */
+function judged({ sign, bound }, [value, lower, upper], caveat) {
   const meets = (own) => sign * (own - bound) >= -1e-6 * Math.abs(bound) - 1e-12;
   if (!meets(value)) return ["missed", meets(lower) || meets(upper) ? "✕ Probably not met" : "✕ Not met"];
-  if (extrapolates) return ["unsure", "? Met, but extrapolated"];
+  if (caveat) return ["unsure", `? Met, but ${caveat}`];
   if (lower === undefined) return ["", "Met by the curve"];
   return meets(lower) && meets(upper) ? ["met", "✓ Met"] : ["unsure", "? Met, but a run may miss"];
 }
@@ -67,7 +68,10 @@ class Page {
     this.data = data;
     const chart = (id, own) => new Chart(byId(id), own, data.timeUnit);
     this.curves = data.quantities.map((own) => !own.isFinal && chart("curves", own));
-    this.signals = data.signals.map((own) => !own.isCategory && chart("recipe", own));
+    const isUsed = (k) =>
+      data.sliders.some((own) => own.signals.includes(k) && own.how !== "scale") ||
+      signalLine(data.run, k).some(([, value]) => value);
+    this.signals = data.signals.map((own, k) => !own.isCategory && isUsed(k) && chart("recipe", own));
     this.events = data.events.map((own, k) => stems(data.run, k).length > 0 && chart("recipe", own));
     byId("recipe-heading").hidden = !byId("recipe").children.length;
     byId("band-key").append(`${100 * data.level} % interval for a new run`);
@@ -111,17 +115,17 @@ class Page {
       const when = error instanceof Failure ? `At time ${withUnit(shown(error.cause), data.timeUnit)}, ` : "";
       this.forecast = null;
       this.setState("broken");
-      this.say("failed", "No prediction.", `${when}${error.message}. Change the settings.`);
+      this.say("failed", "No prediction.", `${when}${error.message}.`, ["Change the settings, or reset them."]);
       return;
     }
     if (!this.isChanged) this.first = this.forecast;
     this.doubts = doubtsOf(data, this.forecast, this.levels);
     this.setState(data.hasBands ? "pending" : "done");
     this.draw();
-    if (data.hasBands) this.addBands(this.forecast.addBands());
+    if (data.hasBands) this.addBands(this.forecast.addBands(), PAUSE);
   }
 
-  addBands(work) {
+  addBands(work, pause = 0) {
     this.timer = setTimeout(() => {
       for (const until = performance.now() + SLICE; performance.now() < until; ) {
         if (!work.next().done) continue;
@@ -130,7 +134,7 @@ class Page {
         return this.draw();
       }
       this.addBands(work);
-    });
+    }, pause);
   }
 
   setState(state) {
@@ -138,10 +142,11 @@ class Page {
     byId("download").disabled = state === "broken";
   }
 
+  /** The reasons are folded away, so that the charts stay in place while a slider moves. */
   say(kind, headline, text, reasons = []) {
-    const list = reasons.length ? element("ul", {}, ...reasons.map((own) => element("li", {}, own))) : "";
-    const sign = element("div", {}, element("strong", {}, headline), ` ${text}`, list);
-    if (byId("sign").textContent !== sign.textContent) byId("sign").replaceChildren(...sign.childNodes);
+    const line = element("span", {}, element("strong", {}, headline), ` ${text}`);
+    if (byId("headline").textContent !== line.textContent) byId("headline").replaceChildren(line);
+    byId("reasons").replaceChildren(...reasons.map((own) => element("li", {}, own)));
     byId("sign").className = `note ${kind}`;
     byId("brief").textContent = headline;
     byId("brief").className = { doubt: "unsure", failed: "missed" }[kind] ?? "";
@@ -149,9 +154,13 @@ class Page {
 
   draw() {
     const { data, doubts } = this;
-    if (doubts.length) this.say("doubt", "Extrapolates.", "No training run was like this, so the curves may be wrong.", doubts);
-    else if (data.domain) this.say("", "Within the training runs' range.", "");
-    else this.say("", "No training runs to compare with.", "");
+    if (doubts.length) {
+      this.say("doubt", "Extrapolates.", doubts[0], [...doubts.slice(1), "So the curves and their bands may be wrong."]);
+    } else if (data.domain) {
+      this.say("", "Within the training runs' range.", "", ["The model was trained on runs with settings like these."]);
+    } else {
+      this.say("", "No training runs to compare with.", "", ["The page cannot tell where the model extrapolates."]);
+    }
     const runs = [this.run, ...(this.first ? [this.first.run] : [])];
     const past = [...data.quantities, ...data.signals].flatMap((own) => own.runs).map(([times]) => times);
     const times = [...runs.flatMap((run) => [run.start, run.end]), ...past.flatMap((own) => [own[0], own.at(-1)])];
@@ -168,10 +177,11 @@ class Page {
   }
 
   drawResponses() {
+    const caveat = this.doubts.length ? "extrapolated" : this.data.isTrusted ? "" : "not validated";
     const cards = this.data.responses.map((response) => {
       const found = responseOf(this.forecast, response);
       const [value, lower, upper] = found;
-      const [kind, words] = response.sign ? judged(response, found, this.doubts.length > 0) : ["", ""];
+      const [kind, words] = response.sign ? judged(response, found, caveat) : ["", ""];
       const label = response.label.replace("<=", "≤").replace(">=", "≥");
       return element(
         "div",

@@ -16,7 +16,7 @@ from ...prediction.courses import Course
 Slider = dict[str, Any]  # as page.js and recipe.js read it
 
 _BEYOND = 0.25  # of the training runs' range, on each side
-_UNVARIED = 0.25  # of a value that never varied, likewise
+_UNVARIED = 0.2  # of a value that never varied, likewise
 _SCALES = 0.0, 2.0
 _DURATIONS = 0.5, 1.25  # of the recipe's
 _STEPS = 50  # at least, in a slider's range
@@ -35,7 +35,13 @@ class Sliders:
 
     def all(self, factors: Mapping[str, Factor], set_levels: Iterable[float]) -> list[Slider]:
         found = [self._factor(*own, level) for own, level in zip(factors.items(), set_levels)]
-        for own in [*self._categories(), *self._inputs(), *self._flows(), *self._start_values(), self._duration()]:
+        for own in [
+            *self._categories(),
+            *self._inputs(),
+            *self._flows(),
+            *self._start_values(),
+            self._duration(),
+        ]:
             if not any(_overlap(own, factor) for factor in found[: len(factors)]):
                 found.append(own)
         return found
@@ -101,7 +107,11 @@ class Sliders:
                 high = _UNVARIED * max((np.abs(states[:, k]).max() for states in seen), default=0.0) or high
             least, most = (variables.integrated.get(name) or model.parameters[name]).bounds
             slider = self._slider(Change(f"{name}_initial", "value"), "Start values", value, low, high)
-            yield slider | {"label": name, "low": max(slider["low"], least), "high": min(slider["high"], most)}
+            yield slider | {
+                "label": name,
+                "low": max(slider["low"], least),
+                "high": min(slider["high"], most),
+            }
 
     def _duration(self) -> Slider:
         duration = self._run.end_time - self._run.start_time
