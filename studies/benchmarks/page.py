@@ -3,7 +3,6 @@
 import io
 import shutil
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -53,10 +52,9 @@ def cases(quick: bool) -> Iterator[tuple[str, Any, pd.DataFrame]]:
         yield "fed-batch, autofit", ho.autofit(draft, runs), recipe
         runs = ho.simulate(model("cell_culture_plant"), cell_culture.campaign(0))
         recipe = cell_culture.recipe(cell_culture.LEVELS // 2)
-        culture = replace(model("cell_culture"), discrepancy=["VCD", "Lac", "mAb"])
         yield (
             "cell culture, ensemble",
-            ho.ensemble(culture, runs, members=5, bootstrap=False),
+            ho.ensemble(model("cell_culture"), runs, members=5, bootstrap=False),
             recipe,
         )
 
