@@ -28,6 +28,7 @@ NEEDS |= {
         "following",
         "campaigns",
         "cell_culture",
+        "design_space",
         "laws",
         "page",
         *NEEDS,
@@ -36,7 +37,7 @@ NEEDS |= {
 def test_quick_mode(name, tmp_path):
     if name in NEEDS:
         shared(NEEDS[name])
-    if name == "page" and not (pytest.importorskip("benchmarks.page").chromium()):
+    if name == "page" and not pytest.importorskip("benchmarks.page").chromium():
         pytest.skip("needs Chromium on the PATH, such as Debian's package chromium")
     command = [sys.executable, ROOT / "studies" / f"{name}.py", "--quick", "--jobs", "1", "--out", tmp_path]
     env = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONWARNINGS": "error"}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...analysis.changes import DURATION
 from ...analysis.study import Factor
 from ...base.records import Array
 from ...control.history import courses_of
@@ -30,11 +31,18 @@ def domain_of(
         return None
     inputs = [(k, name) for k, name in enumerate(model.inputs) if name not in variables.responses]
     delays = [(k, own.change(name), own.range) for k, (name, own) in enumerate(factors.items()) if own.delay]
+    amounts = totals(model, _course(model, run, starts), runs)
+    may_be_less = () if variables.final else (DURATION,)  # a shorter run is the start of a longer one
     return {
         "flows": list(variables.flows),
         "totals": [
-            _limit(own.name, own.unit, [own.low, own.high], own.limits)
-            for own in totals(model, _course(model, run, starts), runs)
+            _limit(
+                own.name,
+                own.unit,
+                [own.low, own.high],
+                [-np.inf if own.name in may_be_less else own.limits[0], own.limits[1]],
+            )
+            for own in amounts
         ],
         "inputs": [
             {"signal": k} | _seen(model, name, np.concatenate([own.signals[:, k] for own in runs]), SET_POINT)
