@@ -64,6 +64,7 @@ def test_the_demo_goes_from_data_to_a_recipe(cli):
     assert status == 0 and delivered > 1.15 * best and "Trusted." in out
     assert "beats the baseline on every variable" in out and "Monod in S" in out
     assert [int(gap) <= 8 for gap in re.findall(r"off by at most (\d+) %", out)] == [True, True]
+    assert "<strong>Validated.</strong>" in Path("hybridopt-demo/page.html").read_text(encoding="utf-8")
     assert cli("check", "hybridopt-demo/model.toml", "hybridopt-demo/runs.csv")[0] == 0
 
 

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import datasets
 import numpy as np
 import pandas as pd
-from common import Study, model
+from common import Study, if_present, model
 from playwright.sync_api import Browser, sync_playwright
 from simulated import cell_culture
 
@@ -35,7 +36,7 @@ def chromium() -> str | None:
     return next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 
 
-def cases(quick: bool) -> Iterator[tuple[str, Any, pd.DataFrame]]:
+def cases(quick: bool) -> Iterator[tuple[str, Any, pd.DataFrame | None]]:
     time = np.arange(0.0, 25, 2)
     rates = np.linspace(0.01, 0.06, 8)
     design = pd.concat(
@@ -57,6 +58,13 @@ def cases(quick: bool) -> Iterator[tuple[str, Any, pd.DataFrame]]:
             ho.ensemble(model("cell_culture"), runs, members=5, bootstrap=False),
             recipe,
         )
+        with if_present():
+            folder = datasets.folder("measured") / "cho_t127"
+            yield (
+                "cho_t127, autofit",
+                ho.autofit(ho.Model.load(folder / "model.toml"), folder / "runs.csv"),
+                None,
+            )
 
 
 def measured(browser: Browser, fit: Any, path: Path, moves: int) -> dict[str, float]:

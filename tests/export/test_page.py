@@ -246,10 +246,19 @@ def test_by_keyboard_on_a_phone_and_with_text_that_looks_like_html(opened):
 
 
 @slow
+def test_a_factor_on_an_estimated_parameter(opened):
+    fit = ho.fit(MONOD, simulated(), method="lm")
+    reader = opened(fit, run=RUN, study=Study(factors={"K": {"scale": (0.5, 2)}}, responses=["X"]))
+    reader.set(K=1.5)
+    reader.agrees_with(fit, bands=0.01)
+    assert reader.recipe()["K_initial"][0] == pytest.approx(1.5 * fit.record.system.parameters[1])
+
+
+@slow
 def test_a_vessel_that_is_emptied_gives_no_curve(opened):
     reader = opened(MONOD, run=RUN.assign(sample=[0, 0.9, 0, 0, 0]))
     reader.set(V=0.8)
-    assert "At time 2 h, a withdrawal empties the vessel" in reader.text("#sign")
+    assert "At time 2\xa0h, a withdrawal empties the vessel" in reader.text("#sign")
     assert not reader.tab.locator("path.curve").first.is_visible()
     assert reader.tab.get_by_role("button", name="Download recipe").is_disabled()
     reader.tab.get_by_role("button", name="Reset").click()

@@ -51,7 +51,17 @@ function* variancesOf(course, run) {
       const plain = balances.slope(middle, at, p, sides);
       const jacobian = balances.jacobian(middle, at, p, sides, plain, course.peaks);
       const once = resolvent(jacobian, GAMMA * item.h);
-      const both = once.map((own) => own.map((_, j) => GAMMA * own[j] + (1 - GAMMA) * dot(own, once.map((r) => r[j]))));
+      const both = once.map((own) =>
+        own.map(
+          (_, j) =>
+            GAMMA * own[j] +
+            (1 - GAMMA) *
+              dot(
+                own,
+                once.map((r) => r[j]),
+              ),
+        ),
+      );
       slopes = each(at[0], (slope, nudged) => {
         const forcing = nudged === p ? none : quotient(balances.slope(middle, at, nudged, sides), plain);
         return addedProduct(slope, item.h, both, addedProduct(forcing, 1, jacobian, slope));

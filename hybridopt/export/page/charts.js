@@ -19,7 +19,7 @@ function shown(value, digits = 3) {
   return rounded && (Math.abs(rounded) >= 1e6 || Math.abs(rounded) < 1e-4) ? rounded.toExponential() : `${rounded}`;
 }
 
-const withUnit = (text, unit) => (unit ? `${text} ${unit}` : text);
+const withUnit = (text, unit) => (unit ? `${text}\u00a0${unit}` : text);
 
 function ticks(low, high) {
   const power = 10 ** Math.floor(Math.log10((high - low) / 6));
@@ -39,7 +39,12 @@ class Chart {
     this.labels = shape("g");
     this.readout = element("span");
     this.svg = shape("svg", { role: "img" }, ...this.paths, this.labels);
-    this.figure = element("figure", {}, element("figcaption", {}, element("b", {}, this.title), this.readout), this.svg);
+    this.figure = element(
+      "figure",
+      {},
+      element("figcaption", {}, element("b", {}, this.title), this.readout),
+      this.svg,
+    );
     parent.append(this.figure);
     new ResizeObserver(([{ contentRect }]) => {
       this.size = contentRect;
@@ -60,7 +65,8 @@ class Chart {
     const extent = (layers) => {
       let [least, most] = [Infinity, -Infinity];
       for (const line of layers.flatMap((layer) => this.lines[layer] ?? [])) {
-        for (const [, value] of line) if (isFinite(value)) [least, most] = [Math.min(least, value), Math.max(most, value)];
+        for (const [, value] of line)
+          if (isFinite(value)) [least, most] = [Math.min(least, value), Math.max(most, value)];
       }
       return [least, most];
     };
@@ -82,7 +88,10 @@ class Chart {
     const [times, levels] = [ticks(start, end), ticks(low, high)];
     const lines = {
       ...this.lines,
-      grid: [...times.map((t) => lineOf([t, t], [low, high])), ...levels.map((own) => lineOf([start, end], [own, own]))],
+      grid: [
+        ...times.map((t) => lineOf([t, t], [low, high])),
+        ...levels.map((own) => lineOf([start, end], [own, own])),
+      ],
       outside: (this.lines.outside ?? []).map(([a, b]) => lineOf([a, b, b, a], [low, low, high, high])),
     };
     LAYERS.forEach((layer, k) => {

@@ -9,11 +9,18 @@ function totalsOf(data, { run, courses: [course] }) {
   for (const { kind, x, end, row, h } of course.trace) {
     if (kind === "jump") moved = added(moved, 1, functions.boluses(x, row, p));
     if (kind !== "step") continue;
-    moved = added(added(moved, h / 2, functions.flows(x, row, p)), h / 2, functions.flows(end, balances.advanced(row, h), p));
+    moved = added(
+      added(moved, h / 2, functions.flows(x, row, p)),
+      h / 2,
+      functions.flows(end, balances.advanced(row, h), p),
+    );
   }
   const [start, final] = [points[0], points.at(-1)].map(({ x }) => x[course.member.states.indexOf(data.volume)]);
   found.set("start volume", start);
-  for (const [name, volume] of [...data.domain.flows.map((own, k) => [`volume of ${own}`, moved[k]]), ["final volume", final]]) {
+  for (const [name, volume] of [
+    ...data.domain.flows.map((own, k) => [`volume of ${own}`, moved[k]]),
+    ["final volume", final],
+  ]) {
     found.set(name, volume).set(`${name} per start volume`, volume / start);
   }
   return found;
@@ -33,13 +40,21 @@ function doubtsOf(data, forecast, levels) {
     const when = withUnit(shown(time[outside.indexOf(label)]), data.timeUnit);
     return `At time ${when}, ${label} leaves the region seen in training.`;
   });
-  if (failures.length) found.push(`${failures.length} of the model's ${data.members.length} members fail here, and are left out.`);
+  if (failures.length)
+    found.push(`${failures.length} of the model's ${data.members.length} members fail here, and are left out.`);
   if (!data.domain) return found;
   const totals = totalsOf(data, forecast);
-  const isSet = (name) => data.sliders.some((own, k) => own.start === name && (own.isFactor || levels[k] !== own.level));
+  const isSet = (name) =>
+    data.sliders.some((own, k) => own.start === name && (own.isFactor || levels[k] !== own.level));
   for (const own of data.domain.totals) found.push(...beyond(`The ${own.name} is`, [totals.get(own.name)], own));
   for (const own of data.domain.inputs) {
-    found.push(...beyond(`${own.name} reaches`, signalLine(run, own.signal).map((point) => point[1]), own));
+    found.push(
+      ...beyond(
+        `${own.name} reaches`,
+        signalLine(run, own.signal).map((point) => point[1]),
+        own,
+      ),
+    );
   }
   for (const own of data.domain.starts) {
     if (isSet(own.name)) found.push(...beyond(`${own.name} starts at`, [run.starts.get(own.name)], own));

@@ -61,7 +61,8 @@ function judged({ sign, bound }, [value, lower, upper], caveat) {
 /** Each value holds until the next time. */
 const stairs = ([times, values]) => times.slice(1).flatMap((t, k) => lineOf([times[k], t], [values[k], values[k]]));
 
-const stems = (run, k) => run.events.filter((own) => own.amounts[k]).map((own) => lineOf([own.time, own.time], [0, own.amounts[k]]));
+const stems = (run, k) =>
+  run.events.filter((own) => own.amounts[k]).map((own) => lineOf([own.time, own.time], [0, own.amounts[k]]));
 
 class Page {
   constructor(data) {
@@ -80,7 +81,8 @@ class Page {
     byId("limit-key").hidden = !data.responses.some((own) => own.sign);
     const groups = new Map();
     this.controls = data.sliders.map((slider, k) => {
-      if (!groups.has(slider.group)) groups.set(slider.group, element("fieldset", {}, element("legend", {}, slider.group)));
+      if (!groups.has(slider.group))
+        groups.set(slider.group, element("fieldset", {}, element("legend", {}, slider.group)));
       return addControl(groups.get(slider.group), slider, `slider-${k}`, (level) => {
         this.levels[k] = level;
         this.update();
@@ -127,7 +129,7 @@ class Page {
 
   addBands(work, pause = 0) {
     this.timer = setTimeout(() => {
-      for (const until = performance.now() + SLICE; performance.now() < until; ) {
+      for (const until = performance.now() + SLICE; performance.now() < until;) {
         if (!work.next().done) continue;
         this.banded = this.forecast;
         this.setState("done");
@@ -155,7 +157,10 @@ class Page {
   draw() {
     const { data, doubts } = this;
     if (doubts.length) {
-      this.say("doubt", "Extrapolates.", doubts[0], [...doubts.slice(1), "So the curves and their bands may be wrong."]);
+      this.say("doubt", "Extrapolates.", doubts[0], [
+        ...doubts.slice(1),
+        "So the curves and their bands may be wrong.",
+      ]);
     } else if (data.domain) {
       this.say("", "Within the training runs' range.", "", ["The model was trained on runs with settings like these."]);
     } else {
@@ -173,7 +178,9 @@ class Page {
       const lines = { runs: data.signals[k].runs.map(stairs), curve: [signalLine(this.run, k)] };
       chart.show({ ...lines, first: first ? [signalLine(first, k)] : [] }, span);
     });
-    this.events.forEach((chart, k) => chart && chart.show({ curve: stems(this.run, k), first: first ? stems(first, k) : [] }, span));
+    this.events.forEach(
+      (chart, k) => chart && chart.show({ curve: stems(this.run, k), first: first ? stems(first, k) : [] }, span),
+    );
   }
 
   drawResponses() {
@@ -188,7 +195,11 @@ class Page {
         { class: `response ${kind}` },
         element("span", {}, response.when === "end" ? `${label} at the end` : label),
         element("b", {}, withUnit(shown(value), this.data.quantities[response.quantity].unit)),
-        element("small", {}, lower === undefined || shown(lower) === shown(upper) ? "" : `${shown(lower)} to ${shown(upper)}`),
+        element(
+          "small",
+          {},
+          lower === undefined || shown(lower) === shown(upper) ? "" : `${shown(lower)} to ${shown(upper)}`,
+        ),
         element("strong", {}, words),
       );
     });
@@ -198,7 +209,11 @@ class Page {
   /** Until its own band is done, the last one stays, faintly. */
   drawCurve(chart, i, span) {
     const { data, forecast, banded, run } = this;
-    const line = (source, rows) => lineOf(source.time, rows.map((row) => row[i]));
+    const line = (source, rows) =>
+      lineOf(
+        source.time,
+        rows.map((row) => row[i]),
+      );
     const limits = data.responses.filter((own) => own.sign && own.quantity === i);
     const from = (own) => (own.when === "end" ? run.end - 0.08 * (run.end - run.start) : run.start);
     const outside = [];

@@ -75,7 +75,11 @@ function changedEvents(change, level, events, start, topUps) {
       event.amounts.forEach((amount, k) => {
         if (!amount) return;
         const time = isChosen(event, k) ? Math.max(event.time + level, start) : event.time;
-        if (!byTime.has(time)) byTime.set(time, event.amounts.map(() => 0));
+        if (!byTime.has(time))
+          byTime.set(
+            time,
+            event.amounts.map(() => 0),
+          );
         byTime.get(time)[k] += amount;
       });
     }

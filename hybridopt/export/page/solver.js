@@ -158,7 +158,7 @@ class Course {
   cross(first) {
     this.stepsLeft++;
     this.settle(first);
-    for (let left = first[1]; left > 0; ) {
+    for (let left = first[1]; left > 0;) {
       const row = this.balances.advanced(first, first[1] - left);
       const { x, p, sides } = this;
       const slope = this.balances.slope(x, row, p, sides);
