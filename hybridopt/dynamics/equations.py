@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 
 from ..model.discrepancy import CorrectedModel
+from ..model.effects import changed
 from ..model.expressions import PLAIN, Arithmetic, evaluate
 from ..model.model import Model
 from .jump import Jump, basis_of
@@ -53,12 +54,14 @@ class Equations:
         for name in model.variables.order:
             if name in model.variables.formulas:
                 self.values[name] = named(name, self._ruled(name, self(model.variables.formulas[name])))
-            elif block_of[name] not in self.features:
+            elif name in block_of and block_of[name] not in self.features:
                 block = model.learn[block_of[name]]
                 inputs = column(map(self, block.inputs))
                 self.features[block_of[name]] = inputs
                 outputs = learned(block_of[name], inputs)
                 self.values |= {output.name: outputs[i] for i, output in enumerate(block.outputs)}
+            if effects := model.variables.effects_on.get(name):
+                self.values[name] = self(changed(name, model.variables.changeable[name], effects))
 
     def __call__(self, text: str) -> ca.SX:
         return evaluate(text, self.values, self.arithmetic)

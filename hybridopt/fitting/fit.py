@@ -132,8 +132,7 @@ def _name_missing_kinetics(model: Model) -> None:
 def _name_undetermined(result: Fit) -> None:
     record = result.record
     if result.converged:
-        # A regression's slopes, like a learner's weights, have a prior and need not be determined one by one.
-        table = result.parameters().drop(result.model.variables.coefficients, errors="ignore")
+        table = result.parameters().drop(result.model.variables.auxiliary, errors="ignore")
         names = list(table.index[~table["determined"] & table["sd"].notna()])
         if names := names + undetermined_starts(record.start_rule, record.posterior):
             warn(f"the data do not determine {listed(names)}. Fix a value, or add runs that depend on it.")

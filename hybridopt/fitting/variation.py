@@ -97,7 +97,7 @@ def _varying(training: Training, free: Array) -> list[int]:
     variables = system.model.variables
     # One value per run cannot tell a regression's random effects from its noise.
     entries = [
-        *(k for k, name in enumerate(variables.estimated) if name not in variables.coefficients),
+        *(k for k, name in enumerate(variables.estimated) if name not in variables.auxiliary),
         *rates,
     ]
     return [int(entry) for entry in entries if entry >= len(system.theta) or free[entry]]

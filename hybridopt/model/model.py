@@ -13,6 +13,7 @@ from ..base.errors import InputError, located, require_known, unknown
 from ..base.records import parse, plain, require
 from ..learners import MLP, Learner
 from . import expressions, harvest, hybrids
+from .effects import check_effects
 from .groups import parse_with_groups
 from .names import RESERVED
 from .sbml.document import read_document
@@ -214,6 +215,7 @@ class Model(Sections):
         with located("observe"):
             eigenvalues = np.linalg.eigvalsh(self.variables.correlation)
             require(np.all(eigenvalues > _LEAST_EIGENVALUE), "the correlations contradict each other.")
+        check_effects(self.variables)
         self.variables.order  # noqa: B018 - raises on a circular definition
         self._check_limiting_constants()
         self._check_lagged()

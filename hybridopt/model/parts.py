@@ -112,10 +112,26 @@ class Parameter(Bounded):
     value: float
     estimate: bool = False
     per_run: bool = False
+    prior_sd: float | None = None  # of a normal prior around `value`
+    scales: str | None = None  # see `effects.py`
+    shifts: str | None = None
+    where: Expression | None = None
+
+    @property
+    def target(self) -> str:
+        """What it is an effect on, if it is one."""
+        return self.scales or self.shifts or ""
 
     def _check(self) -> None:
         super()._check()
         self.check_within("value", self.value)
+        require(self.prior_sd is None or self.prior_sd > 0, "prior_sd must be positive.")
+        is_shared = self.estimate and not self.per_run
+        require(
+            is_shared or not self.prior_sd, "a prior is for an estimate that all runs share. Remove prior_sd."
+        )
+        require(not (self.scales and self.shifts), "an effect scales or shifts. Keep one.")
+        require(self.target or not self.where, "where is for an effect. Add scales or shifts.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from .expressions import names_in
 from .harvest import Translation
 from .names import Sources, in_order
 from .noise import Normal
-from .parts import Feed, Gas, Integrated, Lagged, Outflow, Output, Parameter
+from .parts import Bounded, Feed, Gas, Integrated, Lagged, Outflow, Output, Parameter
 from .rules import Kind, Rule
 from .sections import Sections
 
@@ -81,6 +81,30 @@ class Variables:
     def coefficients(self) -> list[str]:
         """The parameters of the regressions for results at harvest."""
         return list(self.translation.parameters)
+
+    @cached_property
+    def effects(self) -> dict[str, Parameter]:
+        """The parameters that change a learned output or another parameter."""
+        return {name: entry for name, entry in self._model.parameters.items() if entry.target}
+
+    @cached_property
+    def effects_on(self) -> dict[str, dict[str, Parameter]]:
+        """The same, by what they change."""
+        found: dict[str, dict[str, Parameter]] = {}
+        for name, entry in self.effects.items():
+            found.setdefault(entry.target, {})[name] = entry
+        return found
+
+    @cached_property
+    def changeable(self) -> dict[str, Bounded]:
+        """What an effect may act on."""
+        shared = {k: p for k, p in self._model.parameters.items() if not (p.per_run or p.target)}
+        return {**shared, **self.outputs}
+
+    @cached_property
+    def auxiliary(self) -> list[str]:
+        """The effects and the regressions' coefficients. Like weights, they need not be determined one by one."""
+        return [*self.effects, *self.coefficients]
 
     @cached_property
     def final(self) -> list[str]:
@@ -186,13 +210,20 @@ class Variables:
 
     @cached_property
     def sources(self) -> Sources:
-        """Each formula's text, and the inputs behind each learned output."""
+        """Each formula's text, the inputs behind each learned output, and the effects on those and on parameters."""
         learned = {out.name: block.inputs for block in self._model.learn.values() for out in block.outputs}
-        return {**{name: [text] for name, text in self.formulas.items()}, **learned}
+        found = {**{name: [text] for name, text in self.formulas.items()}, **learned}
+        for name, effects in self.effects_on.items():
+            found[name] = [
+                *found.get(name, ()),
+                *effects,
+                *(own.where for own in effects.values() if own.where),
+            ]
+        return found
 
     @cached_property
     def order(self) -> list[str]:
-        """Formulas and learned outputs, each after what it reads."""
+        """Formulas, learned outputs and parameters with effects, each after what it reads."""
         return in_order(self.sources)
 
     @property
@@ -265,6 +296,8 @@ class Variables:
         for name, block in model.learn.items():
             for text in block.inputs:
                 yield f"learn: {name}: inputs", text
+        for name, effect in self.effects.items():
+            yield f"parameters: {name}: where", effect.where or "1"
         for number, reaction in enumerate(model.reactions, 1):
             yield f"reactions: item {number}: rate", reaction.rate
             if reaction.limited_by:

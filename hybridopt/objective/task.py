@@ -209,6 +209,13 @@ class Task:
                 precision[self.groups == group] = min(value, 2 * decay)
             anchored = np.isin(self.groups, list(_ANCHORS))
             centre[anchored] = anchor[anchored]
+        for i, parameter in enumerate(self.model.variables.estimated.values()):
+            if parameter.prior_sd:
+                scale[i], precision[i], centre[i] = (
+                    parameter.prior_sd,
+                    parameter.prior_sd**-2,
+                    parameter.value,
+                )
         scale[self.harvest.places] = self.harvest.scale
         precision[self.harvest.places] = self.harvest.precision
         if self.model.learn:
