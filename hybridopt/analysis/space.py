@@ -80,27 +80,32 @@ class Space:
                 levels.append(_set_level(variants, k, factor, experiment))
         space = cls(study, variants, np.array(levels), seed, jobs, scheduler)
         probes = space.levels(space.filling(_PROBES))
-        space = replace(space, shortfalls=shortfalls(variants, variants.batch(probes)))
-        return space._finding_peaks(np.vstack([space.set_levels, probes]))
+        return replace(
+            space,
+            variants=space.finding_peaks(np.vstack([space.set_levels, probes])),
+            shortfalls=shortfalls(variants, variants.batch(probes)),
+        )
 
-    def _finding_peaks(self, levels: Array) -> "Space":
+    def finding_peaks(self, levels: Array) -> Variants:
         """With times so close that a highest or lowest value is not missed, as where a substrate runs out."""
         if all(own.when == "end" for own in self.responses):
-            return self
-        spaces = [replace(self, variants=replace(self.variants, intervals=own)) for own in _INTERVALS]
-        variants = spaces[-1].variants
-        courses = variants.means(variants.batch(levels)).mean(axis=0)
-        sizes = np.nan_to_num(np.ptp(courses, axis=1))[:, -len(self.responses) :].max(axis=0)
-        finest = self._reduced(courses)
-        for space in spaces[:-1]:
-            missed = np.abs(space._predicted(space.variants.batch(levels)) - finest)
-            if not (missed > _PEAK * sizes + _ROUNDING * np.abs(finest)).any():
-                return space
+            return self.variants
+        member = next(iter(self.variants.runs))
+        *candidates, finest = (replace(self.variants, intervals=own) for own in _INTERVALS)
+        courses = finest.along(member, finest.batch(levels), ["observed"])[0]
+        spans = np.nan_to_num(np.ptp(courses, axis=1))[:, -len(self.responses) :].max(axis=0)
+        peaks = self._reduced(courses)
+        for variants in candidates:
+            missed = np.abs(
+                self._reduced(variants.along(member, variants.batch(levels), ["observed"])[0]) - peaks
+            )
+            if not (missed > _PEAK * spans + _ROUNDING * np.abs(peaks)).any():
+                return variants
         warn(
-            f"a specification that holds throughout has so sharp a peak that {_INTERVALS[-2]} times may miss its top. "
+            f"a specification that holds throughout has so sharp a peak that {_INTERVALS[-2]} times miss its top. "
             "Leave a margin in its limit."
         )
-        return spaces[-2]
+        return candidates[-1]
 
     @property
     def names(self) -> list[str]:

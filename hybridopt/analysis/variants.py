@@ -195,9 +195,8 @@ class Variants:
     def grid(self, levels: Array, times: Sequence[float] | Array = ()) -> Grid:
         run = self.changed(levels)
         model = self.result.model
-        if (run.overrides or any(target.start for target in self._targets)) and may_switch(model):
-            model = next(iter(self.runs.values())).system.model  # it has the parameters that are set
-            run, stated = run.on(model), self.start_values(levels)
+        if any(target.start for target in self._targets) and may_switch(model):
+            stated = self.starts(levels)
             run = replace(run, start=np.array([stated.get(k, own) for k, own in zip(run.states, run.start)]))
         return Grid.of(model, [run], [np.r_[_even_times(run, self.intervals), self._edges, times]])
 

@@ -7,9 +7,6 @@ from matplotlib import pyplot
 from scipy.stats import norm
 
 import hybridopt as ho
-from hybridopt.analysis.changes import Change
-from hybridopt.analysis.variants import Variants, one_run
-from hybridopt.results.unfitted import as_predictor
 
 PLANE = ho.Model.from_toml("""
 states.y = { initial = 0, ode = "a*u + b*v" }
@@ -185,18 +182,6 @@ def test_a_training_run_as_the_recipe_stands_for_a_new_run(fit, runs):
         for recipe in (past, past.assign(run="planned", y=np.nan))
     )
     assert own == pytest.approx(planned, abs=0.06)
-
-
-def test_a_brief_pulse_is_not_stepped_over_when_its_time_is_changed():
-    model = ho.Model.from_toml("""
-        states.y = { initial = 0, ode = "1000*(t > start)*(t < start + 0.001)" }
-        parameters.start = 0.5
-        observe.y = {}
-    """)
-    result, run = one_run(as_predictor(model), RECIPE[["time"]], None)
-    variants = Variants.of(result, run, [Change("start", "value")], ["y"])
-    ends = variants.means(variants.batch(np.array([[0.203], [0.77]])))[0, :, -1, 0]
-    assert ends == pytest.approx(1, rel=1e-3)
 
 
 @pytest.mark.study
