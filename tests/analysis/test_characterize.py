@@ -5,8 +5,12 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy.stats import norm
+from support import MONOD
 
 import hybridopt as ho
+from hybridopt.analysis.variants import Variants, one_run
+from hybridopt.report.pages import report_html
+from hybridopt.results.unfitted import as_predictor
 
 PLANE = ho.Model.from_toml("""
 states.y = { initial = 0, ode = "a*u + b*v" }
@@ -129,6 +133,14 @@ def test_a_peak_right_after_a_bolus_counts():
     assert found.ranges["high"][0] == pytest.approx(0.25, abs=0.002)
 
 
+def test_the_volume_right_after_a_sample_counts():
+    recipe = pd.DataFrame(
+        {"time": [0, 1, 8], "F": 0.1, "sample": [0, 0.5, 0], "X_initial": 1, "S_initial": 5}
+    )
+    variants = Variants.of(*one_run(as_predictor(MONOD), recipe, None), [], ["V"])
+    assert variants.means(variants.unchanged).min() == pytest.approx(0.6)
+
+
 @pytest.mark.study
 def test_a_sharp_peak_between_two_times_counts():
     """y rises to 0.517·u, at a time that the first grid lacks."""
@@ -155,6 +167,7 @@ def test_ranges_end_before_a_jump_and_are_not_rounded_outward():
     row = found.ranges.iloc[0]
     assert 310.12 < row["high"] <= 310.146 and row["box_high"] <= 310.146
     assert f" to {row['box_high']}." in found.message
+    assert "50 % to 90 %" not in report_html(found)
 
 
 @pytest.mark.study
