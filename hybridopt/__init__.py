@@ -47,8 +47,10 @@ if TYPE_CHECKING:
     from .results.fit import Fit
     from .results.lagged import LaggedFit
     from .results.loading import load
+    from .results.transfer import Transfer
     from .results.unfitted import predict, simulate
     from .results.validation import Validation
+    from .transferring.transfer import transfer
     from .validation.selection import select
     from .validation.validation import validate
 
@@ -91,6 +93,8 @@ _HOMES = {
     "results.lagged": "LaggedFit",
     "results.loading": "load",
     "results.unfitted": "predict simulate",
+    "results.transfer": "Transfer",
+    "transferring.transfer": "transfer",
     "results.validation": "Validation",
 }
 
@@ -99,7 +103,7 @@ __all__ = [
     "MLP", "RBF", "GP", "PLS", "QPLS", "NNPLS", "NPLS", "Regression",
     "Shooting", "Collocation", "LM", "Adam", "Direct", "ModifiedDirect", "Staged",
     "fit", "Fit", "LaggedFit", "predict", "load", "ensemble", "Ensemble", "validate", "Validation", "select",
-    "draft", "autofit", "AutoFit", "distil", "Distilled",
+    "draft", "autofit", "AutoFit", "distil", "Distilled", "transfer", "Transfer",
     "Problem", "optimize", "Plan", "propose", "Proposal", "export", "to_casadi", "to_sympy", "plot", "write_report",
     "operator_sheet", "Front",
     "whatif", "WhatIf", "characterize", "Study", "Characterization",

@@ -12,6 +12,7 @@ PUBLISHED = {
     "astaxanthin": "github.com/carlosmvond/hybrid-modelling-of-batch-bioreactors",
     "cho": "github.com/ly1815/enkf-knowledge-transfer",
     "cops": "github.com/MadNLP/COPSBenchmark.jl",
+    "larger": "the places that docs/data-sets.md lists",
     "lee_ramirez": "github.com/joko1712/HYBpy",
     "measured": "the places that docs/data-sets.md lists",
     "pichia": "github.com/sbegroup-nova/HYBMOD",

@@ -9,7 +9,7 @@ import typer
 
 from ..base.errors import HybridoptError
 from ..base.version import __version__
-from . import analysing, demo, designing, fitting, inspecting, output
+from . import analysing, demo, designing, fitting, inspecting, output, transferring
 
 _YOUNG_OBJECTS = 100_000  # between collections; the imports make that many, and none is garbage
 
@@ -29,6 +29,7 @@ _COMMANDS = (
     fitting.predict,
     fitting.validate,
     fitting.distil,
+    transferring.transfer,
     designing.optimize,
     designing.propose,
     analysing.whatif,

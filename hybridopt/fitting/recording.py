@@ -38,7 +38,7 @@ def recorded(
     fine, _ = training.objective.stepper.split
     fine_states = training.objective.stepper.fine_states(states, system.p)
     is_measured = np.array([own.planned is None for own in task.start_rule.identities])
-    region, envelope = _visited(system, fine, fine_states, is_measured)
+    region, envelope = visited(system, fine, fine_states, is_measured)
     validation = training.monitor.validation
     validation_wsse = validation(training.objective, training.values) if validation else np.nan
     objective = _comparable_cost(training, states)
@@ -86,7 +86,7 @@ def _comparable_cost(training: Training, states: Array) -> float:
     return training.space().cost(residuals, training.values)
 
 
-def _visited(
+def visited(
     system: System, fine: Grid, x: Array, is_measured: Array
 ) -> tuple[Region | None, Envelope | None]:
     """Where the learners' inputs have been, at every step of the runs that have measurements."""

@@ -32,6 +32,8 @@ class Contents(NamedTuple):
     discrepancy: str = ""  # what is corrected, in words
     at_bounds: Sequence[str] = ()  # a sentence on each estimate that its bound holds
     left_out: Sequence[str] = ()  # why members are missing
+    changes: pd.DataFrame = pd.DataFrame()  # from the fit that it was carried from
+    comparison: pd.Series = pd.Series(dtype=float)
     laws: Laws | None = None
     model_text: str = ""  # the file of a model that it found itself
     # A lagged learner, and a run's inputs to it.

@@ -10,7 +10,7 @@ import pandas as pd
 from ..assessment.scores import relative_rmse, rms
 from ..base.records import Record, require
 
-Origin = Literal["autofit", "test", "validation"]
+Origin = Literal["autofit", "test", "validation", "transfer"]
 
 _LATE = 1 / 3  # of the time over which a run was scored
 _WILD = 1e100  # stands for an error that is not finite, and is still safe to square
@@ -41,7 +41,7 @@ class Errors(Record):
     @property
     def chose_structure(self) -> bool:
         """If so, they flatter the result."""
-        return self.origin == "autofit"
+        return self.origin in ("autofit", "transfer")
 
 
 Evidence = Mapping[str, Errors]

@@ -9,12 +9,14 @@ from .ensemble import Ensemble, EnsembleRecord
 from .fit import Fit, FitRecord
 from .lagged import LaggedFit, LaggedRecord
 from .saved import saved_content
+from .transfer import Transfer, TransferRecord
 
 _KINDS: dict[str, tuple[type, type]] = {
     Fit.KIND: (Fit, FitRecord),
     LaggedFit.KIND: (LaggedFit, LaggedRecord),
     Ensemble.KIND: (Ensemble, EnsembleRecord),
     AutoFit.KIND: (AutoFit, AutoRecord),
+    Transfer.KIND: (Transfer, TransferRecord),
 }
 
 

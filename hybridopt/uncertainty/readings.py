@@ -100,6 +100,10 @@ class Readings:
         """Values like the measured ones, on the noise models' scales."""
         return self._by_variable(lambda noise, own: noise.transformed(own), values)
 
+    def restored(self, values: Array) -> Array:
+        """The inverse of `transformed`."""
+        return self._by_variable(lambda noise, own: noise.restored(own), values)
+
     def sd(self, predicted: Array | None = None, estimated: Array | None = None) -> Array:
         """Each value's sd: as stated, else its variable's `estimated` one, else the default.
 

@@ -1,0 +1,1 @@
+"""Carries a fit to the runs of a new group, with that fit as the prior."""

@@ -1,0 +1,135 @@
+"""An old fit's kinetics, in the vessel of the new runs and without the categories that do not apply to those."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.errors import InputError, listed, warn
+from ..base.records import require
+from ..data.headers import spelling
+from ..data.runs import Runs
+from ..model.experiment import bind
+from ..model.lookup import Lookup, rules_in
+from ..model.model import Model
+from ..model.parts import Input
+from ..model.rules import with_rules
+from ..results.fit import FitRecord
+
+_OTHER_SCALE = 2.0  # the ratio of start volumes from which a learner reads the volume and the flows to scale
+
+
+def rehoused(old: FitRecord, runs: Runs, vessel: Model | None) -> FitRecord:
+    model = _in_vessel(old.model, vessel) if vessel else old.model
+    model = _with_starts(_with_typical_categories(model, runs), old, runs)
+    model = with_rules(model, rules_in(model, runs))
+    signals = old.model.variables.signals
+    courses = old.courses if set(signals) <= set(model.variables.signals) else None
+    record = replace(
+        old,
+        system=replace(old.system, model=model),
+        courses=courses and courses.on(signals, model.variables.signals),
+        discrepancy=None,
+        evidence={},
+    )
+    return _to_scale(record, runs) if model.volume else record
+
+
+def _in_vessel(model: Model, vessel: Model) -> Model:
+    states = list(model.variables.states)
+    require(
+        list(vessel.variables.states) == states,
+        f"the new model has the states {listed(vessel.variables.states)}, and the fit has {listed(states)}. "
+        "Give it the same ones, in that order.",
+    )
+    require(
+        vessel.time_unit == model.time_unit
+        and all(vessel.variables.unit(name) == model.variables.unit(name) for name in states),
+        "the new model has other units than the fit. Keep the fit's: the data are converted to those.",
+    )
+    if vessel.observe != model.observe:
+        warn("the new model's [observe] is not used. For other assays, give their sds in the table, as X_sd.")
+    fitted = {name for name, entry in model.parameters.items() if entry.estimate}
+    known = {
+        name: entry for name, entry in vessel.parameters.items() if not entry.estimate and name not in fitted
+    }
+    inputs = {
+        k: v for k, v in vessel.inputs.items() if k not in model.variables.categories and not v.categorical
+    }
+    return replace(
+        model,
+        name=vessel.name,
+        volume=vessel.volume,
+        species=vessel.species,
+        feeds=vessel.feeds,
+        outflows=vessel.outflows,
+        gas=vessel.gas,
+        inputs={**model.inputs, **inputs},
+        parameters={
+            **{k: v for k, v in known.items() if k not in model.parameters},
+            **model.parameters,
+            **known,
+        },
+        columns=vessel.columns,
+    )
+
+
+def _with_typical_categories(model: Model, runs: Runs) -> Model:
+    """A category that the fit has not seen starts as the mean of those that it has, and its column is no longer read."""
+    inputs = dict(model.inputs)
+    for column, indicators in model.variables.categories.items():
+        labels = {spelling(own): own for run in runs for own in Lookup(model, run).labels(column)[1]}
+        new = labels.keys() - set(map(spelling, indicators.values()))
+        if new and len(labels) > 1:
+            raise InputError(
+                f"'{column}' is {listed(map(repr, labels.values()))} in these runs, and a transfer is to one new group. "
+                "Give the runs of one, or fit all the runs together."
+            )
+        if new or not labels:
+            inputs |= dict.fromkeys(indicators, Input(default=1 / len(indicators)))
+    return replace(model, inputs=inputs)
+
+
+def _with_starts(model: Model, old: FitRecord, runs: Runs) -> Model:
+    """What the new runs do not measure at all starts as it did in the old ones."""
+    lookups = [Lookup(model, run) for run in runs]
+    typical = dict(zip(old.model.variables.integrated, old.start_rule.typical().tolist()))
+    sections = {}
+    for section in ("species", "states"):
+        sections[section] = entries = dict(getattr(model, section))
+        for name, entry in entries.items():
+            if entry.initial is None and not any(
+                own.filled(name) or own.has(name, "initial") for own in lookups
+            ):
+                entries[name] = replace(entry, initial=float(f"{typical[name]:.4g}"))
+                warn(
+                    f"the new runs have no start value of '{name}', so it is {entries[name].initial:g}, the old runs' "
+                    f"mean. If that is wrong, add a column '{name}_initial'."
+                )
+    return replace(model, species=sections["species"], states=sections["states"])
+
+
+def _to_scale(old: FitRecord, runs: Runs) -> FitRecord:
+    """In a vessel of another size, a learner that reads the volume or a flow reads them as they were in the old one."""
+    model, system = old.model, old.system
+    assert model.volume
+    column = list(model.variables.integrated).index(model.volume.name)
+    ratio = np.mean([run.start[column] for run in bind(model, runs)]) / old.run_starts[:, column].mean()
+    if 1 / _OTHER_SCALE < ratio < _OTHER_SCALE:
+        return old
+    extensive = {model.volume.name, *model.variables.flows}
+    factors = {
+        k: np.array([ratio if text.strip() in extensive else 1.0 for text in v.inputs])
+        for k, v in system.learned.items()
+    }
+    learned = {
+        k: replace(v, centre=v.centre * factors[k], spread=v.spread * factors[k])
+        for k, v in system.learned.items()
+    }
+    region = old.region and replace(
+        old.region, directions=old.region.directions / np.concatenate(list(factors.values()))
+    )
+    sizes = np.where(np.arange(len(system.state_scale)) == column, ratio, 1.0)
+    system = replace(system, learned=learned, state_scale=system.state_scale * sizes)
+    return replace(
+        old, system=system, region=region, courses=None, first_rows=None, run_starts=old.run_starts * sizes
+    )

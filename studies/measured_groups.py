@@ -1,0 +1,4 @@
+from measured.measured_groups import main
+
+if __name__ == "__main__":
+    main()
