@@ -8,7 +8,7 @@ from ..base.errors import InputError, located
 from ..base.records import Array, require
 from ..data.headers import text_of
 from ..data.signals import Signal
-from ..model.categories import category_of
+from ..model.categories import category_of, warn_of_unseen_group
 from ..model.model import Model
 from ..model.variables import Role
 from .decisions import Profile
@@ -43,7 +43,10 @@ def _profile(model: Model, problem: Problem, name: str) -> Signal:
     given = problem.inputs.get(name)
     entry = model.inputs.get(name)
     if entry and entry.of and given is None and name not in problem.controls:
-        return Signal.constant(float(name == _category(model, problem, entry.of)))
+        is_chosen = name == _category(model, problem, entry.of)
+        if is_chosen:
+            warn_of_unseen_group(model, entry.of, text_of(problem.inputs[entry.of]))
+        return Signal.constant(float(is_chosen))
     if isinstance(given, str):
         raise InputError(f"inputs: {name}: expected a number, but got '{given[:60]}'.")
     if isinstance(given, Profile):

@@ -9,6 +9,7 @@ from ..base.errors import listed
 from ..base.records import Array
 from ..model.experiment import Experiment
 from ..model.expressions import names_in
+from ..model.grouping import without_group_effects
 from ..model.model import Model
 from ..model.parts import Reaction, Role
 from ..model.reach import reached, reached_over_time
@@ -29,6 +30,7 @@ class Process:
     """A model's vessel, and its runs as seen through that."""
 
     def __init__(self, model: Model, experiments: Sequence[Experiment]) -> None:
+        model = without_group_effects(model)  # each candidate gets its own
         self.responses = responses_of(model, experiments)
         self.inferred = [name for name in self.responses if name not in model.variables.responses]
         # A guess from a name does not overrule the user's choice of a learner's inputs.
@@ -90,7 +92,7 @@ class Process:
         model = self.model
         per_volume = f"/{model.volume.name}" if model.volume else ""
         found = [name + per_volume for name in model.feeds]
-        for name in model.inputs:
+        for name in self._inputs:
             is_flow = self.turnover.varies(name, within_runs=True)
             found.append(name + per_volume if is_flow else name)
         found = [text for text in found if not self.reads_a_response(text)]
@@ -125,6 +127,10 @@ class Process:
         read = reached(self.model, self.conditions)
         return [*self.conditions, *(text for text in self._varying if names_in(text)[0] not in read)]
 
+    @property
+    def _inputs(self) -> list[str]:
+        return [name for name, entry in self.model.inputs.items() if not entry.group]
+
     @cached_property
     def _varying(self) -> list[str]:
         """Of the inputs, the feeds, the other states and the parameters that the table gives for each run."""
@@ -132,7 +138,7 @@ class Process:
         per_volume = [f"{name}/{model.volume.name}" for name in model.feeds if model.volume]
         given = [name for name, entry in model.parameters.items() if entry.per_run and not entry.estimate]
         states = [name for name in model.states if name not in model.variables.helpers]
-        found = *model.inputs, *per_volume, *states, *given, *self.carried
+        found = *self._inputs, *per_volume, *states, *given, *self.carried
         return [text for text in found if self.turnover.varies(text) and not self.reads_a_response(text)]
 
     @cached_property

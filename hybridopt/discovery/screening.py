@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from ..fitting.procedure import Procedure, Rough, in_canonical_order
 from ..fitting.stacking import LeftOut
 from ..jobs.parallel import Failure, run_jobs
 from ..model.experiment import Experiment, bind
+from ..model.grouping import with_group_effects
 from ..model.model import Model
 from ..prediction.forecast import trajectories
 from ..results.autofit import Fate
@@ -97,6 +98,7 @@ class Screening:
         self.entries: list[Entry] = []
         self.experiments = experiments
         self.folds = _folds(model, experiments, tests)
+        self._model = model
         self._seed = seed
         self._noise = dict(zip(model.observe, model.variables.noise))
         columns = [(fold.measured, fold.variable, fold.sd, fold.baseline) for fold in self.folds]
@@ -106,6 +108,7 @@ class Screening:
     def run(self, candidates: Sequence[Candidate], label: str, resources: Resources) -> None:
         """Enter these candidates, and take them through the folds."""
         known = {entry.candidate.model for entry in self.entries}
+        candidates = [replace(own, model=with_group_effects(own.model, self._model)) for own in candidates]
         running = [Entry(candidate) for candidate in candidates if candidate.model not in known]
         self.entries += running
         for number, fold in enumerate(self.folds, 1):

@@ -98,11 +98,11 @@ class System(Record):
         )
 
     def on(self, model: Model) -> "System":
-        """For the same balances with further states or a correction, or with some parameters no longer estimated."""
+        """For the same balances with further states or a correction, or with other parameters to estimate."""
         own = self.model.variables
         parameters = dict(zip(own.estimated, self.parameters))
         sizes = dict(zip(own.integrated, self.state_scale))
-        kept = np.array([parameters[name] for name in model.variables.estimated])
+        kept = np.array([parameters.get(k, entry.value) for k, entry in model.variables.estimated.items()])
         scale = np.array([sizes.get(name, 0.0) for name in model.variables.integrated])
         return replace(self, model=model, parameters=kept, state_scale=scale)
 

@@ -79,6 +79,11 @@ def _regressions(source: Model | Predictor | Regression, block: str | None) -> S
             f"onnx holds the learned block alone, without the Gaussian-process correction of "
             f"{listed(correction.terms)}. Every other format has that."
         )
+    outputs = [output.name for output in predictor.model.learn[block].outputs]
+    if changed := listed(name for name in outputs if name in predictor.model.variables.effects_on):
+        warn(
+            f"onnx holds the learned block alone, without the effects on {changed}. Every other format has those."
+        )
     return [member.system.learned[block] for member in predictor.record.members]
 
 

@@ -5,6 +5,7 @@ import casadi as ca
 from ..base.records import FrozenMap, require
 from ..dynamics.equations import Equations
 from ..model.discrepancy import corrected
+from ..model.lowering import written_out
 from ..model.model import Model
 from ..prediction.interface import Member
 from ..results.predictor import Predictor
@@ -25,14 +26,18 @@ class Source:
         )
         members = predictor.record.members
         systems = [member.system for member in members]
-        values = [_values(member) for member in members]
-        self.model = systems[0].model
+        models, renamed = zip(*(written_out(system.model) for system in systems))
+        values = [
+            {new.get(name, name): value for name, value in _values(member).items()}
+            for member, new in zip(members, renamed)
+        ]
+        self.model = models[0]
         self.learned = dict(systems[0].learned)
         numbers = values[0]
         self.origin = {name: (0, name) for name in numbers}  # each name's member, and its name there
         correction = predictor.record.correction
         if len(systems) > 1 or correction:
-            self.model, names = stacked([system.model for system in systems])
+            self.model, names = stacked(models)
             self.origin = {own[name]: (k, name) for k, own in enumerate(names) for name in values[k]}
             numbers = {new: values[k][name] for new, (k, name) in self.origin.items()}
             self.learned = dict(zip(self.model.learn, (b for s in systems for b in s.learned.values())))

@@ -127,6 +127,8 @@ def _name_missing_kinetics(model: Model) -> None:
     variables = model.variables
     if model.species and not (model.reactions or model.states or model.learn or variables.estimated):
         warn("the model has no kinetics to fit. Add reactions, or let autofit (--auto) find them.")
+    elif idle := listed(column for column, own in variables.groupings.items() if not own.effects):
+        warn(f"nothing varies by {idle}, since no shared parameter or rate is fitted. Name one under varies.")
 
 
 def _name_undetermined(result: Fit) -> None:

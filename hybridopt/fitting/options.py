@@ -12,6 +12,7 @@ from ..data.read import Data, as_runs
 from ..learners.base import GROUPS
 from ..methods.method import Methods, as_methods
 from ..model.adapting import adapted
+from ..model.grouping import with_groups
 from ..model.experiment import bind
 from ..model.lookup import rules_in
 from ..model.model import Model
@@ -39,6 +40,15 @@ class Options(Record):
         require(1 <= self.starts <= 10_000, "starts must be from 1 to 10,000.")
 
 
+def _warn_of_lone_groups(model: Model) -> None:
+    for column, grouping in model.variables.groupings.items():
+        if len(grouping.labels) == 1:
+            warn(
+                f"all the runs have one '{column}', so they cannot show how its groups differ. "
+                "The intervals for another rest on a guess. Add runs of a second group."
+            )
+
+
 def plan_fit(
     source: Model | Fit,
     data: Data,
@@ -52,12 +62,13 @@ def plan_fit(
     runs = as_runs(data, source)
     if isinstance(source, Fit):
         source = Fit(source.record.with_rules(rules_in(source.model, runs)))
-    model = source.model if isinstance(source, Fit) else adapted(source, runs)
+    model = with_groups(source.model, runs) if isinstance(source, Fit) else adapted(source, runs)
     experiments = bind(model, runs)
     if top_ups := listed(rule.column for rule in model.variables.rules_of("to")):
         warn(
             f"training guesses what {top_ups} added, and may end in a false minimum. Give the logged boluses."
         )
+    _warn_of_lone_groups(model)
     warn_of_unmeasured(model, experiments)
     warn_of_copies(runs, experiments, model.observe)
     procedure = Procedure(

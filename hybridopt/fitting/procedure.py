@@ -91,10 +91,11 @@ class Procedure:
         return replace(self, model=_sized(Task(self.model, in_canonical_order(self.experiments))))
 
     def drawn(self, rng: np.random.Generator) -> "Procedure":
-        """On a bootstrap sample of the runs."""
-        sample = rng.integers(len(self.experiments), size=len(self.experiments))
-        ordered = in_canonical_order(self.experiments)
-        counts = Counter(ordered[k].name for k in sample)
+        """On a bootstrap sample of the runs. Each group is drawn from its own, so that none is missed."""
+        groups: dict[tuple[bool, ...], list[str]] = {}
+        for run in in_canonical_order(self.experiments):
+            groups.setdefault(tuple(run.groups(self.model)), []).append(run.name)
+        counts = Counter(own[k] for own in groups.values() for k in rng.integers(len(own), size=len(own)))
         drawn = [run for run in self.experiments if run.name in counts]
         return replace(self, experiments=drawn, counts=counts)
 
@@ -105,6 +106,8 @@ class Procedure:
         task = Task(self.sized().model, runs, counts)
         source = self.previous or self.warm
         system = source.system if source else task.initial_system(rng)
+        if system.model.variables.groupings != task.model.variables.groupings:
+            system = system.on(task.model)
         if self.scatter:
             system = replace(system, parameters=_scattered(task.model, rng))
         task.check_start(system)
@@ -196,11 +199,13 @@ def _sized(task: Task) -> Model:
 
 
 def _scattered(model: Model, rng: np.random.Generator) -> Array:
-    """Log-uniform around each guess, and within its bounds."""
+    """Log-uniform around each guess, and within its bounds. An effect stays as it is stated."""
     values = []
     for parameter in model.variables.estimated.values():
         low, high = parameter.bounds
-        if parameter.value:
+        if parameter.target:
+            values.append(parameter.value)
+        elif parameter.value:
             ends = np.clip([parameter.value / _SCATTER, parameter.value * _SCATTER], low, high)
             values.append(ends[0] * (ends[1] / ends[0]) ** rng.random())
         else:

@@ -16,6 +16,7 @@ from ..prediction.courses import Courses
 from ..prediction.envelope import Envelope
 from ..prediction.region import Region
 from ..results.fit import FitRecord, Start
+from ..uncertainty.between_groups import BetweenGroups
 from .uncertainty import assess
 
 
@@ -34,6 +35,9 @@ def recorded(
     training = training.refined_around(states, tangents=True)
     stages = [stage for method in methods for stage in method.stages(training)]
     free = np.any([stage.estimates(training) for stage in stages], axis=0)
+    if not any(stage.simulates for stage in stages):  # no method has looked at the spread between groups
+        spread = training.regrouped(()).group_prior.sd
+        training = replace(training, group_prior=replace(training.group_prior, sd=spread))
     uncertainty = assess(training, states, free, previous)
     fine, _ = training.objective.stepper.split
     fine_states = training.objective.stepper.fine_states(states, system.p)
@@ -55,6 +59,7 @@ def recorded(
         first_rows=task.start_rule.first_rows,
         variation=uncertainty.variation,
         model_error=uncertainty.model_error,
+        between_groups=_between_groups(training),
         calibration=uncertainty.calibration,
         informed=uncertainty.informed,
         start_posterior=uncertainty.starts,
@@ -72,6 +77,13 @@ def recorded(
         starts=[Start(seed, outcome.status.succeeded, outcome.message, objective, wsse)],
         history=np.nan_to_num(np.array(training.monitor.history), nan=-1, posinf=-1),
     )
+
+
+def _between_groups(training: Training) -> BetweenGroups | None:
+    prior = training.group_prior
+    names = list(training.task.model.variables.estimated)
+    sd = {names[term.unseen]: float(prior.sd[term.unseen]) for term in prior.terms}
+    return BetweenGroups(sd, prior.runs) if sd else None
 
 
 def _comparable_cost(training: Training, states: Array) -> float:

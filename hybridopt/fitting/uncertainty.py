@@ -1,5 +1,6 @@
 """How certain a finished fit is, from the linearised problem. docs/mathematics.md has the formulas."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..objective.task import Task
 from ..objective.weighting import Scatter, estimated_sd, scatter_of
 from ..results.fit import FitRecord
 from ..uncertainty.noise import Noise
-from ..uncertainty.posterior import Posterior, widening
+from ..uncertainty.posterior import RIDGE, Posterior, widening
 from ..uncertainty.starts import StartPosterior
 from ..uncertainty.variation import Variation
 from .left_out import from_left_out_runs
@@ -65,6 +66,7 @@ def assess(training: Training, states: Array, free: Array, previous: FitRecord |
     posterior = None
     if task.n_theta:
         posterior = _posterior(information, inflation, float(misfit.mean()), found, freedom)
+        posterior = _with_spread_between_groups(posterior, training.group_prior.sd)
     model_error, factor = None, 1.0
     if effects and posterior:
         model_error, factor = from_left_out_runs(
@@ -81,6 +83,24 @@ def assess(training: Training, states: Array, free: Array, previous: FitRecord |
     informed[:, task.local] = information.start_has_effect | ~task.open_start[:, task.local]
     return Assessed(
         noise, posterior, starts, _with_plateaus(training, informed > 0), variation, model_error, factor
+    )
+
+
+def _with_spread_between_groups(posterior: Posterior, sd: Array) -> Posterior:
+    """The groups are a sample too: each effect's prior counts as a reading of 0, whose error has this `sd`."""
+    is_effect = (sd > 0) & (posterior.scale > 0)
+    if not is_effect.any():
+        return posterior
+    rows = np.diag(np.sqrt(posterior.precision))[is_effect]
+    errors = rows * (np.sqrt(posterior.precision) * sd)[is_effect, None] / posterior.scale[is_effect, None]
+    scatter = (
+        np.sqrt(posterior.inflation) * posterior.factor if posterior.scatter is None else posterior.scatter
+    )
+    return replace(
+        posterior,
+        factor=np.vstack([posterior.factor, rows]),
+        scatter=np.vstack([scatter, errors]),
+        precision=np.where(is_effect, RIDGE, posterior.precision),
     )
 
 

@@ -51,7 +51,7 @@ class Direct(Method):
             weights[biases] += np.mean(y - learner.evaluate(x, weights, y.shape[1]), axis=0)
             values[task.graph.weights[name]] = weights
         message = "The learners were fitted to specific rates estimated from splines."
-        if task.model.variables.estimated:
+        if task.model.variables.estimated.keys() - task.model.variables.effects:
             message += " Mechanistic parameters keep their starting values."
         return Outcome(replace(training.moved_to(values), anchor=values), Status.CONVERGED, message)
 

@@ -15,6 +15,7 @@ from ..dynamics.system import System
 from ..numerics.least_squares import Space
 from ..objective import decay as decay_rule
 from ..objective import weighting
+from ..objective.between_groups import GroupPrior
 from ..objective.first_rows import noise_explains_the_moves
 from ..objective.information import Information
 from ..objective.residuals import Objective
@@ -38,6 +39,7 @@ class Training:
     anchor: Array  # what the weak priors are centred on
     decay: Decay
     tuning: bool  # whether the decay is still being chosen
+    group_prior: GroupPrior
     retunings: int = 0
     first_rows: Literal["untested", "held", "free"] = "free"  # see `objective/first_rows.py`
     reweightings: int = 0
@@ -69,6 +71,7 @@ class Training:
             first_rows="untested" if task.model.learn and task.first_rows.any() else "free",
             decay=decay_rule.FIRST_DECAY if isinstance(decay, str) else decay,
             tuning=decay == "auto" and bool(task.decayed.any()),
+            group_prior=GroupPrior.of(task),
         )
         return training.refined_around(task.sketch.states)
 
@@ -96,7 +99,7 @@ class Training:
 
     def space(self, hold: Sequence[str] = ()) -> Space:
         """The unknowns' scales, bounds and priors."""
-        space = self.task.space(self.anchor, self.decay, hold)
+        space = self.group_prior.applied(self.task.space(self.anchor, self.decay, hold))
         if self.first_rows != "free":
             space = replace(space, free=space.free & ~self.task.first_rows)
         return space if self.scale is None else replace(space, scale=self.scale)
@@ -173,15 +176,16 @@ class Training:
         return replace(self, objective=self.objective.with_stepper(finer))
 
     def reviewed(self, hold: Sequence[str], solved: bool, falling: bool = False) -> "Training":
-        """With the sds and the decay that the present values call for.
+        """With the sds, the decay and the spread between groups that the present values call for.
 
         Unless the present objective is `solved`, the residuals are no guide to an sd that nobody states.
         While the cost is still `falling`, the decay does not rise: it would take the misfit for noise, and then
         keep the learner from ever fitting it.
         """
         reviewed = self._reweighted(hold, solved)._retuned(hold, falling)  # noqa: SLF001
+        reviewed = reviewed if falling else reviewed.regrouped(hold)
         if solved and self.first_rows == "untested" and reviewed.has_objective_of(self):
-            free = self.task.space(self.anchor, self.decay, hold).free
+            free = replace(self, first_rows="free").space(hold).free
             if (free & self.task.first_rows).any():
                 freed = replace(self.space(), free=free)
                 is_noise = noise_explains_the_moves(self.objective, freed, self.values)
@@ -219,6 +223,16 @@ class Training:
         self.monitor.objective_changed()
         return replace(counted, decay=chosen)
 
+    def regrouped(self, hold: Sequence[str]) -> "Training":
+        """With the spread between groups chosen anew at the present values."""
+        if not self.group_prior.terms or not np.isfinite(self.wsse):
+            return self
+        linear = self.objective.linearise(self.values, bounds=False)
+        chosen = self.group_prior.retuned(self.task, linear, self.space(hold), self.values)
+        if chosen.precision is not self.group_prior.precision:
+            self.monitor.objective_changed()
+        return replace(self, group_prior=chosen)
+
     def with_settled_decay(self, hold: Sequence[str]) -> "Training":
         """After a solve. A decay that was chosen with something held is chosen again by the next method."""
         return replace(self, tuning=self.tuning and bool(hold))
@@ -226,7 +240,8 @@ class Training:
     def has_objective_of(self, other: "Training") -> bool:
         """Whether both minimise the same function."""
         same_unknowns = (self.first_rows == "free") == (other.first_rows == "free")
-        return self.objective is other.objective and self.decay == other.decay and same_unknowns
+        same_priors = self.decay == other.decay and self.group_prior.precision is other.group_prior.precision
+        return self.objective is other.objective and same_priors and same_unknowns
 
 
 class Outcome(NamedTuple):

@@ -60,7 +60,10 @@ class ModelBuilder:
         states[_text(state)]["ode"] = _text(derivative)
 
     def input(self, name: str, **keys: Any) -> ca.SX:
-        """Add a known signal that is read from the data. Keys: `unit`, `interpolation`, `default` and `response`."""
+        """Add a known signal that is read from the data. Keys: `unit`, `interpolation`, `default` and `response`.
+
+        `group=True` makes it a column of groups, between which all that is fitted, or what `varies=` lists, may differ.
+        """
         return self._add("inputs", name, keys)
 
     def feed(self, name: str, composition: Mapping[Any, Term] | None = None, **keys: Any) -> ca.SX:
@@ -79,7 +82,7 @@ class ModelBuilder:
         self._add("gas", species, {"kla": kla, "saturation": saturation})
 
     def parameter(self, name: str, value: float, **keys: Any) -> ca.SX:
-        """Add a parameter. Further keys: `estimate`, `per_run`, `unit`, `min` and `max`."""
+        """Add a parameter. Further keys: `estimate`, `per_run`, `prior_sd`, `unit`, `min` and `max`."""
         return self._add("parameters", name, {"value": value, **keys})
 
     def define(self, name: str, value: Term) -> ca.SX:

@@ -1,11 +1,11 @@
 """Inputs that are text, such as a strain: each category becomes an input that is 1 where it holds, and else 0."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..base.errors import InputError, listed
+from ..base.errors import InputError, listed, warn
 from ..base.records import parse, plain
 from ..data.headers import spelling
 from ..data.runs import Runs
@@ -26,14 +26,14 @@ def with_categories(model: Model, runs: Runs) -> Model:
     The categories of an earlier fit are found anew, unless an equation reads one by its name.
     """
     model = _folded(model)
-    names = [name for name, entry in model.inputs.items() if entry.of is None and not entry.unit]
+    names = [name for name, entry in model.inputs.items() if not (entry.of or entry.unit or entry.group)]
     if not names:
         return model
     lookups = [Lookup(model, run) for run in runs]
     for name in names:
         columns = [series for lookup in lookups for series in lookup.filled(name)]
         if model.inputs[name].categorical or (columns and all(series.is_text for series in columns)):
-            model = _spread(model, name, _labels(name, lookups))
+            model = _spread(model, name, labels_in(name, lookups))
     return model
 
 
@@ -44,18 +44,42 @@ def without_categories(model: Model, inputs: Mapping[str, Input]) -> Model:
 
 
 def category_of(model: Model, name: str, label: str) -> str:
-    """The input that stands for this category. Raises an `InputError` if there is none."""
+    """The input that stands for this category. Raises an `InputError` if there is none, unless it is a group."""
     known = model.variables.categories[name]
     for indicator, own in known.items():
         if spelling(own) == spelling(label):
             return indicator
+    if grouping := model.variables.groupings.get(name):
+        return grouping.unseen
     raise InputError(
         f"'{name}' is '{label}', which the model has not seen: it knows {listed(map(repr, known.values()))}. "
         "Correct the spelling, or fit it to runs that include this category. To be validated, each needs two runs."
     )
 
 
-def _labels(name: str, lookups: Sequence[Lookup]) -> list[str]:
+def warn_of_unseen_group(model: Model, name: str, label: str) -> None:
+    grouping = model.variables.groupings.get(name)
+    if grouping and category_of(model, name, label) == grouping.unseen:
+        warn(
+            f"'{name}' is '{label}', a group that the fit has not seen: it knows "
+            f"{listed(map(repr, grouping.labels.values()))}. It is predicted as a typical one, with the spread "
+            "between groups in its intervals."
+        )
+
+
+def indicators_for(
+    name: str, entry: Input, labels: Sequence[str], taken: Collection[str]
+) -> dict[str, Input]:
+    """An input for each label of this column."""
+    indicators: dict[str, Input] = {}
+    for label in labels:
+        own = "_".join([name, *re.findall(r"\w+", label[:_LONGEST_LABEL])])
+        kept = {"response": entry.response, "group": entry.group, "varies": entry.varies}
+        indicators[fresh(own, {*taken, *indicators})] = parse(Input, {"of": name, "category": label, **kept})
+    return indicators
+
+
+def labels_in(name: str, lookups: Sequence[Lookup]) -> list[str]:
     labels: dict[str, str] = {}
     for lookup in lookups:
         own = lookup.labels(name)[1]
@@ -106,12 +130,7 @@ def _spread(model: Model, name: str, labels: Sequence[str]) -> Model:
             f'as is_first = {{ of = "{name}", category = "{labels[0]}" }} for each category.'
         )
     taken = {*model.variables.declared, *model.observe}
-    response = model.inputs[name].response
-    indicators: dict[str, Input] = {}
-    for label in labels:
-        own = "_".join([name, *re.findall(r"\w+", label[:_LONGEST_LABEL])])
-        indicators[fresh(own, {*taken, *indicators})] = Input(of=name, category=label, response=response)
-    return _replaced(model, {name: indicators})
+    return _replaced(model, {name: indicators_for(name, model.inputs[name], labels, taken)})
 
 
 def _folded(model: Model) -> Model:
@@ -121,7 +140,7 @@ def _folded(model: Model) -> Model:
         lists = [set(map(str.strip, block.inputs)) for block in model.learn.values()]
         lists += [set(map(_subject, entry.inputs)) for entry in model.harvest.values()]
         all_or_none = all(own.issuperset(indicators) or own.isdisjoint(indicators) for own in lists)
-        if read.isdisjoint(indicators) and all_or_none:
+        if read.isdisjoint(indicators) and all_or_none and name not in model.variables.groupings:
             column = Input(categorical=True, response=model.inputs[next(iter(indicators))].response)
             changes |= {indicator: {name: column} for indicator in indicators}
     return _replaced(model, changes) if changes else model

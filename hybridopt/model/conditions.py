@@ -70,8 +70,9 @@ class Conditions(Record):
             if name not in responses:
                 shares[share := new(f"{name}_share")] = name
                 texts.append(share)
+        unseen = [grouping.unseen for grouping in model.variables.groupings.values()]
         for i, name in enumerate(model.variables.signals):
-            if name in (*responses, *model.variables.measured, *model.variables.rate_rules):
+            if name in (*responses, *unseen, *model.variables.measured, *model.variables.rate_rules):
                 continue
             values = [np.r_[run.signals[i].value, run.signals[i].before] for run in experiments]
             if name in model.feeds and model.volume:

@@ -37,6 +37,7 @@ def changed(name: str, entry: Bounded, effects: Mapping[str, Parameter]) -> str:
 
 
 def check_effects(variables: Variables) -> None:
+    variables.groupings  # noqa: B018 - raises if one is incomplete
     for name, effect in variables.effects.items():
         with located(f"parameters: {name}"):
             targets = variables.changeable

@@ -10,9 +10,10 @@ import numpy as np
 from ..base.errors import InputError, listed, located, warn
 from ..base.records import EMPTY, Array, require
 from ..data import units
+from ..data.headers import spelling
 from ..data.runs import Run, Runs
 from ..data.signals import DENSE, SAME_TIME, Signal, snapped
-from .categories import category_of
+from .categories import category_of, warn_of_unseen_group
 from .doubts import warn_of_far_starts, warn_of_merged_runs
 from .events import events_of
 from .lookup import Cells, Lookup, rules_in
@@ -46,6 +47,7 @@ class Experiment:
     ignored: Sequence[str]
     states: Sequence[str] = ()  # the names of the start values
     overrides: Mapping[str, float] = EMPTY  # the shared parameters that a run to be predicted sets itself
+    unseen_groups: Mapping[str, str] = EMPTY  # its labels that the model does not know, by their column
 
     @property
     def measurements(self) -> Measurements:
@@ -54,6 +56,13 @@ class Experiment:
     @property
     def end_time(self) -> float:
         return float(self.row_times[-1])
+
+    def groups(self, model: Model) -> list[bool]:
+        """For each of the model's `group_inputs`, whether the run is in that group."""
+        signals = dict(zip(model.variables.signals, self.signals))
+        return [
+            bool(signals[name].before or signals[name].value.any()) for name in model.variables.group_inputs
+        ]
 
     def on(self, model: Model) -> "Experiment":
         """For the same balances with further states, which start at zero."""
@@ -188,7 +197,17 @@ class _Binder:
             used,
             ignored,
             list(model.variables.integrated),
+            unseen_groups=self._unseen_groups(),
         )
+
+    def _unseen_groups(self) -> dict[str, str]:
+        found = {}
+        for column, grouping in self.model.variables.groupings.items():
+            for label in dict.fromkeys(self.lookup.labels(column)[1]):
+                if category_of(self.model, column, label) == grouping.unseen:
+                    warn_of_unseen_group(self.model, column, label)
+                    found[column] = spelling(label)
+        return found
 
     def _warn(self, text: str) -> None:
         warn(f"run '{self.run.name}': {text}")
@@ -279,9 +298,10 @@ class _Binder:
         model = self.model
         if name in model.variables.measured:
             return self._held_measurement(model.variables.measured[name], history, anchors[0])
-        if name in model.inputs and model.inputs[name].of and not self.lookup.cells(name).rows.size:
+        entry = model.inputs.get(name)
+        if entry and entry.of and not self.lookup.cells(name).rows.size:
             return self._indicator(name)
-        if name in model.inputs and model.inputs[name].categorical:
+        if entry and not entry.of and (entry.categorical or entry.group):
             raise InputError(
                 f"the categories of '{name}' are known only once the model is fitted. Use the fit."
             )

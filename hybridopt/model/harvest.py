@@ -132,6 +132,7 @@ def _default_inputs(model: Sections) -> list[str]:
         name
         for name, entry in model.inputs.items()
         if not (is_named_like_a_response(name) if entry.response is None else entry.response)
+        and not entry.group
     ]
     sensed = {own for name, entry in model.observe.items() for own in names_in(entry.value or name)}
     measured = [name for name in (*model.species, *model.states) if name in sensed - model.harvest.keys()]

@@ -205,6 +205,11 @@ class Model(Sections):
                 for name in expressions.names_in(text):
                     if name not in known:
                         raise unknown("name", name, [*declared, "t"] if "(" not in name else sorted(known))
+                    if (entry := self.inputs.get(name)) and entry.group and not entry.of:
+                        raise InputError(
+                            f"'{name}' is a column of groups, which act through their effects. "
+                            "Remove it here, or make it a category with categorical = true in place of group."
+                        )
         for name, observation in self.observe.items():
             with located(f"observe: {name}"):
                 _check_name(name)

@@ -77,11 +77,15 @@ class Input(Record):
     of: str | None = None  # the column of categories, for an input that is 1 where that holds `category`
     category: str | None = None
     response: bool | None = None  # whether it answers the culture; if None, `autofit` infers that
+    group: bool = False  # see `grouping.py`; with `of` and no `category`, it stands for all unseen groups
+    varies: Sequence[str] = ()  # between its groups; by default, all that is fitted
 
     def _check(self) -> None:
-        require((self.of is None) == (self.category is None), "of and category go together. Give both.")
+        is_paired = (self.of is None) == (self.category is None) or (self.group and self.of)
+        require(is_paired, "of and category go together. Give both.")
+        require(self.group or not self.varies, "varies is for a column of groups. Add group = true.")
         is_number = self.unit or self.default is not None or self.interpolation == "linear"
-        if is_number and (self.categorical or self.of):
+        if is_number and (self.categorical or self.of or self.group):
             raise InputError("a category has no unit, default or slope.")
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,14 @@ Role = tuple[str, str]  # a variable, and what a column is to it; "" is the vari
 
 def column_of(name: str, role: str) -> str:
     return f"{name}_{role}" if role else name
+
+
+class Grouping(NamedTuple):
+    """A column of groups, once the model knows its labels."""
+
+    labels: dict[str, str]  # by the input that stands for each
+    unseen: str  # the input that stands for any other
+    effects: dict[str, dict[str, str]]  # the parameters' names, by their target and then by those inputs
 
 
 class Variables:
@@ -190,12 +198,43 @@ class Variables:
 
     @cached_property
     def categories(self) -> dict[str, dict[str, str]]:
-        """For each column of text, the inputs that stand for its categories, with those."""
+        """For each column of text, the inputs that stand for its categories, with those. Unseen groups have ""."""
         found: dict[str, dict[str, str]] = {}
         for name, entry in self._model.inputs.items():
-            if entry.of is not None and entry.category is not None:
-                found.setdefault(entry.of, {})[name] = entry.category
+            if entry.of is not None:
+                found.setdefault(entry.of, {})[name] = entry.category or ""
         return found
+
+    @cached_property
+    def group_inputs(self) -> list[str]:
+        """The inputs that stand for groups."""
+        return [name for name, entry in self._model.inputs.items() if entry.group and entry.of]
+
+    @cached_property
+    def groupings(self) -> dict[str, Grouping]:
+        """The `categories` that are columns of groups."""
+        found = {}
+        for column, indicators in self.categories.items():
+            if indicators.keys().isdisjoint(self.group_inputs):
+                continue
+            unseen = [name for name, label in indicators.items() if not label]
+            effects: dict[str, dict[str, str]] = {}
+            for name, entry in self.effects.items():
+                if entry.where in indicators and entry.prior_sd:
+                    effects.setdefault(entry.target, {})[entry.where] = name
+            require(
+                len(unseen) == 1 and all(len(own) == len(indicators) for own in effects.values()),
+                f"inputs: the groups of '{column}' lack an input or an effect. "
+                f"Write {column} = {{ group = true }} in place of them all.",
+            )
+            found[column] = Grouping({k: v for k, v in indicators.items() if v}, unseen[0], effects)
+        return found
+
+    @cached_property
+    def group_effects(self) -> list[str]:
+        """The names of all their effects."""
+        each = (own for grouping in self.groupings.values() for own in grouping.effects.values())
+        return [name for own in each for name in own.values()]
 
     @cached_property
     def outputs(self) -> dict[str, Output]:

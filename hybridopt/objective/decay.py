@@ -29,7 +29,6 @@ _LEAST_FREEDOM = 0.1  # of the points, so that a fit through all of them still h
 def next_decay(task: Task, linear: Linearisation, space: Space, values: Array, decay: float) -> float:
     """The λ that the formula above gives at these values."""
     n = task.n_theta
-    readings = task.readings
     free = space.free[:n]
     decayed = task.decayed[:n][free]
     if not decayed.any():
@@ -38,15 +37,20 @@ def next_decay(task: Task, linear: Linearisation, space: Space, values: Array, d
     scale = space.scale[:n][free]
     variances = _variances(jacobian[:, free] * scale, space.precision[:n][free] * scale**2 + 1e-9)
     determined = np.sum(1 - 2 * decay * variances[decayed])
-    freedom = task.points - determined - np.sum(~decayed) - space.free[n:].sum()
-    noise = residual @ residual / max(freedom, _LEAST_FREEDOM * task.points)
+    noise = effective_noise(task, residual, determined + np.sum(~decayed) + space.free[n:].sum())
+    chosen = _CAUTION * evidence_precision(determined, noise, values[:n][free][decayed]) / 2
+    return float(np.clip(np.nan_to_num(chosen, nan=decay), decay / _LARGEST_STEP, decay * _LARGEST_STEP))
+
+
+def effective_noise(task: Task, residual: Array, absorbed: float) -> float:
+    """The variance of independent noise that would tell as little. The fit has `absorbed` degrees of freedom."""
+    readings = task.readings
+    noise = residual @ residual / max(task.points - absorbed, _LEAST_FREEDOM * task.points)
     if readings.stated.all():
         noise = max(noise, 1.0)
     repeats = np.sum(task.counts[readings.run] ** 2) / task.points
     rho = _autocorrelation(readings, residual)
-    effective_noise = noise * repeats * (1 + rho) / (1 - rho)
-    chosen = _CAUTION * evidence_precision(determined, effective_noise, values[:n][free][decayed]) / 2
-    return float(np.clip(np.nan_to_num(chosen, nan=decay), decay / _LARGEST_STEP, decay * _LARGEST_STEP))
+    return noise * repeats * (1 + rho) / (1 - rho)
 
 
 def has_settled(decay: float, chosen: float, updates: int) -> bool:

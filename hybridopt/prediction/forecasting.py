@@ -61,6 +61,7 @@ def described(
                 noise,
                 result.pooled_calibration,
                 in_sample,
+                experiment.unseen_groups,
             )
         else:
             run = certain(

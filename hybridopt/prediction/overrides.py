@@ -20,7 +20,7 @@ def with_known(model: Model, values: Mapping[str, float]) -> Model:
     parameters = dict(model.parameters)
     for name, value in values.items():
         with located(f"{name}_initial"):
-            parameters[name] = replace(parameters[name], value=value, estimate=False)
+            parameters[name] = replace(parameters[name], value=value, estimate=False, prior_sd=None)
     return replace(model, parameters=parameters)
 
 

@@ -18,6 +18,7 @@ from ..results.validation import Validation
 from .account import add_account_of
 from .agreement import by_role, parity_chart, validation_chart
 from .explained import OWN_RATES, explained_table, how_to_read
+from .groups import add_groups
 from .headings import without_missing_regression
 from .kinetics import has_scores, kinetics_chart, laws_chart, rates_chart, scores_chart
 from .page import Page
@@ -74,6 +75,7 @@ def fit_page(source: Predictor, runs: Runs, test: Runs) -> Page:
     if verdicts:
         _scores(page, source, {role: verdict.compared for role, verdict in verdicts.items()})
         _learned(page, source, Runs({run.name: run for role in verdicts for run in parts[role]}.values()))
+    add_groups(page, model, source.groups)
     _parameters(page, source)
     add_account_of(page, model, Runs({run.name: run for run in (*runs, *test)}.values()))
     add_equations(page, model)
@@ -178,6 +180,7 @@ def _learned(page: Page, source: Predictor, runs: Runs) -> None:
                 page.chart(rates_chart(source, runs))
             chart = kinetics_chart(source, runs)
             title = f"Against their inputs{', for the first member' * (len(source.record.members) > 1)}"
+            title += ", without the effects on them" * bool(source.model.variables.effects)
             if len(chart.panels) <= _FOLDED_FROM:
                 page.text(f"{title}:")
             with page.folded(title if len(chart.panels) > _FOLDED_FROM else None):

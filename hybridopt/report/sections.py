@@ -7,6 +7,7 @@ import casadi as ca
 from ..assessment.verdict import Verdict
 from ..dynamics.equations import Equations, column
 from ..model.expressions import from_casadi
+from ..model.lowering import written_out
 from ..model.model import Model
 from ..results.predictor import Predictor
 from .page import Page
@@ -66,7 +67,8 @@ def add_runs(page: Page, source: Predictor, shown: Sequence[Shown], apart: Seque
                 page.chart(side_by_side(source, [run], titles=False), run is apart[:room][-1])
 
 
-def add_equations(page: Page, model: Model) -> None:
+def add_equations(page: Page, stated: Model) -> None:
+    model, _ = written_out(stated)
     page.heading("Equations")
     states = model.variables.states
     symbols = {name: ca.SX.sym(name) for name in ["t", *states, *model.variables.signals, *model.parameters]}
@@ -87,4 +89,4 @@ def add_equations(page: Page, model: Model) -> None:
     if lines:
         page.code("\n".join(lines))
     with page.folded("The model file"):
-        page.code(model.to_toml())
+        page.code(stated.to_toml())

@@ -115,7 +115,10 @@ class Ensemble(Predictor):
 
     def parameters(self) -> pd.DataFrame:
         """As `Fit.parameters`, for those that all members have: their mean, with their spread counted in the sd."""
-        names = [name for name in self.model.variables.estimated if name in self.record.common]
+        variables = self.model.variables
+        names = [
+            name for name in variables.estimated if name in self.record.common - variables.effects.keys()
+        ]
         each = [Estimated.of(member.system, member.posterior, names) for member in self.record.members]
         return Estimated.pooled(each, self.record.bootstrap).table(self.model)
 

@@ -19,6 +19,7 @@ from ..model.rules import Rule, with_rules
 from ..prediction.courses import Courses
 from ..prediction.envelope import Envelope
 from ..prediction.region import Region
+from ..uncertainty.between_groups import BetweenGroups
 from ..uncertainty.first_rows import FirstRows
 from ..uncertainty.identity import Identity
 from ..uncertainty.noise import Noise
@@ -67,6 +68,7 @@ class FitRecord(Record, Balances):
     first_rows: FirstRows | None = None
     variation: Variation | None = None  # the random effects
     model_error: Variation | None = None
+    between_groups: BetweenGroups | None = None
     calibration: float = 1.0  # the factor on a forecast's variance; see `uncertainty/calibration.py`
     resolution: Array | None = None  # see `Objective.resolution`
     noise: Noise
@@ -156,7 +158,7 @@ class Fit(Predictor):
 
     @property
     def learned(self) -> Mapping[str, Regression]:
-        """Each learned block as a function of its inputs."""
+        """Each learned block as a function of its inputs, without the effects of any group."""
         return self.record.system.learned
 
     @property
@@ -213,14 +215,16 @@ class Fit(Predictor):
         slopes = np.concatenate([np.zeros(0), *map(_typical_slopes, system.learned.values())])
         names = pd.Index([*self.model.variables.estimated, *self.model.variables.outputs], name="name")
         sds = np.vstack([sd[: len(system.parameters)], sd[rate_entries(system)] * slopes[:, None]])
-        return pd.DataFrame(sds, names, ["steady", "drift"])
+        return pd.DataFrame(sds, names, ["steady", "drift"]).drop(
+            list(self.model.variables.effects), errors="ignore"
+        )
 
     def parameters(self, *, weights: bool = False) -> pd.DataFrame:
         """The estimated parameters, with their sd and 95 % confidence interval.
 
         `determined` says whether the data determine each, and `at_bound` whether its `min` or `max` holds it. The
         interval of one that cannot be negative is log-normal. One that was held or is at its bound has none.
-        With `weights`, the learners' weights are listed too; they act on standardised values.
+        With `weights`, the learners' weights are listed too, which act on standardised values, and so are any effects.
         """
         return Estimated.of(self.record.system, self.record.posterior, self._names(weights)).table(self.model)
 
@@ -230,7 +234,8 @@ class Fit(Predictor):
         With `weights`, the learners' weights are listed too.
         """
         names = self._names(weights)
-        return pd.DataFrame(covariance_of(self.record.posterior, len(names)), names, names)
+        every = names if weights else list(self.model.variables.estimated)
+        return pd.DataFrame(covariance_of(self.record.posterior, len(every)), every, every).loc[names, names]
 
     def correlation(self, *, weights: bool = False) -> pd.DataFrame:
         """The correlations of the estimates. Near ±1, the data cannot tell two parameters apart.
@@ -254,7 +259,8 @@ class Fit(Predictor):
         )
 
     def _names(self, weights: bool) -> list[str]:
-        names = list(self.model.variables.estimated)
+        variables = self.model.variables
+        names = [name for name in variables.estimated if weights or name not in variables.effects]
         if weights:
             for name, block in self.model.learn.items():
                 for part in block.learner.parts(*block.shape):

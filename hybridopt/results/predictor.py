@@ -32,6 +32,7 @@ from ..uncertainty.noise import Noise
 from .contents import Contents
 from .discrepancy import Discrepancy, no_table
 from .evidence import Evidence, evidence_of, evidence_table
+from .groups import groups_table
 from .saved import saved_text
 
 
@@ -130,6 +131,15 @@ class Predictor:
         `trusted`.
         """
         return evidence_table(evidence_of(self.record))
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """How the groups differ, for a model with a `group` input: a row for each group and each `name` that varies.
+
+        `value` is a factor on the common value or a shift of it, as `effect` says, with a 95 % interval. `between_sd`
+        is the sd between groups, of the factor's logarithm or of the shift. The group "(new)" is one not yet run.
+        """
+        return groups_table(self.record)
 
     @property
     def mode(self) -> str:

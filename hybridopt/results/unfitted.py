@@ -36,6 +36,7 @@ class Unfitted(Balances):
     bootstrap = False
     calibration = pooled_calibration = persistence = 1.0
     posterior = region = envelope = variation = model_error = resolution = courses = discrepancy = None
+    between_groups = None
 
     def __init__(self, model: Model) -> None:
         self.model = model

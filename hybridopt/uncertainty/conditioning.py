@@ -92,7 +92,8 @@ def _inflation(prior: Uncertainty, experiment: Experiment) -> Source:
     """At a size of 1, by which each thing changes by its own size."""
     system = prior.system
     in_p = np.zeros(len(system.p))
-    in_p[: len(system.parameters)] = np.abs(system.parameters)
+    estimated = system.model.variables.estimated.values()
+    in_p[: len(estimated)] = np.abs(system.parameters) * [not entry.target for entry in estimated]
     entries, gains = rate_gains(system)
     in_p[entries] = gains
     sizes = np.r_[np.abs(prior.start) * np.isin(experiment.origin, ("first row", "estimated")), in_p]

@@ -1,19 +1,22 @@
 """What a fit leaves unknown about a run, before any of that run's readings is seen.
 
 all runs   the estimates, and the model's own error
+a group    its effects, if training has not seen it
 one run    its start values, its random effects, and its deviation from a correction
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..base.records import Array
+from ..base.records import EMPTY, Array
 from ..dynamics.setting import Setting
 from ..dynamics.system import System
 from ..model.discrepancy import correction_of
+from .between_groups import BetweenGroups
 from .description import ESTIMATES, Level, Source, Uncertainty
 from .noise import Noise
 from .posterior import Posterior, widening
@@ -35,6 +38,8 @@ class Estimates(Protocol):
     @property
     def model_error(self) -> Variation | None: ...
     @property
+    def between_groups(self) -> BetweenGroups | None: ...
+    @property
     def calibration(self) -> float: ...
     @property
     def resolution(self) -> Array | None: ...
@@ -49,11 +54,19 @@ def certain(fit: Estimates, run: str, time: float, start: Array, noise: Noise) -
 
 
 def prior(
-    fit: Estimates, run: str, time: float, start: Start, noise: Noise, factor: float, in_sample: bool = False
+    fit: Estimates,
+    run: str,
+    time: float,
+    start: Start,
+    noise: Noise,
+    factor: float,
+    in_sample: bool = False,
+    unseen_groups: Mapping[str, str] = EMPTY,
 ) -> Uncertainty:
     """For a run that starts at `time`. `factor` is on the variances, beyond the fit's own calibration.
 
-    `in_sample` is for a training run, whose random effects the estimates have partly absorbed.
+    `in_sample` is for a training run, whose random effects the estimates have partly absorbed. Runs with the same
+    `unseen_groups` share those groups' effects.
     """
     states = len(start.values)
     root = _estimates_root(fit)
@@ -70,6 +83,8 @@ def prior(
         sources.append(effects.source("random effects", Level.RUN, states, time).scaled(factor * widened))
     if fit.model_error:
         sources.append(fit.model_error.source("model error", Level.ALL_RUNS, states, time).scaled(factor))
+    if fit.between_groups:  # left-out runs of known groups say nothing of it, so it takes no factor
+        sources += fit.between_groups.sources(fit.system.model, unseen_groups)
     return replace(certain(fit, run, time, start.values, noise), sources=sources)
 
 

@@ -86,6 +86,11 @@ def _source(fit: Fit | Ensemble) -> FitRecord:
         record = members[0] if isinstance(fit, AutoFit) else fullest
     model = record.model
     require(model.learn, f"the model '{model.name}' has no learned rate, so there is nothing to distil.")
+    require(
+        not model.variables.effects,
+        f"distil finds one law for all runs, and here effects change {listed(model.variables.effects_on)}. "
+        "Fit the runs of one group without them, and distil that.",
+    )
     return record
 
 
