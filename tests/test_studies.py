@@ -29,6 +29,7 @@ NEEDS |= {
         "campaigns",
         "cell_culture",
         "design_space",
+        "groups",
         "laws",
         "page",
         *NEEDS,

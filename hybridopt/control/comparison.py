@@ -47,15 +47,26 @@ def totals_of(plan: Outcome) -> list[Total]:
 
 
 def rival_of(plan: Outcome) -> Best | None:
-    """The best training run at the recipe's scale."""
-    return best_run(plan.record.schedule.goals, bool(plan.problem.maximize), plan.final_time, _volume(plan))
+    """The best training run at the recipe's scale, and of its groups."""
+    alike = _volume(plan), _groups(plan)
+    return best_run(plan.record.schedule.goals, bool(plan.problem.maximize), plan.final_time, *alike)
+
+
+def _groups(plan: Outcome) -> list[str]:
+    variables = plan.record.source.model.variables
+    return [
+        name for name in variables.group_inputs if course_of(plan).signals[0, variables.signals.index(name)]
+    ]
 
 
 def rivals_of(plan: Outcome) -> dict[str, Array]:
     """For a point of a front: the objectives of each training run at its scale that meets the constraints."""
     if plan.record.schedule.time:  # a run under way cannot start afresh
         return {}
-    each = [runs_as_fitted(own.goals, plan.final_time, _volume(plan)) for own in plan.record.promises]
+    each = [
+        runs_as_fitted(own.goals, plan.final_time, _volume(plan), _groups(plan))
+        for own in plan.record.promises
+    ]
     values = [{own.run: own.objective for own in runs if own.is_feasible} for runs in each]
     return {
         run: np.array([own[run] for own in values]) for run in values[0] if all(run in own for own in values)

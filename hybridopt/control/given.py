@@ -8,7 +8,7 @@ from ..base.errors import InputError, located
 from ..base.records import Array, require
 from ..data.headers import text_of
 from ..data.signals import Signal
-from ..model.categories import category_of, warn_of_unseen_group
+from ..model.categories import category_of, indicator_of
 from ..model.model import Model
 from ..model.variables import Role
 from .decisions import Profile
@@ -20,9 +20,16 @@ Amounts = Mapping[Role, Mapping[float, float]]  # for some of the model's `event
 
 def given_signals(goals: Goals, problem: Problem) -> dict[str, Signal]:
     """In a run under way, its table's rows to come go on for what the problem does not name."""
+    warn_of_unseen_groups(goals.model, problem)
     to_come = goals.underway.signals_to_come if goals.underway else {}
     names = goals.model.variables.signals
     return {name: to_come.get(name) or _profile(goals.model, problem, name) for name in names}
+
+
+def warn_of_unseen_groups(model: Model, problem: Problem) -> None:
+    for column in model.variables.groupings:
+        if isinstance(given := problem.inputs.get(column), str | float):
+            category_of(model, column, text_of(given))
 
 
 def given_amounts(goals: Goals, problem: Problem) -> dict[Role, dict[float, float]]:
@@ -43,10 +50,7 @@ def _profile(model: Model, problem: Problem, name: str) -> Signal:
     given = problem.inputs.get(name)
     entry = model.inputs.get(name)
     if entry and entry.of and given is None and name not in problem.controls:
-        is_chosen = name == _category(model, problem, entry.of)
-        if is_chosen:
-            warn_of_unseen_group(model, entry.of, text_of(problem.inputs[entry.of]))
-        return Signal.constant(float(is_chosen))
+        return Signal.constant(float(name == _category(model, problem, entry.of)))
     if isinstance(given, str):
         raise InputError(f"inputs: {name}: expected a number, but got '{given[:60]}'.")
     if isinstance(given, Profile):
@@ -70,4 +74,4 @@ def _category(model: Model, problem: Problem, column: str) -> str:
             f"the input '{column}' needs a category. Add it to [inputs], like {column} = \"{example}\"."
         )
     with located("inputs"):
-        return category_of(model, column, text_of(given))
+        return indicator_of(model, column, text_of(given))

@@ -1,5 +1,6 @@
 """The training runs as a problem sees them."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,23 +36,30 @@ def training_courses(goals: Goals) -> dict[str, Course]:
     return courses_of(goals.result)
 
 
-def best_run(goals: Goals, maximize: bool, end: float, volume: float | None = None) -> Best | None:
+def best_run(
+    goals: Goals, maximize: bool, end: float, volume: float | None = None, groups: Collection[str] = ()
+) -> Best | None:
     """The one of `runs_as_fitted` with the best objective: among those that meet the constraints, if any do."""
-    found = runs_as_fitted(goals, end, volume)
+    found = runs_as_fitted(goals, end, volume, groups)
     found = [best for best in found if best.is_feasible] or found
     return (max if maximize else min)(found, key=lambda best: best.objective, default=None)
 
 
-def runs_as_fitted(goals: Goals, end: float, volume: float | None = None) -> list[Best]:
+def runs_as_fitted(
+    goals: Goals, end: float, volume: float | None = None, groups: Collection[str] = ()
+) -> list[Best]:
     """Each training run's objective.
 
-    Given the recipe's start `volume`, runs at another scale do not count.
+    Given the recipe's start `volume`, runs at another scale do not count. Nor do any outside its `groups`, which are
+    named by their inputs.
     """
     model = goals.original
     names = list(goals.scenarios[0].system.model.variables.integrated)
     own = [names.index(name) for name in model.variables.integrated]
     found = []
     for name, whole in training_courses(goals).items():
+        if not all(whole.signals[:, model.variables.signals.index(group)].any() for group in groups):
+            continue
         course = whole.between(whole.time[0], end) if end > whole.time[0] else whole
         if volume and model.volume:
             ratio = course.states[0, list(model.variables.states).index(model.volume.name)] / volume

@@ -12,8 +12,8 @@ from ..data.read import Data, as_runs
 from ..learners.base import GROUPS
 from ..methods.method import Methods, as_methods
 from ..model.adapting import adapted
-from ..model.grouping import with_groups
 from ..model.experiment import bind
+from ..model.grouping import with_groups
 from ..model.lookup import rules_in
 from ..model.model import Model
 from ..results.fit import Fit

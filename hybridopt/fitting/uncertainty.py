@@ -72,6 +72,8 @@ def assess(training: Training, states: Array, free: Array, previous: FitRecord |
         model_error, factor = from_left_out_runs(
             training, information, posterior, effects, variation, inflation
         )
+    if training.group_prior.terms:  # a group's few runs leave it as uncertain as the mixed model says
+        factor = max(factor, 1.0)
     if not task.local.size:
         return Assessed(noise, posterior, variation=variation, model_error=model_error, calibration=factor)
     covariance = information.start_sandwich(inflation) * widening(freedom or np.inf) ** 2

@@ -43,7 +43,7 @@ def without_categories(model: Model, inputs: Mapping[str, Input]) -> Model:
     return _replaced(model, {own: {name: inputs[name]} for name in categories for own in categories[name]})
 
 
-def category_of(model: Model, name: str, label: str) -> str:
+def indicator_of(model: Model, name: str, label: str) -> str:
     """The input that stands for this category. Raises an `InputError` if there is none, unless it is a group."""
     known = model.variables.categories[name]
     for indicator, own in known.items():
@@ -57,14 +57,17 @@ def category_of(model: Model, name: str, label: str) -> str:
     )
 
 
-def warn_of_unseen_group(model: Model, name: str, label: str) -> None:
+def category_of(model: Model, name: str, label: str) -> str:
+    """As `indicator_of`, with a warning for a group that the model has not seen."""
+    indicator = indicator_of(model, name, label)
     grouping = model.variables.groupings.get(name)
-    if grouping and category_of(model, name, label) == grouping.unseen:
+    if grouping and indicator == grouping.unseen:
         warn(
             f"'{name}' is '{label}', a group that the fit has not seen: it knows "
             f"{listed(map(repr, grouping.labels.values()))}. It is predicted as a typical one, with the spread "
             "between groups in its intervals."
         )
+    return indicator
 
 
 def indicators_for(

@@ -13,7 +13,7 @@ from ..data import units
 from ..data.headers import spelling
 from ..data.runs import Run, Runs
 from ..data.signals import DENSE, SAME_TIME, Signal, snapped
-from .categories import category_of, warn_of_unseen_group
+from .categories import category_of, indicator_of
 from .doubts import warn_of_far_starts, warn_of_merged_runs
 from .events import events_of
 from .lookup import Cells, Lookup, rules_in
@@ -205,7 +205,6 @@ class _Binder:
         for column, grouping in self.model.variables.groupings.items():
             for label in dict.fromkeys(self.lookup.labels(column)[1]):
                 if category_of(self.model, column, label) == grouping.unseen:
-                    warn_of_unseen_group(self.model, column, label)
                     found[column] = spelling(label)
         return found
 
@@ -350,7 +349,7 @@ class _Binder:
         column = self.model.inputs[name].of or ""
         rows, labels = self.lookup.labels(column)
         require(labels, self.lookup.missing(column))
-        meant = {label: category_of(self.model, column, label) for label in dict.fromkeys(labels)}
+        meant = {label: indicator_of(self.model, column, label) for label in dict.fromkeys(labels)}
         values = np.array([meant[label] == name for label in labels], float)
         last = np.r_[np.diff(self.time[rows]) > 0, True]
         return Signal(self.time[rows][last], values[last], np.zeros(last.sum()), values[last][0]).simplified()

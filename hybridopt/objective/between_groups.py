@@ -48,8 +48,7 @@ class GroupPrior:
         """At the sds that the model states."""
         variables = task.model.variables
         place = {name: i for i, name in enumerate(variables.estimated)}
-        members = np.array([run.groups(task.model) for run in task.experiments])
-        runs = dict(zip(variables.group_inputs, map(int, task.counts @ members)))
+        runs = dict(zip(variables.group_inputs, map(int, task.counts @ task.members)))
         sd, held = np.zeros(task.n_theta), np.zeros(task.n_theta, bool)
         terms = []
         for column, grouping in variables.groupings.items():

@@ -37,7 +37,8 @@ class HarvestPrior(NamedTuple):
     misfit: Array
 
     @classmethod
-    def of(cls, sketch: Sketch, readings: Readings) -> "HarvestPrior":
+    def of(cls, sketch: Sketch, readings: Readings, members: Array) -> "HarvestPrior":
+        """`members` (runs, groups) says who is in which. What a group's own intercept explains is no misfit."""
         model = sketch.graph.model
         translation = model.variables.translation
         estimated = model.variables.estimated
@@ -48,9 +49,12 @@ class HarvestPrior(NamedTuple):
             if name not in translation.coefficients or not own.any():
                 continue
             summaries = _summaries(sketch, name, readings.node[own])
+            names = translation.coefficients[name]
+            if names[0] in model.variables.effects_on:
+                groups = members[readings.run[own]]
+                summaries = np.c_[summaries, groups - groups.mean(axis=0)]
             stated = np.nan_to_num(readings.measured.sd * readings.slope)[own].mean()
             guess, sd, misfit[j] = _ridge(summaries, readings.target[own], stated)
-            names = translation.coefficients[name]
             is_given = any(model.parameters[key].value for key in names)
             for k, key in enumerate(names):
                 if key in estimated:

@@ -69,7 +69,8 @@ class Task:
         self.points = float(self.counts[readings.run].sum())
         self.start, self.start_variance = map(np.array, zip(*map(self.start_rule.first_row, experiments)))
         self.sketch = Sketch(self.graph, self.grid, readings, self.start)
-        self.harvest = HarvestPrior.of(self.sketch, readings)
+        self.members = np.array([run.groups(model) for run in experiments], float)  # of each group
+        self.harvest = HarvestPrior.of(self.sketch, readings, self.members)
         self.observations = Observations.of(model, readings, len(self.grid), self.counts, self.harvest.misfit)
         self.state_scale = self.sketch.state_scale
         self.state_bounds = np.array([entry.bounds for entry in model.variables.integrated.values()]).T

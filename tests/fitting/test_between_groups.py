@@ -237,3 +237,36 @@ def test_autofit_gives_each_structure_its_effects():
         assert len(member.groups)
         assert not any("clone" in text for block in member.model.learn.values() for text in block.inputs)
     assert fit.wsse(clones()) < 3
+
+
+def problem_for(label):
+    return ho.Problem.from_toml(f"""
+        maximize = "X*V"
+        horizon = 8
+        intervals = 4
+        at_end = ["V <= 1.5", "S <= 3"]
+        initial = {{ X = 0.5, S = [2, 15] }}
+        controls = {{ F = [0, 0.1] }}
+        inputs = {{ clone = "{label}" }}
+    """)
+
+
+@pytest.mark.study
+def test_proposed_runs_calibrate_a_group_not_yet_run():
+    with pytest.warns(ho.HybridoptWarning, match=UNSEEN):
+        proposal = ho.propose(monod_fit(), problem_for("new"), runs=2)
+        before = ho.optimize(monod_fit(), problem_for("new"), starts=1)
+    assert set(proposal.recipes["clone"].dropna()) == {"new"}
+    plant = MONOD.with_parameters(mu_max=0.55)
+    runs = ho.simulate(plant, proposal.recipes.drop(columns="clone"), seed=0).to_frame().assign(clone="new")
+    fit = ho.fit(monod_fit(), pd.concat([clones(), runs]))
+    assert relative_factors(fit, "mu_max")["new"] == pytest.approx(0.55 / 0.4, rel=0.1)
+    after = ho.optimize(fit, problem_for("new"), starts=1)
+    assert np.ptp(after.interval) / after.objective < 0.3 * np.ptp(before.interval) / before.objective
+
+
+@pytest.mark.study
+def test_a_plan_is_not_held_to_another_groups_runs():
+    plan = ho.optimize(monod_fit(), problem_for("A"), starts=1)
+    assert plan.objective < clones().query("run == 'C_r1'")["X"].max()
+    assert "reached already" not in repr(plan)

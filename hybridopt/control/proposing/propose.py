@@ -16,6 +16,7 @@ from ...model.model import Model
 from ...results.predictor import Predictor
 from ...results.unfitted import as_predictor
 from ..design import optimize
+from ..given import warn_of_unseen_groups
 from ..parameters import as_start_values
 from ..plan import PlanRecord
 from ..problem import Problem
@@ -122,6 +123,7 @@ def propose(
     table = pd.DataFrame([_row(spreads[k], _purpose(found[k], found[0], gains[k])) for k in chosen])
     table.insert(0, "run", names)
     table.insert(4, "chance", objectives.chances(chosen, seed))
+    warn_of_unseen_groups(source.model, problem)
     if plan.record.note:
         warn(plan.record.note)
     if not source.converged:

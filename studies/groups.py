@@ -1,0 +1,4 @@
+from simulated.groups import main
+
+if __name__ == "__main__":
+    main()
