@@ -18,10 +18,13 @@ from ..jobs.parallel import Failure, run_jobs
 from ..model.experiment import Experiment
 from ..model.expressions import names_in
 from ..model.model import Model
+from ..prediction.interface import Result
 from ..results.predictor import Predictor
+from ..uncertainty.identity import training_run
 from .changes import Change
 from .domain import Distance, Domain
 from .recipe import recipe_of
+from .settings import require_number
 from .study import Factor, Response, Study
 from .variants import Batch, Variants, one_run
 from .widening import factors_for, shortfalls
@@ -30,6 +33,9 @@ _LANES = 4096  # simulated at once; more no longer fit in the cache
 _PER_JOB = 16  # batches
 _SAME = 1e-3  # of a factor's range: a recipe that varies by less has one value
 _PROBES = 8  # settings at which the draws' spread is set beside the left-out errors
+_INTERVALS = (30, 60, 120, 240, 480, 1999)  # the last only checks the others, and shares no time with them
+_PEAK = 0.005  # of a response's span over a run: so much of its top may be missed
+_ROUNDING = 1e-4  # of a response: the integrator's error
 
 Found = TypeVar("Found")
 
@@ -56,6 +62,7 @@ class Space:
         for name, factor in study.factors.items():
             with located(f"factors: {name}"):
                 changes.append(factor.change(name))
+                require_number(model, changes[-1].column)
                 changes[-1].target(model)
         _require_apart(model, list(study.factors), changes)
         responses = study.all_responses
@@ -65,15 +72,40 @@ class Space:
                     f"subject_to: '{response.text}' has a value only at harvest. Move it to at_end."
                 )
         variants = Variants.of(
-            result, experiment, changes, [*model.observe, *(own.text for own in responses)]
+            result, _as_new(result, experiment), changes, [*model.observe, *(own.text for own in responses)]
         )
         levels = []
         for k, (name, factor) in enumerate(study.factors.items()):
             with located(f"factors: {name}"):
                 levels.append(_set_level(variants, k, factor, experiment))
         space = cls(study, variants, np.array(levels), seed, jobs, scheduler)
-        probes = variants.batch(space.levels(space.filling(_PROBES)))
-        return replace(space, shortfalls=shortfalls(variants, probes))
+        probes = space.levels(space.filling(_PROBES))
+        return replace(
+            space,
+            variants=space.finding_peaks(np.vstack([space.set_levels, probes])),
+            shortfalls=shortfalls(variants, variants.batch(probes)),
+        )
+
+    def finding_peaks(self, levels: Array) -> Variants:
+        """With times so close that a highest or lowest value is not missed, as where a substrate runs out."""
+        if all(own.when == "end" for own in self.responses):
+            return self.variants
+        member = next(iter(self.variants.runs))
+        *candidates, finest = (replace(self.variants, intervals=own) for own in _INTERVALS)
+        courses = finest.along(member, finest.batch(levels), ["observed"])[0]
+        spans = np.nan_to_num(np.ptp(courses, axis=1))[:, -len(self.responses) :].max(axis=0)
+        peaks = self._reduced(courses)
+        for variants in candidates:
+            missed = np.abs(
+                self._reduced(variants.along(member, variants.batch(levels), ["observed"])[0]) - peaks
+            )
+            if not (missed > _PEAK * spans + _ROUNDING * np.abs(peaks)).any():
+                return variants
+        warn(
+            f"a specification that holds throughout has so sharp a peak that {_INTERVALS[-2]} times miss its top. "
+            "Leave a margin in its limit."
+        )
+        return candidates[-1]
 
     @property
     def names(self) -> list[str]:
@@ -177,6 +209,13 @@ class Space:
 
 def _worked(variants: Variants, work: Callable[[Batch], Found], batches: Sequence[Array]) -> list[Found]:
     return [work(variants.batch(levels)) for levels in batches]
+
+
+def _as_new(result: Result, run: Experiment) -> Experiment:
+    """A training run lends its recipe and its start, but not what was estimated for it alone."""
+    if training_run(run, result.runs, result.identities) is None:
+        return run
+    return replace(run, name=f"new {run.name}", history=run.history.where(run.history.opening))
 
 
 def _require_apart(model: Model, names: Sequence[str], changes: Sequence[Change]) -> None:
