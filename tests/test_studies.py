@@ -13,6 +13,7 @@ NEEDS = {"accuracy": "astaxanthin", "cho": "cho", "pichia": "pichia", "regularis
 NEEDS |= {
     "unseen_runs": "measured",
     "drafts": "measured",
+    "measured_groups": "measured",
     "measured_laws": "measured",
     "sbml_suite": "sbml_suite",
 }
@@ -29,6 +30,7 @@ NEEDS |= {
         "campaigns",
         "cell_culture",
         "design_space",
+        "transfer",
         "groups",
         "laws",
         "page",

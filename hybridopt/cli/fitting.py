@@ -148,7 +148,7 @@ def write_fit(
             is_scored = bool(test and not failures and len(result.compare(test)))
             if is_scored:
                 shown += ["Test runs:", result.score(test, by="variable", intervals=True)]
-            elif not test and result.contents.candidates.empty:
+            elif not test and result.contents.candidates.empty and result.contents.comparison.empty:
                 shown.append(f"{NONE_HELD_OUT} Validate it, or use --test.")
             page = report_page(result, train, test or None, [*output.notes, *failures])
             shown += page.sentences if is_scored else []
@@ -197,6 +197,8 @@ def _summary(result: "Predictor") -> list[object]:
         if contents.discrepancy not in result.message:
             shown.append(contents.discrepancy)
         shown += [readable(explained_table(contents), result.model), how_to_read(contents), ""]
+    if len(contents.changes):
+        shown.append(contents.changes.reset_index())
     if len(contents.parameters):
         shown.append(contents.parameters.reset_index())
     return shown

@@ -24,6 +24,7 @@ from .kinetics import has_scores, kinetics_chart, laws_chart, rates_chart, score
 from .page import Page
 from .sections import WSSE, add_equations, add_runs, add_verdict, add_worst
 from .trajectories import Shown, shown_runs
+from .transfer import add_transfer
 
 _MOST_RUNS = 60  # that are drawn
 _MOST_RATE_RUNS = 16
@@ -51,12 +52,16 @@ def fit_page(source: Predictor, runs: Runs, test: Runs) -> Page:
         _laws(page, model, laws, contents.parameters)
         page.heading("Its fit")
         page.verdict(" ".join(laws.findings), source.converged and laws.error <= _NEAR_NOISE)
+    if len(contents.comparison):
+        add_transfer(page, source)
     if "test" in parts and "test" not in verdicts:
         page.verdict("The test runs could not be scored, so the model is not validated.", False)
     elif verdicts:
         verdict = verdicts[main].beside(verdicts["training"]) if len(verdicts) > 1 else verdicts[main]
         add_verdict(page, verdict, source.converged)
-    page.text(f"{source.message} Each value is predicted {_PREDICTED[source.mode]}.")
+    page.text(
+        f"{source.message * contents.comparison.empty} Each value is predicted {_PREDICTED[source.mode]}.".strip()
+    )
     if len(contents.explained):
         page.heading("What the balances explain")
         page.text(contents.discrepancy)
@@ -115,7 +120,7 @@ def _verdicts(source: Predictor, parts: Mapping[str, Runs]) -> dict[str, Verdict
     """On the parts that can be scored."""
     with quietly():
         training = bind(source.model, parts.get("training", Runs()))
-    searched = not source.contents.candidates.empty
+    searched = not (source.contents.candidates.empty and source.contents.comparison.empty)
     found = {}
     for role, part in parts.items():
         try:

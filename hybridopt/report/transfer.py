@@ -2,17 +2,22 @@
 
 import numpy as np
 
-from ..results.contents import Contents
+from ..control.trust import Trust
+from ..results.predictor import Predictor
 from .chart import TRAINING, Chart, Panel
 from .page import Page
 
 
-def add_transfer(page: Page, contents: Contents) -> None:
-    changes, comparison = contents.changes, contents.comparison
+def add_transfer(page: Page, source: Predictor) -> None:
+    changes, comparison = source.contents.changes, source.contents.comparison
+    trust = Trust.of(source.record, source.model.observe)
+    page.verdict(source.message, source.converged and not trust.doubts)
+    if trust.evidence and trust.doubts:
+        page.items(trust.doubts)
     if len(changes):
         page.heading("What changed")
         page.text(
-            "Each factor is the new value over the old, with its 95 % interval. For a learned rate it is taken along the "
+            "A factor is the new value over the old, with a 95 % interval. For a learned rate it is taken along the "
             "new runs. Its shape is the share of the new rate that this factor does not explain."
         )
         panel = Panel("", "new over old", names=list(changes.index))
@@ -25,7 +30,8 @@ def add_transfer(page: Page, contents: Contents) -> None:
     if len(comparison) > 1:
         page.heading("Against the old fit and the new runs alone")
         page.text(
-            "The RMSE of new runs that each did not see, with each variable in units of its sd. All but the old fit had "
-            "one run or more fewer than the result has, and these runs also chose the result."
+            "The RMSE of left-out new runs, with each variable in units of its sd. The fits that predicted them had "
+            "fewer runs than the result has. These errors also chose the result."
         )
         page.table(comparison.rename_axis("predicted by").reset_index())
+    page.heading("The result on the runs")

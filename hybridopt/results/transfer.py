@@ -1,13 +1,13 @@
 """The result of carrying a fit to a new group."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Literal
 
 import pandas as pd
 
 from ..base.errors import listed
-from ..base.records import EMPTY, Record, plain
+from ..base.records import EMPTY, Record
 from .contents import Contents
 from .ensemble import Ensemble, EnsembleRecord
 
@@ -50,6 +50,11 @@ class TransferRecord(EnsembleRecord):
     errors: Mapping[str, float] = EMPTY  # by the keys of `WAYS`
     changes: Sequence[Changed] = ()
 
+    @property
+    def has_helped(self) -> bool:
+        """Whether the result did better than the new runs alone, as far as left-out runs tell."""
+        return self.way != "alone" and self.errors.get("result", 0) < self.errors.get("alone", float("inf"))
+
     def summary(self) -> str:
         """In plain words."""
         count = self.new_runs
@@ -64,6 +69,8 @@ class TransferRecord(EnsembleRecord):
         return (
             f"{text} On left-out new runs the error is {errors['result']} sds, against {errors['old']} for the old fit "
             f"and {errors['alone']} for the other new runs alone."
+            + " So these runs show no gain from the old fit."
+            * (self.way != "alone" and not self.has_helped)
         )
 
     def _differences(self) -> str:
@@ -86,7 +93,7 @@ class Transfer(Ensemble):
 
     @property
     def way(self) -> str:
-        """What it consists of: "adapted", "mixed", "alone" if the old fit does not help, or "old" if that needs no change."""
+        """It is "adapted", "mixed", "alone" if the old fit does not help, or "old" if that needs no change."""
         return self.record.way
 
     @property
@@ -97,11 +104,7 @@ class Transfer(Ensemble):
         `shape` is the share of the new rate that this factor does not explain, mostly `through` that state or input.
         """
         columns = ["name", "factor", "lower", "upper", "shape", "through"]
-        return (
-            pd.DataFrame(plain(self.record.changes), columns=columns)
-            .fillna({"through": ""})
-            .set_index("name")
-        )
+        return pd.DataFrame(map(astuple, self.record.changes), columns=columns).set_index("name")
 
     @property
     def comparison(self) -> pd.Series:

@@ -1,6 +1,7 @@
 """How the adapted kinetics differ from the old ones, in a few numbers."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def _changes(old: FitRecord, new: FitRecord) -> dict[str, tuple[float, float, fl
     rows[:, Row.time] = np.concatenate([course.time for _, course in new.courses])
     rows[:, graph.layout.value] = np.vstack([course.signals for _, course in new.courses])
     root = new.posterior.predictive_root
-    found = {}
+    found: dict[str, tuple[Any, Any, float, str]] = {}
     estimated = list(variables.estimated)
     for name, value in zip(old.model.variables.estimated, old.system.parameters):
         if name not in variables.auxiliary and value:

@@ -54,13 +54,14 @@ def recorded(old: FitRecord, found: Adapted) -> FitRecord:
         first_rows=old.first_rows,
         variation=_between_runs(found),
         model_error=_model_error(found),
+        between_groups=old.between_groups,
         resolution=training.objective.resolution(training.values, states),
         noise=replace(
             old.noise, absolute=old.noise.absolute * factors, relative=old.noise.relative * factors
         ),
         decay=old.decay,
         group_decay=old.group_decay,
-        posterior=_posterior(found.root[: task.n_theta]) if task.n_theta else None,
+        posterior=posterior_with(found.root[: task.n_theta]) if task.n_theta else None,
         region=old.region and _widened(old.region, features),
         envelope=old.envelope and envelope and _joined(old.envelope, envelope),
         courses=Courses.of(
@@ -85,7 +86,8 @@ def _model_error(found: Adapted) -> Variation | None:
     return replace(gains, steady=gains.steady * found.sds[Block(STEADY)], drift=gains.drift * drift)
 
 
-def _posterior(root: Array) -> Posterior:
+def posterior_with(root: Array) -> Posterior:
+    """For this root of the covariance."""
     sd = np.linalg.norm(root, axis=1)
     unit = root / np.where(sd > 0, sd, 1)[:, None]
     strengths, directions = np.linalg.eigh(unit @ unit.T + np.diag(sd == 0))

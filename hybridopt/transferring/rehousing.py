@@ -1,5 +1,6 @@
 """An old fit's kinetics, in the vessel of the new runs and without the categories that do not apply to those."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,17 @@ from ..model.model import Model
 from ..model.parts import Input
 from ..model.rules import with_rules
 from ..results.fit import FitRecord
+from .recording import posterior_with
+from .terms import places, with_parameters
 
 _OTHER_SCALE = 2.0  # the ratio of start volumes from which a learner reads the volume and the flows to scale
 
 
 def rehoused(old: FitRecord, runs: Runs, vessel: Model | None) -> FitRecord:
+    columns = _new_categories(replace(old.model, columns=vessel.columns) if vessel else old.model, runs)
+    old = _without_groups(old, columns)
     model = _in_vessel(old.model, vessel) if vessel else old.model
-    model = _with_starts(_with_typical_categories(model, runs), old, runs)
+    model = _with_starts(_as_typical(model, columns), old, runs)
     model = with_rules(model, rules_in(model, runs))
     signals = old.model.variables.signals
     courses = old.courses if set(signals) <= set(model.variables.signals) else None
@@ -53,7 +58,9 @@ def _in_vessel(model: Model, vessel: Model) -> Model:
         name: entry for name, entry in vessel.parameters.items() if not entry.estimate and name not in fitted
     }
     inputs = {
-        k: v for k, v in vessel.inputs.items() if k not in model.variables.categories and not v.categorical
+        k: v
+        for k, v in vessel.inputs.items()
+        if k not in model.variables.categories and not (v.categorical or v.group)
     }
     return replace(
         model,
@@ -73,20 +80,54 @@ def _in_vessel(model: Model, vessel: Model) -> Model:
     )
 
 
-def _with_typical_categories(model: Model, runs: Runs) -> Model:
-    """A category that the fit has not seen starts as the mean of those that it has, and its column is no longer read."""
-    inputs = dict(model.inputs)
+def _new_categories(model: Model, runs: Runs) -> list[str]:
+    """The columns of categories and of groups that the new runs lack, or in which they have a label of their own."""
+    found = []
     for column, indicators in model.variables.categories.items():
         labels = {spelling(own): own for run in runs for own in Lookup(model, run).labels(column)[1]}
         new = labels.keys() - set(map(spelling, indicators.values()))
         if new and len(labels) > 1:
             raise InputError(
-                f"'{column}' is {listed(map(repr, labels.values()))} in these runs, and a transfer is to one new group. "
+                f"'{column}' is {listed(map(repr, labels.values()))} here, and a transfer is to one new group. "
                 "Give the runs of one, or fit all the runs together."
             )
-        if new or not labels:
-            inputs |= dict.fromkeys(indicators, Input(default=1 / len(indicators)))
+        found += [column] * bool(new or not labels)
+    return found
+
+
+def _as_typical(model: Model, columns: Sequence[str]) -> Model:
+    """Those columns are no longer read. A category starts as the mean of the known ones, and a group as typical."""
+    inputs = dict(model.inputs)
+    for column in columns:
+        indicators = model.variables.categories[column]
+        share = 0.0 if column in model.variables.groupings else 1 / len(indicators)
+        inputs |= dict.fromkeys(indicators, Input(default=share))
     return replace(model, inputs=inputs)
+
+
+def _without_groups(old: FitRecord, columns: Sequence[str]) -> FitRecord:
+    """Without the effects of the old groups in these columns."""
+    groupings = old.model.variables.groupings
+    effects = [own for column in columns if column in groupings for own in groupings[column].effects.values()]
+    removed = [name for own in effects for name in own.values()]
+    if not removed:
+        return old
+    system = with_parameters(old.system, {}, removed)
+    place = places(old.system, system)
+    kept = place[: len(old.system.theta)] >= 0
+    variation, model_error = (
+        own and replace(own, entries=place[list(own.entries)].tolist())
+        for own in (old.variation, old.model_error)
+    )
+    starts = old.start_posterior
+    return replace(
+        old,
+        system=system,
+        posterior=old.posterior and posterior_with(old.posterior.predictive_root[kept]),
+        start_posterior=starts and replace(starts, slopes=starts.slopes[:, :, kept]),
+        variation=variation,
+        model_error=model_error,
+    )
 
 
 def _with_starts(model: Model, old: FitRecord, runs: Runs) -> Model:

@@ -134,7 +134,7 @@ def _along_all_runs(old: FitRecord, task: Task) -> tuple[dict[str, Array], dict[
 
 
 def _functions(model: Model, values: Mapping[str, Array]) -> Iterator[tuple[str, dict[str, Array]]]:
-    """Of each state and input, by their texts. Each is bounded, and about zero in the mean, so that it leaves the level."""
+    """Of each state and input, by their texts. Each is bounded, and about zero in the mean."""
     inputs = [name for name, entry in model.inputs.items() if not (entry.response or entry.of)]
     for name in (*(k for k in model.variables.shown if k in model.species or k in model.states), *inputs):
         own = values[name]

@@ -7,15 +7,17 @@ from typing import TypeGuard
 
 import numpy as np
 
+from ..assessment.copies import warn_of_copies
 from ..assessment.folds import folds_of
 from ..base.errors import InputError, quietly, warn
 from ..base.records import Array, require
 from ..data.read import Data, as_runs
 from ..fitting.discrepancy import stacked
-from ..fitting.options import Options, plan_fit
-from ..fitting.procedure import in_canonical_order
+from ..fitting.procedure import Procedure, in_canonical_order
 from ..fitting.stacking import LeftOut
 from ..jobs.parallel import Failure, one_thread, successes
+from ..methods.lm import LM
+from ..model.experiment import bind
 from ..model.model import Model
 from ..prediction.tables import training_wsse
 from ..results.ensemble import Ensemble, EnsembleRecord, sharing_courses
@@ -29,6 +31,7 @@ from .trials import Trials
 
 _FOLDS = 4
 _CLEARLY = 0.6  # of another's left-out error: a few runs cannot show a smaller lead
+_CHANCE = 0.5  # over the number of runs: by so much may an error that is as good look worse
 _MISFIT = 2.25  # a training WSSE from which the balances are clearly in error
 
 
@@ -76,8 +79,8 @@ def transfer(
     with quietly():
         old += [rehoused(member, runs, model) for member in fit.record.members[1:]]
     old = [replace(own, calibration=own.calibration * fit.balances.record.pooled_calibration) for own in old]
-    base = plan_fit(Fit(old[0]), runs, "lm", Options("auto", seed, 1, None, None), None)
-    experiments = in_canonical_order(base.experiments)
+    experiments = in_canonical_order(bind(old[0].model, runs))
+    warn_of_copies(runs, experiments, old[0].model.observe)
     require(
         any((~run.measurements.opening).any() for run in experiments),
         "the new runs hold no measurement after their start. Check the column names.",
@@ -85,12 +88,13 @@ def transfer(
     names = [run.name for run in experiments]
     tests = folds_of(runs, _FOLDS if len(runs) > _FOLDS else None, [old[0].model]) if len(runs) > 1 else []
     folds = [[names.index(name) for name in test] for test in tests]
-    trials = Trials(old, replace(base, previous=None, experiments=experiments), folds, jobs, scheduler)
+    alone = Procedure(model=old[0].model, experiments=experiments, methods=[LM()], seed=seed)
+    trials = Trials(old, alone, folds, jobs, scheduler)
     with one_thread():
         record = _transferred(trials, _unchanged(fit.record, old, is_same_vessel=model is None))
     failure = "" if record.status.succeeded else f" {record.members[0].message}"
     result = Transfer(replace(record, message=record.summary() + failure))
-    if result.way == "alone" or not result.converged:
+    if not record.has_helped or not result.converged:
         warn(result.message)
     return result
 
@@ -98,7 +102,7 @@ def transfer(
 def _unchanged(
     record: FitRecord | EnsembleRecord, members: Sequence[FitRecord], is_same_vessel: bool
 ) -> EnsembleRecord:
-    """The old result on the new runs' vessel. A correction knows only the vessel and the scale that it was fitted in."""
+    """The old result in the new runs' vessel. A correction holds only in its own vessel, and at its scale."""
     own = {
         field.name: getattr(record, field.name)
         for field in fields(EnsembleRecord)
@@ -121,7 +125,7 @@ def _transferred(trials: Trials, old: EnsembleRecord) -> TransferRecord:
         return replace(_fitted(trials, "mixed") if is_off else record, errors=errors)
     folds = trials.in_folds()
     errors |= {way: trials.error(trials.joined(own)) for way, own in folds.items()}
-    record = _fitted(trials, _chosen(errors, _is_whole(trials)))
+    record = _fitted(trials, _chosen(errors, len(trials.base.experiments), _is_whole(trials)))
     record, left_out = _corrected(trials, record, folds[record.way], old)
     if old.correction and errors["old"] <= trials.error(left_out):
         own = {field.name: getattr(old, field.name) for field in fields(old)}
@@ -136,9 +140,9 @@ def _is_whole(trials: Trials) -> bool:
     return len(set(trials.readings.variable[trials.is_scored])) == len(trials.base.model.observe)
 
 
-def _chosen(errors: Mapping[str, float], is_whole: bool) -> Way:
+def _chosen(errors: Mapping[str, float], runs: int, is_whole: bool) -> Way:
     """The mean of two fits that err about alike is mostly better than either."""
-    if errors["alone"] < _CLEARLY * errors["adapted"]:
+    if min(errors["mixed"], errors["adapted"]) > (1 + _CHANCE / runs) * errors["alone"]:
         return "alone"
     return "mixed" if is_whole and errors["adapted"] > _CLEARLY * errors["alone"] else "adapted"
 

@@ -1,8 +1,8 @@
 """How well `transfer` carries a fit to a measured group with two of its runs.
 
 Each group in turn is the new one. Its other runs are predicted by the fit of the other groups, by a fit of the two runs
-alone, by one of all those runs pooled, and by the transfer. The error is the RMSE after the first row, with each variable
-in units of its sd, and five at most. It is taken over three pairs of runs, so that each run is predicted at least once.
+alone, by one of all those runs pooled, and by the transfer. The error is the RMSE after the first row, with each
+variable in units of its sd, and five at most. It is taken over three pairs of runs.
 """
 
 import itertools

@@ -65,7 +65,12 @@ PROCESSES = {
             parameters = { mu_max = 0.25, K = 1.5, q_max = 0.06, Y = 0.5, k_P = 0 }
             define = { mu = "mu_max*S/(K + S)/(1 + k_P*P)", v = "mu/Y", q = "q_max*S/(0.5 + S)" }
         """,
-        hybrid='learn.kinetics = { learner = { type = "mlp", hidden = [4] }, inputs = ["S"], outputs = ["mu", "v", "q"] }',
+        hybrid="""
+            [learn.kinetics]
+            learner = { type = "mlp", hidden = [4] }
+            inputs = ["S"]
+            outputs = ["mu", "v", "q"]
+        """,
         clones={
             "levels": {"mu_max": 0.2, "q_max": 0.085, "Y": 0.45},
             "saturation": {"K": 4.5},
@@ -88,7 +93,12 @@ PROCESSES = {
             define.mu = "Y_X*v - k_d*E"
             define.q = "Y_E*v"
         """,
-        hybrid='learn.kinetics = { learner = { type = "mlp", hidden = [4] }, inputs = ["S", "E", "T"], outputs = ["mu", "v", "q"] }',
+        hybrid="""
+            [learn.kinetics]
+            learner = { type = "mlp", hidden = [4] }
+            inputs = ["S", "E", "T"]
+            outputs = ["mu", "v", "q"]
+        """,
         clones={
             "levels": {"v_max": 2.5, "Y_X": 0.07, "Y_E": 0.47},
             "saturation": {"K": 20},
@@ -114,7 +124,12 @@ PROCESSES = {
             define.r = "0.8*v*G/(10 + G) - k_L*L/(5 + L)"
             define.q = "q_P*G/(0.5 + G)"
         """,
-        hybrid='learn.kinetics = { learner = { type = "mlp", hidden = [5] }, inputs = ["G", "L"], outputs = ["mu", "v", "r", "q"] }',
+        hybrid="""
+            [learn.kinetics]
+            learner = { type = "mlp", hidden = [5] }
+            inputs = ["G", "L"]
+            outputs = ["mu", "v", "r", "q"]
+        """,
         clones={
             "levels": {"mu_max": 0.55, "v_max": 1.1, "q_P": 0.03},
             "saturation": {"K": 12},
