@@ -176,7 +176,7 @@ def test_an_old_fit_that_does_not_help_is_named_and_does_no_harm():
         return ho.simulate(plant, pd.concat(recipes), seed=seed).to_frame()
 
     old = ho.fit(rising, made("0.001*u", 0), method="lm")
-    new = made("5*u*cos(t)", 1)
+    new = made("u*(t - 3)", 1)
     with pytest.warns(ho.HybridoptWarning, match="does not help|no gain"):
         found = ho.transfer(old, new)
     assert error(found, new, "y") < 1.1 * error(ho.fit(rising, new), new, "y") + 0.01
