@@ -33,6 +33,7 @@ FORMATS = {
     "onnx": Format("onnx", (".onnx",), ("block",)),
     "latex": Format("latex", (".tex",)),
     "html": Format("page", (".html", ".htm"), ("run", "study")),
+    "fmu": Format("fmu", (".fmu",)),
 }
 
 
@@ -49,7 +50,7 @@ def export(
 
     source: a model with no learned part, a fit or an ensemble; for onnx, also a lagged fit or a regression
     path:   the file to write; for c, the header is written beside it
-    to:     sbml, python, c, casadi, pyomo, matlab, onnx, latex or html; by default, what the file's ending says
+    to:     sbml, python, c, casadi, pyomo, matlab, onnx, latex, html or fmu; by default, what the file's ending says
     run:    for sbml, one run whose start values, feeds, boluses and samples the file is to reproduce;
             for html, the recipe or past run from which the page starts (by default the study's, or a typical one)
     block:  for onnx, the learned block, if there are several
