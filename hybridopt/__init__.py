@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from .methods.rates import estimate_rates
     from .model.builder import ModelBuilder
     from .model.model import Model
+    from .profiling.profile import profile
     from .report.pages import write_report
     from .report.plots import plot
     from .report.sheet import operator_sheet
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from .results.fit import Fit
     from .results.lagged import LaggedFit
     from .results.loading import load
+    from .results.profile import Profile
     from .results.transfer import Transfer
     from .results.unfitted import predict, simulate
     from .results.validation import Validation
@@ -82,6 +84,8 @@ _HOMES = {
     "methods.rates": "estimate_rates",
     "model.builder": "ModelBuilder",
     "model.model": "Model",
+    "profiling.profile": "profile",
+    "results.profile": "Profile",
     "report.pages": "write_report",
     "report.plots": "plot",
     "report.sheet": "operator_sheet",
@@ -106,7 +110,7 @@ __all__ = [
     "draft", "autofit", "AutoFit", "distil", "Distilled", "transfer", "Transfer",
     "Problem", "optimize", "Plan", "propose", "Proposal", "export", "to_casadi", "to_sympy", "plot", "write_report",
     "operator_sheet", "Front",
-    "whatif", "WhatIf", "characterize", "Study", "Characterization",
+    "whatif", "WhatIf", "characterize", "Study", "Characterization", "profile", "Profile",
     "HybridoptError", "InputError", "SolveError", "HybridoptWarning", "Status", "__version__",
 ]  # fmt: skip
 

@@ -9,7 +9,7 @@ import typer
 
 from ..base.errors import HybridoptError
 from ..base.version import __version__
-from . import analysing, demo, designing, fitting, inspecting, output, transferring
+from . import analysing, demo, designing, fitting, inspecting, output, profiling, transferring
 
 _YOUNG_OBJECTS = 100_000  # between collections; the imports make that many, and none is garbage
 
@@ -28,6 +28,7 @@ _COMMANDS = (
     fitting.fit,
     fitting.predict,
     fitting.validate,
+    profiling.profile,
     fitting.distil,
     transferring.transfer,
     designing.optimize,

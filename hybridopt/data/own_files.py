@@ -28,6 +28,8 @@ _COLUMNS = {
     "a table of interactions": {"response", "factor", "other", "share"},
     "a table of acceptable ranges": {"factor", "box_low", "box_high"},
     "a table of chances": {"chance", "extrapolates", "claimed"},
+    "a table of profile intervals": {"parameter", "verdict", "together_with"},
+    "a table of profiles": {"parameter", "held_at", "rise"},
     "an operator's sheet": {"Action", "Actual", "Done by"},
 }
 _MARKS = {"extrapolates", "unusual_run", "predicted"}  # of a prediction, and true or false

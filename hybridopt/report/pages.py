@@ -17,6 +17,7 @@ from ..data.runs import Runs
 from ..model.adapting import adapted
 from ..model.model import Model
 from ..results.predictor import Predictor
+from ..results.profile import Profile
 from ..results.validation import Validation
 from .account import add_account
 from .design_page import plan_page, proposal_page
@@ -25,6 +26,7 @@ from .fit_page import fit_page, validation_page
 from .front_page import front_page
 from .page import Page
 from .plots import Subject
+from .profile import profile_page
 from .sections import add_equations
 from .sheet import OperatorSheet, add_sheet, operator_sheet
 from .trajectories import data_chart
@@ -42,8 +44,8 @@ def write_report(
 ) -> None:
     """Write one self-contained HTML page.
 
-    subject: a fit, a plan, a front, a proposal, a validation, a what-if, a characterisation, or a model, which
-             gives the page of `hybridopt check`
+    subject: a fit, a plan, a front, a proposal, a validation, a what-if, a characterisation, a profile, or a
+             model, which gives the page of `hybridopt check`
     path:    the file to write
     data:    the runs, for a fit or a model; those that a fit was not trained on count as test runs
     test:    further test runs, for a fit
@@ -88,6 +90,8 @@ def report_page(
             page = whatif_page(subject)
         elif isinstance(subject, Characterization):
             page = characterization_page(subject)
+        elif isinstance(subject, Profile):
+            page = profile_page(subject)
         elif data is None:
             raise InputError("this report needs the runs. Pass them as data.")
         else:

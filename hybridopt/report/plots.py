@@ -14,19 +14,21 @@ from ..data.runs import Runs
 from ..methods.rates import estimate_rates
 from ..model.model import Model
 from ..results.predictor import Predictor, model_for, model_of
+from ..results.profile import Profile
 from ..results.unfitted import as_predictor
 from ..results.validation import Validation
 from . import agreement, design_space, kinetics, recipes, trajectories, whatif
 from .chart import Chart
 from .explained import OWN_RATES
 from .front_page import front_chart
+from .profile import profile_chart
 
 if TYPE_CHECKING:  # a report needs no matplotlib, which takes half a second to import
     from matplotlib.figure import Figure
 
     from .figure import GivenAxes
 
-Subject = Model | Predictor | Plan | Front | Proposal | Validation | WhatIf | Characterization
+Subject = Model | Predictor | Plan | Front | Proposal | Validation | WhatIf | Characterization | Profile
 Kind = Literal[
     "runs",
     "data",
@@ -53,7 +55,8 @@ def plot(
 ) -> "Figure":
     """Plot a fit or a model on some runs, a plan, or a validation.
 
-    subject: a model, a fit of any kind, a plan, a front, a proposal, a validation, a what-if or a characterisation
+    subject: a model, a fit of any kind, a plan, a front, a proposal, a validation, a what-if, a characterisation
+             or a profile
     data:    the runs to show, for a model or a fit; a history needs none
     kind:    "runs"             predictions and intervals against the measurements; for a plan, the recipe
              "update"           each run's estimate from its measurements so far, and the forecast from there
@@ -96,6 +99,9 @@ def chart_of(subject: Subject, data: Data | None, kind: str) -> Chart:
     if isinstance(subject, WhatIf):
         require(kind == "runs", "a what-if has one kind of plot. Leave out kind.")
         return whatif.whatif_chart(subject)
+    if isinstance(subject, Profile):
+        require(kind == "runs", "a profile has one kind of plot. Leave out kind.")
+        return profile_chart(subject)
     if isinstance(subject, Characterization):
         require(
             kind in design_space.CHARTS,
