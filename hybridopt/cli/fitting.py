@@ -201,6 +201,8 @@ def _summary(result: "Predictor") -> list[object]:
         shown.append(contents.changes.reset_index())
     if len(contents.parameters):
         shown.append(contents.parameters.reset_index())
+    if len(groups := result.groups):
+        shown += ["\nHow the groups differ, with 95 % intervals:", groups]
     return shown
 
 

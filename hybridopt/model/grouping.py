@@ -7,7 +7,7 @@ training has not seen. Each of those has an effect on each parameter and learned
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-from ..base.errors import located, require_known
+from ..base.errors import located, require_known, warn
 from ..base.records import EMPTY
 from ..data.runs import Runs
 from .categories import indicators_for, labels_in
@@ -22,7 +22,8 @@ _FIRST_SD = 0.2  # between groups, relative to the value; training finds the rea
 def with_groups(model: Model, runs: Runs, earlier: Mapping[str, Parameter] = EMPTY) -> Model:
     """The model with the inputs and effects for the groups in these runs, in place of any others.
 
-    An effect that is among the `earlier` parameters stays as it is there.
+    An effect that is among the `earlier` parameters stays as it is there. A group whose runs have no readings yet
+    says nothing of the spread between groups, so it stays unseen.
     """
     columns = {entry.of or name: entry for name, entry in model.inputs.items() if entry.group}
     if not columns:
@@ -33,12 +34,27 @@ def with_groups(model: Model, runs: Runs, earlier: Mapping[str, Parameter] = EMP
         model, inputs=inputs | {k: replace(v, of=None, category=None) for k, v in columns.items()}
     )
     lookups = [Lookup(model, run) for run in runs]
+    measured = list(filter(_has_readings, lookups)) or lookups
     for column, entry in columns.items():
         taken = {*model.variables.declared, *model.observe, *inputs}
         unseen = fresh(f"{column}_unseen", taken)
-        inputs |= indicators_for(column, entry, labels_in(column, lookups), {*taken, unseen})
+        labels_in(column, lookups)  # raises if a run has none
+        labels = labels_in(column, measured)
+        if len(labels) > 1 and len(labels) >= len(measured):
+            warn(
+                f"each '{column}' has one run, so the fit cannot tell how groups differ from how runs do. It takes "
+                "about half of each difference for the group's. Add a second run of some groups."
+            )
+        inputs |= indicators_for(column, entry, labels, {*taken, unseen})
         inputs[unseen] = replace(entry, of=column, category=None)
     return _with_effects(replace(model, inputs=inputs), earlier)
+
+
+def _has_readings(lookup: Lookup) -> bool:
+    """After the run's start. One that has a single row starts before that."""
+    time = lookup.run.time
+    read = (time[series.rows] for name in lookup.model.observe for series in lookup.filled(name))
+    return any((own > time.min()).any() or (len(time) == 1 and own.any()) for own in read)
 
 
 def without_group_effects(model: Model) -> Model:

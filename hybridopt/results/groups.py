@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..prediction.interface import Result
+from ..prediction.interface import Member, Result
 from ..uncertainty.between_groups import BetweenGroups
 from ..uncertainty.posterior import Z95
 from .parameters import Estimated
@@ -13,8 +13,8 @@ _COLUMNS = ["column", "group", "runs", "name", "effect", "value", "lower", "uppe
 
 
 def groups_table(result: Result) -> pd.DataFrame:
-    """Of the members that have the first one's model."""
-    members = [own for own in result.members if own.system.model == result.members[0].system.model]
+    """Of the members that have the first one's model, and had runs of the same groups."""
+    members = [own for own in result.members if _kind(own) == _kind(result.members[0])]
     if not members or not members[0].system.model.variables.group_effects:
         return pd.DataFrame(columns=_COLUMNS)
     model = members[0].system.model
@@ -39,3 +39,8 @@ def groups_table(result: Result) -> pd.DataFrame:
                 group = grouping.labels.get(indicator, NEW_GROUP), between.runs.get(indicator, 0)
                 rows.append([column, *group, target, kind, *shown, sds.get(effects[grouping.unseen], np.nan)])
     return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _kind(member: Member) -> object:
+    runs = member.between_groups.runs if member.between_groups else {}
+    return member.system.model, {name for name, count in runs.items() if count}

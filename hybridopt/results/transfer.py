@@ -55,6 +55,11 @@ class TransferRecord(EnsembleRecord):
         """Whether the result did better than the new runs alone, as far as left-out runs tell."""
         return self.way != "alone" and self.errors.get("result", 0) < self.errors.get("alone", float("inf"))
 
+    @property
+    def was_needless(self) -> bool:
+        """Whether the old fit was changed, although it predicts the left-out runs no worse as it stands."""
+        return self.way != "old" and "result" in self.errors and self.errors["old"] <= self.errors["result"]
+
     def summary(self) -> str:
         """In plain words."""
         count = self.new_runs
@@ -66,11 +71,14 @@ class TransferRecord(EnsembleRecord):
         if "result" not in self.errors:
             return f"{text} With one run, none can be left out, so the result is not validated."
         errors = {way: f"{self.errors[way]:.2g}" for way in self.errors}
-        return (
+        text = (
             f"{text} On left-out new runs the error is {errors['result']} sds, against {errors['old']} for the old fit "
             f"and {errors['alone']} for the other new runs alone."
-            + " So these runs show no gain from the old fit."
-            * (self.way != "alone" and not self.has_helped)
+        )
+        if self.was_needless:
+            return f"{text} So these runs show no gain from a transfer, and you may keep the old fit."
+        return text + " So these runs show no gain from the old fit." * (
+            self.way != "alone" and not self.has_helped
         )
 
     def _differences(self) -> str:

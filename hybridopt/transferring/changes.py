@@ -47,10 +47,11 @@ def _changes(old: FitRecord, new: FitRecord) -> dict[str, tuple[float, float, fl
     root = new.posterior.predictive_root
     found: dict[str, tuple[Any, Any, float, str]] = {}
     estimated = list(variables.estimated)
+    intercepts = [names[0] for names in variables.translation.coefficients.values()]
     for name, value in zip(old.model.variables.estimated, old.system.parameters):
-        if name not in variables.auxiliary and value:
+        if value and (name not in variables.auxiliary or name in intercepts):
             k = estimated.index(name)
-            shape, through = _shape_of(new, name, states, rows)
+            shape, through = _shape_of(old, new, name, states, rows)
             found[name] = new.system.parameters[k] / value, np.linalg.norm(root[k] / value), shape, through
     before, after = (own.system.graph.evaluate("reported", states, rows, own.system.p) for own in (old, new))
     slopes = graph.jacobian("reported", "theta", states, rows, new.system.p)
@@ -59,7 +60,7 @@ def _changes(old: FitRecord, new: FitRecord) -> dict[str, tuple[float, float, fl
         weights = before[:, k] / (before[:, k] @ before[:, k] + _TINY)
         factor = weights @ after[:, k]
         shape = np.linalg.norm(after[:, k] - factor * before[:, k]) / (np.linalg.norm(after[:, k]) + _TINY)
-        through = _shape_of(new, name, states, rows)[1]
+        through = _shape_of(old, new, name, states, rows)[1]
         found[name] = (
             factor,
             np.linalg.norm(weights @ slopes[:, k] @ root),
@@ -69,17 +70,20 @@ def _changes(old: FitRecord, new: FitRecord) -> dict[str, tuple[float, float, fl
     return found
 
 
-def _shape_of(new: FitRecord, name: str, states: Array, rows: Array) -> tuple[float, str]:
-    """The largest sd that the effects through one state or input give its logarithm, and that state or input."""
+def _shape_of(old: FitRecord, new: FitRecord, name: str, states: Array, rows: Array) -> tuple[float, str]:
+    """The largest sd that changed effects through one state or input give its logarithm, and that state or input."""
     graph, variables = new.system.graph, new.model.variables
-    values = dict(zip(variables.estimated, new.system.parameters))
+    before = dict(zip(old.model.variables.estimated, old.system.parameters))
+    moves = {
+        key: value - before.get(key, 0) for key, value in zip(variables.estimated, new.system.parameters)
+    }
     sums: dict[str, Array] = {}
     for key, effect in variables.effects_on.get(name, {}).items():
         for read in names_in(effect.where or "1")[:1]:
             where = Kernel(graph.arguments, [graph.equations(effect.where or "1")])(
                 states, rows, new.system.p
             )[0]
-            sums[read] = sums.get(read, 0) + values.get(key, effect.value) * where
+            sums[read] = sums.get(read, 0) + moves.get(key, 0) * where
     leading = max(sums, key=lambda read: sums[read].std(), default="")
-    size = float(sums[leading].std()) if leading else 0.0
+    size = round(float(sums[leading].std()), 12) if leading else 0.0
     return size, leading * (size > _TELLING)

@@ -13,6 +13,7 @@ from ..model.experiment import bind
 from ..model.lookup import Lookup, rules_in
 from ..model.model import Model
 from ..model.parts import Input
+from ..model.reach import reached
 from ..model.rules import with_rules
 from ..results.fit import FitRecord
 from .recording import posterior_with
@@ -54,6 +55,13 @@ def _in_vessel(model: Model, vessel: Model) -> Model:
     if vessel.observe != model.observe:
         warn("the new model's [observe] is not used. For other assays, give their sds in the table, as X_sd.")
     fitted = {name for name, entry in model.parameters.items() if entry.estimate}
+    if fixed := [k for k, entry in vessel.parameters.items() if k in fitted and not entry.estimate]:
+        warn(
+            f"the fit estimated {listed(fixed)}, so the new model's value is not used. The new runs adapt it."
+        )
+    further = {k: replace(vessel.states.get(k, own), ode=own.ode) for k, own in model.states.items()}
+    if changed := [k for k, own in further.items() if own != vessel.states.get(k, own)]:
+        warn(f"the new model's ode of {listed(changed)} is not used, since the kinetics are the fit's.")
     known = {
         name: entry for name, entry in vessel.parameters.items() if not entry.estimate and name not in fitted
     }
@@ -66,7 +74,10 @@ def _in_vessel(model: Model, vessel: Model) -> Model:
         model,
         name=vessel.name,
         volume=vessel.volume,
+        log_tolerance=vessel.log_tolerance,
         species=vessel.species,
+        states=further,
+        define={**model.define, **_formulas_of_flows(vessel, model)},
         feeds=vessel.feeds,
         outflows=vessel.outflows,
         gas=vessel.gas,
@@ -78,6 +89,22 @@ def _in_vessel(model: Model, vessel: Model) -> Model:
         },
         columns=vessel.columns,
     )
+
+
+def _formulas_of_flows(vessel: Model, model: Model) -> dict[str, str]:
+    """What the vessel's feeds, outflows and gas exchange read, apart from the `model`'s kinetics."""
+    places = "feeds:", "outflows:", "rate:", "gas:"
+    read = reached(
+        vessel, [text for place, text in vessel.variables.expressions() if place.startswith(places)]
+    )
+    laws = [text for own in model.reactions for text in (own.law, *own.stoichiometry.values())]
+    kinetics = reached(model, laws) | model.variables.outputs.keys() | model.variables.estimated.keys()
+    formulas = {name: text for name, text in vessel.define.items() if name in read}
+    if ignored := [k for k, text in formulas.items() if k in kinetics and model.define.get(k, text) != text]:
+        warn(
+            f"the new model's {listed(ignored)} is not used, since the fit's kinetics read it. Give it another name."
+        )
+    return {name: text for name, text in formulas.items() if name not in kinetics}
 
 
 def _new_categories(model: Model, runs: Runs) -> list[str]:

@@ -9,22 +9,23 @@ import numpy as np
 
 from ..assessment.copies import warn_of_copies
 from ..assessment.folds import folds_of
-from ..base.errors import InputError, quietly, warn
+from ..base.errors import InputError, listed, quietly, warn
 from ..base.records import Array, require
 from ..data.read import Data, as_runs
+from ..data.runs import Runs
 from ..fitting.discrepancy import stacked
 from ..fitting.procedure import Procedure, in_canonical_order
 from ..fitting.stacking import LeftOut
 from ..jobs.parallel import Failure, one_thread, successes
 from ..methods.lm import LM
-from ..model.experiment import bind
+from ..model.experiment import Experiment, bind
 from ..model.model import Model
 from ..prediction.tables import training_wsse
 from ..results.ensemble import Ensemble, EnsembleRecord, sharing_courses
 from ..results.fit import Fit, FitRecord
 from ..results.predictor import Predictor
 from ..results.transfer import Transfer, TransferRecord, Way
-from ..uncertainty.identity import Identity
+from ..uncertainty.identity import Identity, training_run
 from .changes import changes_of
 from .rehousing import rehoused
 from .trials import Trials
@@ -55,7 +56,7 @@ def transfer(
     scheduler: a Dask cluster's address, to run them there
 
     Returns a `Transfer`, which says what changed and how it compares with the old fit and with the new runs alone.
-    It comes with a warning if the old fit does not help.
+    It comes with a warning if the old fit does not help, or predicts as well as it stands.
 
     Raises an `InputError` for bad input, and a `SolveError` if nothing can be fitted to the runs.
 
@@ -64,12 +65,15 @@ def transfer(
         print(new.message, new.changes)
     """
     if not isinstance(fit, Fit | Ensemble):
-        remedy = (
-            "Transfer its balances, `fit.base`"
+        raise InputError(
+            "a lagged model cannot be transferred. If it has balances, transfer those: `fit.base`."
             if isinstance(fit, Predictor)
-            else "Fit it, or load a saved fit"
+            else f"expected a fit of balances, but got {fit!r:.60}. Fit it, or load a saved fit."
         )
-        raise InputError(f"expected a fit of balances, but got {fit!r:.60}. {remedy}.")
+    require(
+        fit.record.unknowns or fit.model.discrepancy,
+        "the fit has nothing to adapt. Mark the parameters that may differ with estimate = true, and fit again.",
+    )
     require(
         model is None or isinstance(model, Model), "model is for a model file of the new runs. Load it first."
     )
@@ -81,11 +85,10 @@ def transfer(
     old = [replace(own, calibration=own.calibration * fit.balances.record.pooled_calibration) for own in old]
     experiments = in_canonical_order(bind(old[0].model, runs))
     warn_of_copies(runs, experiments, old[0].model.observe)
-    require(
-        any((~run.measurements.opening).any() for run in experiments),
-        "the new runs hold no measurement after their start. Check the column names.",
-    )
+    experiments = _measured(experiments)
+    _warn_of_old_runs(fit.record, experiments)
     names = [run.name for run in experiments]
+    runs = Runs([run for run in runs if run.name in names])
     tests = folds_of(runs, _FOLDS if len(runs) > _FOLDS else None, [old[0].model]) if len(runs) > 1 else []
     folds = [[names.index(name) for name in test] for test in tests]
     alone = Procedure(model=old[0].model, experiments=experiments, methods=[LM()], seed=seed)
@@ -93,10 +96,64 @@ def transfer(
     with one_thread():
         record = _transferred(trials, _unchanged(fit.record, old, is_same_vessel=model is None))
     failure = "" if record.status.succeeded else f" {record.members[0].message}"
-    result = Transfer(replace(record, message=record.summary() + failure))
-    if not record.has_helped or not result.converged:
+    unknown = _labels_lacking(trials) if record.way in ("mixed", "alone") else ""
+    message = record.summary() + _variables_lacking(trials, record.way) + unknown + failure
+    result = Transfer(replace(record, message=message))
+    if not record.has_helped or record.was_needless or unknown or not result.converged:
         warn(result.message)
     return result
+
+
+def _measured(experiments: Sequence[Experiment]) -> list[Experiment]:
+    """Any other would count as a run to learn from, or to be tested on."""
+    kept = [run for run in experiments if (~run.measurements.opening).any()]
+    require(kept, "the new runs hold no measurement after their start. Check the column names.")
+    if empty := [repr(run.name) for run in experiments if run.measurements.opening.all()]:
+        warn(f"the transfer leaves out {listed(empty)}, with no measurement after the start.")
+    return kept
+
+
+def _warn_of_old_runs(old: FitRecord | EnsembleRecord, experiments: Sequence[Experiment]) -> None:
+    """A fit without identities knows only names, which a new run may well bear."""
+    seen = [
+        repr(run.name)
+        for run in experiments
+        if old.identities and training_run(run, old.runs, old.identities) is not None
+    ]
+    if seen:
+        warn(
+            f"the old fit was trained on {listed(seen)}, so those readings count twice, and the left-out errors are "
+            "too low. Give only new runs, or transfer a fit that has seen none of them."
+        )
+
+
+def _variables_lacking(trials: Trials, way: Way) -> str:
+    read = set(trials.readings.variable[~trials.readings.measured.opening])
+    names = listed(name for j, name in enumerate(trials.base.model.observe) if j not in read)
+    outcome = "the result is not fitted to any" if way == "alone" else "the old fit stands in"
+    return f" The new runs have no readings of {names}, so {outcome}." * bool(names)
+
+
+def _labels_lacking(trials: Trials) -> str:
+    """The old fit's categories and groups of which a fit of the new runs alone knows nothing."""
+    variables = trials.base.model.variables
+    held = {
+        name
+        for run in trials.base.experiments
+        for name, signal in zip(variables.signals, run.signals)
+        if signal.before or signal.value.any()
+    }
+    unseen = {grouping.unseen for grouping in variables.groupings.values()}
+    labels = listed(
+        f"{column} '{label}'"
+        for column, indicators in variables.categories.items()
+        for name, label in indicators.items()
+        if name not in held | unseen
+    )
+    return (
+        f" The fit of the new runs alone has not seen {labels}, so do not use the result for those."
+        * bool(labels)
+    )
 
 
 def _unchanged(

@@ -3,6 +3,7 @@
 import io
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -273,6 +274,27 @@ def test_with_no_recipe_it_starts_from_a_training_run_and_gives_the_verdict(open
     end = fit.predict(simulated()[name], intervals=False)["X"].iloc[-1]
     assert reader.agrees_with(fit, bands=0.01)["X"].iloc[-1] == pytest.approx(end, rel=1e-2)
     assert reader.text("#verdict").startswith("Validated.") and reader.text("#sign").startswith("Within")
+
+
+@slow
+def test_a_start_value_of_the_recipe_and_a_group_not_yet_run_extrapolate(opened):
+    runs = simulated().to_frame()
+    runs["clone"] = np.where(runs["run"] == "r1", "A", "B")
+    fit = ho.fit(replace(MONOD, inputs={"clone": {"group": True}}), runs, method="lm")
+    reader = opened(fit)
+    assert reader.text("#sign").startswith("Within")
+    reader.tab.get_by_label("clone").select_option(label="(not yet run)")
+    assert "No training run had this clone" in reader.text("#sign")
+    reader.agrees_with(fit, bands=0.01)
+    recipe = design(1).assign(clone="A", X_initial=5)
+    assert "X starts at 5" in opened(fit, run=recipe).text("#sign")
+
+
+@pytest.mark.filterwarnings("ignore:fewer than 5 runs")
+def test_the_sketch_is_not_taken_for_a_namesake_of_a_training_run(tmp_path):
+    fit = ho.load(Path(__file__).parents[1] / "release/v2/fits/per_run.json")
+    (path,) = ho.export(fit, tmp_path / "page.html")
+    assert "starts from a sketch of &#x27;r" in path.read_text()
 
 
 def test_what_a_page_cannot_hold_is_refused(cli):

@@ -200,6 +200,23 @@ def test_bad_groups_are_refused_by_name():
     pd.testing.assert_frame_equal(lone.parameters(), plain.parameters(), rtol=1e-3)
 
 
+def test_a_group_without_readings_is_not_yet_run():
+    data = lines([2, 2, 2], between=0.3, within=0.05, seed=0)
+    planned = pd.DataFrame({"run": "next", "site": 9, "time": [0.0, 6.0]})
+    with pytest.warns(ho.HybridoptWarning, match=UNSEEN):
+        fit = ho.fit(ho.Model.from_toml(LINE), pd.concat([data, planned]), method="lm")
+    without = ho.fit(ho.Model.from_toml(LINE), data, method="lm")
+    pd.testing.assert_frame_equal(fit.groups, without.groups, rtol=1e-3)
+
+
+def test_the_command_prints_the_groups_and_warns_of_one_run_each(cli):
+    ho.Model.from_toml(LINE).save("model.toml")
+    lines([1] * 4, between=0.3, within=0, seed=0).to_csv("runs.csv", index=False)
+    status, out, messages = cli("fit", "model.toml", "runs.csv", "--method", "lm", "--out", "out")
+    assert status == 0 and "How the groups differ" in out and "(new)" in out
+    assert "each 'site' has one run" in messages
+
+
 def test_the_report_shows_the_groups(tmp_path):
     ho.write_report(hybrid_fit(), tmp_path / "fit.html", clones())
     page = (tmp_path / "fit.html").read_text()

@@ -59,6 +59,11 @@ def old():
 
 
 @pytest.fixture(scope="module")
+def mechanistic():
+    return ho.fit(PLANT, runs(4, 0), method="lm")
+
+
+@pytest.fixture(scope="module")
 def carried(old):
     return ho.transfer(old, runs(2, 1, **SLOWER))
 
@@ -122,8 +127,8 @@ def test_it_goes_everywhere(carried):
     assert ho.fit(carried, runs(3, 4, **SLOWER), method="lm").wsse(test) < 3
 
 
-def test_a_mechanistic_fit_finds_the_constant_that_changed():
-    found = ho.transfer(ho.fit(PLANT, runs(4, 0)), runs(1, 1, K=4.5))
+def test_a_mechanistic_fit_finds_the_constant_that_changed(mechanistic):
+    found = ho.transfer(mechanistic, runs(1, 1, K=4.5))
     assert found.parameters()["value"].tolist() == pytest.approx([0.25, 0.06, 4.5], rel=0.12)
     assert found.way == "adapted" and "not validated" in found.message and found.evidence.empty
 
@@ -134,6 +139,13 @@ def test_a_mechanism_that_the_old_runs_lack_is_found(old):
     test = runs(5, 2, k_P=0.3)
     assert error(found, test) < 0.15 * error(old, test)
     assert found.changes.loc["mu", "shape"] > 0.1 > found.changes.loc["q", "shape"]
+
+
+@pytest.mark.study
+def test_a_second_transfer_does_not_claim_the_first_ones_shape(mechanistic):
+    first = ho.transfer(mechanistic, runs(1, 1, k_P=0.3))
+    second = ho.transfer(first, runs(1, 2, k_P=0.3))
+    assert first.changes["shape"].max() > 0.1 > second.changes["shape"].max()
 
 
 def test_the_new_runs_may_have_another_scale_another_feed_and_fewer_variables(old):
@@ -147,7 +159,61 @@ def test_the_new_runs_may_have_another_scale_another_feed_and_fewer_variables(ol
     assert error(found, test, "XP") < 0.1
 
 
-@pytest.mark.parametrize("kind", ["categorical", "group"])
+def test_the_new_models_formulas_for_its_feed_and_its_start_values_count():
+    def vessel(strength, start, ode="X", **parameters):
+        return replace(
+            PLANT,
+            define={**PLANT.define, "S_feed": str(strength)},
+            feeds={"F": {"composition": {"S": "S_feed"}}},
+            states={"Z": {"initial": start, "ode": ode}},
+            parameters={**PLANT.parameters, **parameters},
+        )
+
+    old = ho.fit(vessel(100, 0), runs(2, 0, vessel(100, 0)), method="lm")
+    with pytest.warns(ho.HybridoptWarning) as caught:
+        found = ho.transfer(old, runs(1, 1, vessel(150, 5)), model=vessel(150, 5, "2*X", K=3.0))
+    assert [str(own.message)[:24] for own in caught] == [
+        "the fit estimated K, so ",
+        "the new model's ode of Z",
+    ]
+    test = runs(3, 2, vessel(150, 5))
+    assert error(found, test) < 0.05 and found.predict(test)["Z"].iloc[0] == 5
+    assert "No level clearly changed" in found.message and "shape" not in found.message
+
+
+def test_a_run_without_readings_is_no_test_and_an_old_run_is_named(mechanistic):
+    planned = runs(1, 2).assign(X=np.nan, S=np.nan, P=np.nan)
+    with pytest.warns(ho.HybridoptWarning, match="leaves out '2-0'"):
+        found = ho.transfer(mechanistic, pd.concat([runs(1, 1, **SLOWER), planned]).drop(columns="P"))
+    assert found.evidence.empty and "not validated" in found.message
+    assert "no readings of P, so the old fit stands in" in found.message
+    with pytest.warns(ho.HybridoptWarning, match="was trained on 'again', so those readings count twice"):
+        ho.transfer(mechanistic, runs(4, 0).query("run == '0-1'").assign(run="again"))
+
+
+@pytest.mark.study
+def test_more_runs_of_a_known_group_show_no_change_and_no_gain():
+    known = pd.concat([runs(2, 0).assign(clone="A"), runs(2, 5, mu_max=0.3).assign(clone="B")])
+    old = ho.fit(replace(PLANT, inputs={"clone": {"group": True}}), known, method="lm")
+    with pytest.warns(ho.HybridoptWarning, match="you may keep the old fit.* has not seen clone 'A'"):
+        found = ho.transfer(old, runs(2, 8, mu_max=0.3).assign(clone="B"))
+    assert "No level clearly changed" in found.message and found.way == "mixed"
+    assert found.groups["value"].tolist() == pytest.approx(old.groups["value"].tolist(), rel=0.03)
+
+
+@pytest.mark.study
+def test_a_result_at_harvest_that_changed_is_named_on_two_processes_too():
+    def harvested(table, intercept):
+        return table.assign(titre=(intercept + 3 * table["X_true"]).where(table["time"] == 20))
+
+    model = ho.Model.from_toml(f'{PLANT.to_toml()}\n[harvest.titre]\ninputs = ["X"]\nsd = 1')
+    old = ho.fit(model, harvested(runs(5, 0), 20), method="lm")
+    found, again = (ho.transfer(old, harvested(runs(2, 1), 35), jobs=jobs) for jobs in (1, 2))
+    assert found.changes.loc["titre_intercept", "lower"] > 1 and "titre_intercept ×" in found.message
+    pd.testing.assert_frame_equal(found.changes, again.changes)
+
+
+@pytest.mark.parametrize("kind", [pytest.param("categorical", marks=pytest.mark.study), "group"])
 def test_a_label_that_training_has_not_seen_is_the_new_group(kind):
     kinetics = KINETICS.replace('["S"]', '["S", "clone"]') if kind == "categorical" else KINETICS
     model = ho.Model.from_toml(f"{VESSEL}{kinetics}inputs.clone.{kind} = true")
@@ -187,6 +253,9 @@ def test_bad_input_is_named(old):
         ho.transfer(HYBRID, runs(1, 1))
     with pytest.raises(ho.InputError, match="no measurement after their start"):
         ho.transfer(old, runs(1, 1).drop(columns=["X", "S", "P"]))
+    with pytest.raises(ho.InputError, match="nothing to adapt"):
+        known = {name: entry.value for name, entry in PLANT.parameters.items()}
+        ho.transfer(ho.fit(replace(PLANT, parameters=known), runs(1, 0)), runs(1, 1))
     with pytest.raises(ho.InputError, match="the same ones"):
         ho.transfer(old, runs(1, 1), model=ho.Model.from_toml(VESSEL + KINETICS + "states.Z = { ode = '1' }"))
 

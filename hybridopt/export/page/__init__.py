@@ -106,7 +106,7 @@ def _first_run(source: Predictor, data: Data | None, study: Study | None) -> tup
         not name, f"the study names the run '{name}', but no recipe. Give the table that has it (--data)."
     )
     name, table = typical_recipe(source.record)
-    return "a sketch of '{}', a typical training run", table.assign(run=name), None
+    return "{}, a typical training run", table.assign(run=f"a sketch of '{name}'"), None
 
 
 def _verdict(trust: Trust, doubts: Sequence[str]) -> str:

@@ -56,8 +56,12 @@ function doubtsOf(data, forecast, levels) {
       ),
     );
   }
+  for (const { signal, name } of data.domain.unseenGroups) {
+    if (signalLine(run, signal).some(([, value]) => value))
+      found.push(`No training run had this ${name}. It is predicted as a typical one, with wider bands.`);
+  }
   for (const own of data.domain.starts) {
-    if (isSet(own.name)) found.push(...beyond(`${own.name} starts at`, [run.starts.get(own.name)], own));
+    if (own.isGiven || isSet(own.name)) found.push(...beyond(`${own.name} starts at`, [run.starts.get(own.name)], own));
   }
   for (const { slider, name } of data.domain.untriedDelays) {
     if (levels[slider]) found.push(`${name} had the same timing in all training runs.`);

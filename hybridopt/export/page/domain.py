@@ -1,4 +1,7 @@
-"""The limits beyond which a page says that it extrapolates. They are those of `analysis/domain.py`."""
+"""The limits beyond which a page says that it extrapolates. They are those of `analysis/domain.py`.
+
+A start value counts where it is changed, as there, and also where the recipe gives it.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -29,7 +32,8 @@ def domain_of(
     runs = list(courses_of(result).values())
     if not runs:
         return None
-    inputs = [(k, name) for k, name in enumerate(model.inputs) if name not in variables.responses]
+    unseen = {own.unseen: column for column, own in variables.groupings.items()}
+    inputs = [(k, name) for k, name in enumerate(model.inputs) if name not in (*variables.responses, *unseen)]
     delays = [(k, own.change(name), own.range) for k, (name, own) in enumerate(factors.items()) if own.delay]
     amounts = totals(model, _course(model, run, starts), runs)
     may_be_less = () if variables.final else (DURATION,)  # a shorter run is the start of a longer one
@@ -48,8 +52,12 @@ def domain_of(
             {"signal": k} | _seen(model, name, np.concatenate([own.signals[:, k] for own in runs]), SET_POINT)
             for k, name in inputs
         ],
+        "unseenGroups": [
+            {"signal": variables.signals.index(name), "name": own} for name, own in unseen.items()
+        ],
         "starts": [
-            _seen(model, name, np.array([own.states[0, k] for own in runs]), _SAME_START)
+            {"isGiven": bool(run.origin[k] == "column")}
+            | _seen(model, name, np.array([own.states[0, k] for own in runs]), _SAME_START)
             for k, name in enumerate(variables.integrated)
         ],
         "untriedDelays": [

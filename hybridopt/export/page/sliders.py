@@ -60,7 +60,8 @@ class Sliders:
         for name, indicators in self._model.variables.categories.items():
             places = [signals.index(own) for own in indicators]
             holds = [self._run.signals[k].at(np.array([self._run.start_time]))[0][0] == 1 for k in places]
-            choices = [*indicators.values(), *["another"] * (not any(holds))]
+            labels = [own or "(not yet run)" for own in indicators.values()]
+            choices = [*labels, *["another"] * (not any(holds))]
             level = [*holds, True].index(True)
             yield {"label": name, "group": "Inputs", "signals": places, "choices": choices, "level": level}
 
