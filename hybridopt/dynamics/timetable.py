@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 import casadi as ca
 import numpy as np
 
-from ..base.records import Array
+from ..base.records import Array, frozen
 from ..data.signals import SAME_TIME
 from ..model.expressions import Node, parse, walk
 from ..model.model import Model
@@ -48,6 +48,26 @@ def switch_times(
     kernel, is_level = graph.once(key, lambda: _known(graph, open_names, steps_only, observed))
     if not len(is_level):
         return np.zeros(0)
+    # A study of one recipe asks thousands of times, mostly with other values of what no switch reads.
+    reads_start, reads_row = graph.once((key, "reads"), lambda: _reads(kernel))
+    asked = np.r_[start[reads_start], rows[:, Row.time], rows[:, reads_row].ravel()].tobytes()
+    last = graph.once((key, "last"), dict)
+    if (found := last.get(asked)) is None:
+        last.clear()
+        found = last[asked] = frozen(_searched(graph, kernel, is_level, rows, start))
+    return found
+
+
+def _reads(kernel: Kernel) -> list[Array]:
+    """For each argument, the entries that any result depends on."""
+    function = kernel.function
+    patterns = [
+        [function.jac_sparsity(out, k) for out in range(function.n_out())] for k in range(function.n_in())
+    ]
+    return [np.unique(np.concatenate([own.get_col() for own in each])).astype(int) for each in patterns]
+
+
+def _searched(graph: Graph, kernel: Kernel, is_level: Array, rows: Array, start: Array) -> Array:
     nodes = rows[:, Row.time]
     duration = nodes[-1] - nodes[0]
 
