@@ -76,7 +76,7 @@ class TransferRecord(EnsembleRecord):
             f"and {errors['alone']} for the other new runs alone."
         )
         if self.was_needless:
-            return f"{text} So these runs show no gain from a transfer, and you may keep the old fit."
+            return f"{text} So these runs show no gain from adapting the old fit."
         return text + " So these runs show no gain from the old fit." * (
             self.way != "alone" and not self.has_helped
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..assessment.copies import warn_of_copies
 from ..assessment.folds import folds_of
-from ..base.errors import InputError, listed, quietly, warn
+from ..base.errors import InputError, quietly, warn
 from ..base.records import Array, require
 from ..data.read import Data, as_runs
 from ..data.runs import Runs
@@ -18,14 +18,15 @@ from ..fitting.procedure import Procedure, in_canonical_order
 from ..fitting.stacking import LeftOut
 from ..jobs.parallel import Failure, one_thread, successes
 from ..methods.lm import LM
-from ..model.experiment import Experiment, bind
+from ..model.experiment import bind
 from ..model.model import Model
 from ..prediction.tables import training_wsse
 from ..results.ensemble import Ensemble, EnsembleRecord, sharing_courses
 from ..results.fit import Fit, FitRecord
 from ..results.predictor import Predictor
 from ..results.transfer import Transfer, TransferRecord, Way
-from ..uncertainty.identity import Identity, training_run
+from ..uncertainty.identity import Identity
+from .caveats import labels_lacking, measured, variables_lacking, warn_of_old_runs, worse_than_old
 from .changes import changes_of
 from .rehousing import rehoused
 from .trials import Trials
@@ -85,8 +86,8 @@ def transfer(
     old = [replace(own, calibration=own.calibration * fit.balances.record.pooled_calibration) for own in old]
     experiments = in_canonical_order(bind(old[0].model, runs))
     warn_of_copies(runs, experiments, old[0].model.observe)
-    experiments = _measured(experiments)
-    _warn_of_old_runs(fit.record, experiments)
+    experiments = measured(experiments)
+    warn_of_old_runs(fit.record, experiments)
     names = [run.name for run in experiments]
     runs = Runs([run for run in runs if run.name in names])
     tests = folds_of(runs, _FOLDS if len(runs) > _FOLDS else None, [old[0].model]) if len(runs) > 1 else []
@@ -95,65 +96,13 @@ def transfer(
     trials = Trials(old, alone, folds, jobs, scheduler)
     with one_thread():
         record = _transferred(trials, _unchanged(fit.record, old, is_same_vessel=model is None))
+        doubts = labels_lacking(trials, record.way) + worse_than_old(trials, record)
     failure = "" if record.status.succeeded else f" {record.members[0].message}"
-    unknown = _labels_lacking(trials) if record.way in ("mixed", "alone") else ""
-    message = record.summary() + _variables_lacking(trials, record.way) + unknown + failure
+    message = record.summary() + variables_lacking(trials, record.way) + doubts + failure
     result = Transfer(replace(record, message=message))
-    if not record.has_helped or record.was_needless or unknown or not result.converged:
+    if not record.has_helped or record.was_needless or doubts or not result.converged:
         warn(result.message)
     return result
-
-
-def _measured(experiments: Sequence[Experiment]) -> list[Experiment]:
-    """Any other would count as a run to learn from, or to be tested on."""
-    kept = [run for run in experiments if (~run.measurements.opening).any()]
-    require(kept, "the new runs hold no measurement after their start. Check the column names.")
-    if empty := [repr(run.name) for run in experiments if run.measurements.opening.all()]:
-        warn(f"the transfer leaves out {listed(empty)}, with no measurement after the start.")
-    return kept
-
-
-def _warn_of_old_runs(old: FitRecord | EnsembleRecord, experiments: Sequence[Experiment]) -> None:
-    """A fit without identities knows only names, which a new run may well bear."""
-    seen = [
-        repr(run.name)
-        for run in experiments
-        if old.identities and training_run(run, old.runs, old.identities) is not None
-    ]
-    if seen:
-        warn(
-            f"the old fit was trained on {listed(seen)}, so those readings count twice, and the left-out errors are "
-            "too low. Give only new runs, or transfer a fit that has seen none of them."
-        )
-
-
-def _variables_lacking(trials: Trials, way: Way) -> str:
-    read = set(trials.readings.variable[~trials.readings.measured.opening])
-    names = listed(name for j, name in enumerate(trials.base.model.observe) if j not in read)
-    outcome = "the result is not fitted to any" if way == "alone" else "the old fit stands in"
-    return f" The new runs have no readings of {names}, so {outcome}." * bool(names)
-
-
-def _labels_lacking(trials: Trials) -> str:
-    """The old fit's categories and groups of which a fit of the new runs alone knows nothing."""
-    variables = trials.base.model.variables
-    held = {
-        name
-        for run in trials.base.experiments
-        for name, signal in zip(variables.signals, run.signals)
-        if signal.before or signal.value.any()
-    }
-    unseen = {grouping.unseen for grouping in variables.groupings.values()}
-    labels = listed(
-        f"{column} '{label}'"
-        for column, indicators in variables.categories.items()
-        for name, label in indicators.items()
-        if name not in held | unseen
-    )
-    return (
-        f" The fit of the new runs alone has not seen {labels}, so do not use the result for those."
-        * bool(labels)
-    )
 
 
 def _unchanged(

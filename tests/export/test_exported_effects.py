@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import hybridopt as ho
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(did not converge|None converged)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(did not converge|None converged|has one run)")
 
 # Effects of every kind: by a state, throughout and by group, on a rate, a bounded yield and a fixed parameter.
 MODEL = ho.Model.from_toml("""

@@ -159,6 +159,7 @@ def test_the_new_runs_may_have_another_scale_another_feed_and_fewer_variables(ol
     assert error(found, test, "XP") < 0.1
 
 
+@pytest.mark.study
 def test_the_new_models_formulas_for_its_feed_and_its_start_values_count():
     def vessel(strength, start, ode="X", **parameters):
         return replace(
@@ -187,8 +188,19 @@ def test_a_run_without_readings_is_no_test_and_an_old_run_is_named(mechanistic):
         found = ho.transfer(mechanistic, pd.concat([runs(1, 1, **SLOWER), planned]).drop(columns="P"))
     assert found.evidence.empty and "not validated" in found.message
     assert "no readings of P, so the old fit stands in" in found.message
-    with pytest.warns(ho.HybridoptWarning, match="was trained on 'again', so those readings count twice"):
+    with pytest.warns(
+        ho.HybridoptWarning, match="trained on 'again', so those readings count twice|keep the old"
+    ) as caught:
         ho.transfer(mechanistic, runs(4, 0).query("run == '0-1'").assign(run="again"))
+    assert "count twice" in str(caught[0].message)
+
+
+@pytest.mark.study
+def test_one_run_that_a_corrected_old_fit_predicts_better_gets_a_warning():
+    model = replace(PLANT, define={**PLANT.define, "q": "q_max"}, discrepancy=["P"])
+    old = ho.fit(model, runs(5, 0), method="lm")
+    with pytest.warns(ho.HybridoptWarning, match="you may keep the old fit"):
+        ho.transfer(old, runs(1, 7))
 
 
 @pytest.mark.study
