@@ -203,7 +203,9 @@ def test_rules_ramps_categories_and_a_result_at_harvest(opened):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:'F' would be negative", "ignore:the delay of 'F' passes")
+@pytest.mark.filterwarnings(
+    "ignore:'F' would be negative", "ignore:the (delay of 'F' passes|longer run has no)"
+)
 def test_factors_and_the_sign_mean_what_they_do_in_a_study(opened):
     factors = {
         "early": {"of": "F", "shift": (-0.03, 0.02), "from": 1, "until": 4},

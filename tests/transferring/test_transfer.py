@@ -188,18 +188,15 @@ def test_a_run_without_readings_is_no_test_and_an_old_run_is_named(mechanistic):
         found = ho.transfer(mechanistic, pd.concat([runs(1, 1, **SLOWER), planned]).drop(columns="P"))
     assert found.evidence.empty and "not validated" in found.message
     assert "no readings of P, so the old fit stands in" in found.message
-    with pytest.warns(
-        ho.HybridoptWarning, match="trained on 'again', so those readings count twice|keep the old"
-    ) as caught:
+    with pytest.warns(ho.HybridoptWarning, match="trained on 'again', so those readings count twice"):
         ho.transfer(mechanistic, runs(4, 0).query("run == '0-1'").assign(run="again"))
-    assert "count twice" in str(caught[0].message)
 
 
 @pytest.mark.study
 def test_one_run_that_a_corrected_old_fit_predicts_better_gets_a_warning():
     model = replace(PLANT, define={**PLANT.define, "q": "q_max"}, discrepancy=["P"])
     old = ho.fit(model, runs(5, 0), method="lm")
-    with pytest.warns(ho.HybridoptWarning, match="you may keep the old fit"):
+    with pytest.warns(ho.HybridoptWarning, match="adapting did harm"):
         ho.transfer(old, runs(1, 7))
 
 
@@ -207,7 +204,7 @@ def test_one_run_that_a_corrected_old_fit_predicts_better_gets_a_warning():
 def test_more_runs_of_a_known_group_show_no_change_and_no_gain():
     known = pd.concat([runs(2, 0).assign(clone="A"), runs(2, 5, mu_max=0.3).assign(clone="B")])
     old = ho.fit(replace(PLANT, inputs={"clone": {"group": True}}), known, method="lm")
-    with pytest.warns(ho.HybridoptWarning, match="you may keep the old fit.* has not seen clone 'A'"):
+    with pytest.warns(ho.HybridoptWarning, match="no gain from adapting.* has not seen clone 'A'"):
         found = ho.transfer(old, runs(2, 8, mu_max=0.3).assign(clone="B"))
     assert "No level clearly changed" in found.message and found.way == "mixed"
     assert found.groups["value"].tolist() == pytest.approx(old.groups["value"].tolist(), rel=0.03)
