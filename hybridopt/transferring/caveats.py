@@ -7,11 +7,9 @@ from ..base.records import require
 from ..model.experiment import Experiment
 from ..results.ensemble import EnsembleRecord
 from ..results.fit import FitRecord
-from ..results.transfer import TransferRecord, Way
+from ..results.transfer import Way
 from ..uncertainty.identity import training_run
 from .trials import Trials
-
-_WORSE = 1.5  # times the old fit's error on one run: more than chance
 
 
 def measured(experiments: Sequence[Experiment]) -> list[Experiment]:
@@ -42,13 +40,6 @@ def variables_lacking(trials: Trials, way: Way) -> str:
     names = listed(name for j, name in enumerate(trials.base.model.observe) if j not in read)
     outcome = "the result is not fitted to any" if way == "alone" else "the old fit stands in"
     return f" The new runs have no readings of {names}, so {outcome}." * bool(names)
-
-
-def worse_than_old(trials: Trials, record: TransferRecord) -> str:
-    """A single run cannot be left out of the result, but the old fit has not seen it."""
-    if trials.folds or trials.error(trials.predicted(record)) <= _WORSE * record.errors["old"]:
-        return ""
-    return " The old fit predicts that run better than the result fits it, so adapting did harm."
 
 
 def labels_lacking(trials: Trials, way: Way) -> str:

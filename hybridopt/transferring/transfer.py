@@ -26,7 +26,7 @@ from ..results.fit import Fit, FitRecord
 from ..results.predictor import Predictor
 from ..results.transfer import Transfer, TransferRecord, Way
 from ..uncertainty.identity import Identity
-from .caveats import labels_lacking, measured, variables_lacking, warn_of_old_runs, worse_than_old
+from .caveats import labels_lacking, measured, variables_lacking, warn_of_old_runs
 from .changes import changes_of
 from .rehousing import rehoused
 from .trials import Trials
@@ -34,6 +34,7 @@ from .trials import Trials
 _FOLDS = 4
 _CLEARLY = 0.6  # of another's left-out error: a few runs cannot show a smaller lead
 _CHANCE = 0.5  # over the number of runs: by so much may an error that is as good look worse
+_ABSORBED = 1.15  # a fit to one run lowers that run's error by about this factor, with nothing to find
 _MISFIT = 2.25  # a training WSSE from which the balances are clearly in error
 
 
@@ -96,7 +97,7 @@ def transfer(
     trials = Trials(old, alone, folds, jobs, scheduler)
     with one_thread():
         record = _transferred(trials, _unchanged(fit.record, old, is_same_vessel=model is None))
-        doubts = labels_lacking(trials, record.way) + worse_than_old(trials, record)
+        doubts = labels_lacking(trials, record.way)
     failure = "" if record.status.succeeded else f" {record.members[0].message}"
     message = record.summary() + variables_lacking(trials, record.way) + doubts + failure
     result = Transfer(replace(record, message=message))
@@ -125,20 +126,31 @@ def _transferred(trials: Trials, old: EnsembleRecord) -> TransferRecord:
     errors = {"old": trials.error(of_old)}
     if not trials.folds:
         record = _fitted(trials, "adapted")
-        is_off = (
-            record.way == "adapted" and _is_whole(trials) and max(trials.misfits(record).values()) > _MISFIT
-        )
-        return replace(_fitted(trials, "mixed") if is_off else record, errors=errors)
+        if errors["old"] <= _ABSORBED * trials.error(trials.predicted(record)):
+            record = _as_it_is(old, 1)
+        elif record.way == "adapted" and _is_whole(trials) and not _fits(trials, record):
+            record = _fitted(trials, "mixed")
+        return replace(record, errors=errors)
     folds = trials.in_folds()
     errors |= {way: trials.error(trials.joined(own)) for way, own in folds.items()}
     record = _fitted(trials, _chosen(errors, len(trials.base.experiments), _is_whole(trials)))
     record, left_out = _corrected(trials, record, folds[record.way], old)
-    if old.correction and errors["old"] <= trials.error(left_out):
-        own = {field.name: getattr(old, field.name) for field in fields(old)}
-        record, left_out = TransferRecord(**own, way="old", new_runs=record.new_runs), of_old
+    # Fits of fewer runs look worse than the result is, so the old fit needs a reason of its own to stay.
+    if (old.correction or _fits(trials, old)) and errors["old"] <= trials.error(left_out):
+        record, left_out = _as_it_is(old, record.new_runs), of_old
     return replace(
         record, errors=errors | {"result": trials.error(left_out)}, evidence=trials.evidence(left_out)
     )
+
+
+def _as_it_is(old: EnsembleRecord, runs: int) -> TransferRecord:
+    return TransferRecord(
+        **{own.name: getattr(old, own.name) for own in fields(old)}, way="old", new_runs=runs
+    )
+
+
+def _fits(trials: Trials, record: EnsembleRecord) -> bool:
+    return max(trials.misfits(record).values()) <= _MISFIT
 
 
 def _is_whole(trials: Trials) -> bool:

@@ -144,7 +144,7 @@ def test_a_mechanism_that_the_old_runs_lack_is_found(old):
 @pytest.mark.study
 def test_a_second_transfer_does_not_claim_the_first_ones_shape(mechanistic):
     first = ho.transfer(mechanistic, runs(1, 1, k_P=0.3))
-    second = ho.transfer(first, runs(1, 2, k_P=0.3))
+    second = ho.transfer(first, runs(1, 2, k_P=0.3, q_max=0.09))
     assert first.changes["shape"].max() > 0.1 > second.changes["shape"].max()
 
 
@@ -179,7 +179,7 @@ def test_the_new_models_formulas_for_its_feed_and_its_start_values_count():
     ]
     test = runs(3, 2, vessel(150, 5))
     assert error(found, test) < 0.05 and found.predict(test)["Z"].iloc[0] == 5
-    assert "No level clearly changed" in found.message and "shape" not in found.message
+    assert found.way == "old"
 
 
 def test_a_run_without_readings_is_no_test_and_an_old_run_is_named(mechanistic):
@@ -196,17 +196,18 @@ def test_a_run_without_readings_is_no_test_and_an_old_run_is_named(mechanistic):
 def test_one_run_that_a_corrected_old_fit_predicts_better_gets_a_warning():
     model = replace(PLANT, define={**PLANT.define, "q": "q_max"}, discrepancy=["P"])
     old = ho.fit(model, runs(5, 0), method="lm")
-    with pytest.warns(ho.HybridoptWarning, match="adapting did harm"):
-        ho.transfer(old, runs(1, 7))
+    found = ho.transfer(old, runs(1, 7))
+    assert found.way == "old" and error(found, runs(3, 2)) == pytest.approx(error(old, runs(3, 2)))
 
 
 @pytest.mark.study
 def test_more_runs_of_a_known_group_show_no_change_and_no_gain():
     known = pd.concat([runs(2, 0).assign(clone="A"), runs(2, 5, mu_max=0.3).assign(clone="B")])
     old = ho.fit(replace(PLANT, inputs={"clone": {"group": True}}), known, method="lm")
-    with pytest.warns(ho.HybridoptWarning, match="no gain from adapting.* has not seen clone 'A'"):
-        found = ho.transfer(old, runs(2, 8, mu_max=0.3).assign(clone="B"))
-    assert "No level clearly changed" in found.message and found.way == "mixed"
+    with pytest.warns(ho.HybridoptWarning, match="has not seen clone 'A'"):
+        faster = ho.transfer(old, runs(6, 8, mu_max=0.33).assign(clone="B"))
+    found = ho.transfer(old, runs(2, 8, mu_max=0.3).assign(clone="B"))
+    assert (faster.way, found.way) == ("mixed", "old")
     assert found.groups["value"].tolist() == pytest.approx(old.groups["value"].tolist(), rel=0.03)
 
 
