@@ -12,6 +12,7 @@ from ..assessment.folds import folds_of
 from ..base.errors import InputError, quietly, warn
 from ..base.records import Array, require
 from ..data.read import Data, as_runs
+from ..data.runs import Runs
 from ..fitting.discrepancy import stacked
 from ..fitting.procedure import Procedure, in_canonical_order
 from ..fitting.stacking import LeftOut
@@ -25,6 +26,7 @@ from ..results.fit import Fit, FitRecord
 from ..results.predictor import Predictor
 from ..results.transfer import Transfer, TransferRecord, Way
 from ..uncertainty.identity import Identity
+from .caveats import labels_lacking, measured, variables_lacking, warn_of_old_runs
 from .changes import changes_of
 from .rehousing import rehoused
 from .trials import Trials
@@ -32,6 +34,7 @@ from .trials import Trials
 _FOLDS = 4
 _CLEARLY = 0.6  # of another's left-out error: a few runs cannot show a smaller lead
 _CHANCE = 0.5  # over the number of runs: by so much may an error that is as good look worse
+_ABSORBED = 1.15  # a fit to one run lowers that run's error by about this factor, with nothing to find
 _MISFIT = 2.25  # a training WSSE from which the balances are clearly in error
 
 
@@ -55,7 +58,7 @@ def transfer(
     scheduler: a Dask cluster's address, to run them there
 
     Returns a `Transfer`, which says what changed and how it compares with the old fit and with the new runs alone.
-    It comes with a warning if the old fit does not help.
+    It comes with a warning if the old fit does not help, or predicts as well as it stands.
 
     Raises an `InputError` for bad input, and a `SolveError` if nothing can be fitted to the runs.
 
@@ -64,12 +67,15 @@ def transfer(
         print(new.message, new.changes)
     """
     if not isinstance(fit, Fit | Ensemble):
-        remedy = (
-            "Transfer its balances, `fit.base`"
+        raise InputError(
+            "a lagged model cannot be transferred. If it has balances, transfer those: `fit.base`."
             if isinstance(fit, Predictor)
-            else "Fit it, or load a saved fit"
+            else f"expected a fit of balances, but got {fit!r:.60}. Fit it, or load a saved fit."
         )
-        raise InputError(f"expected a fit of balances, but got {fit!r:.60}. {remedy}.")
+    require(
+        fit.record.unknowns or fit.model.discrepancy,
+        "the fit has nothing to adapt. Mark the parameters that may differ with estimate = true, and fit again.",
+    )
     require(
         model is None or isinstance(model, Model), "model is for a model file of the new runs. Load it first."
     )
@@ -81,20 +87,21 @@ def transfer(
     old = [replace(own, calibration=own.calibration * fit.balances.record.pooled_calibration) for own in old]
     experiments = in_canonical_order(bind(old[0].model, runs))
     warn_of_copies(runs, experiments, old[0].model.observe)
-    require(
-        any((~run.measurements.opening).any() for run in experiments),
-        "the new runs hold no measurement after their start. Check the column names.",
-    )
+    experiments = measured(experiments)
+    warn_of_old_runs(fit.record, experiments)
     names = [run.name for run in experiments]
+    runs = Runs([run for run in runs if run.name in names])
     tests = folds_of(runs, _FOLDS if len(runs) > _FOLDS else None, [old[0].model]) if len(runs) > 1 else []
     folds = [[names.index(name) for name in test] for test in tests]
     alone = Procedure(model=old[0].model, experiments=experiments, methods=[LM()], seed=seed)
     trials = Trials(old, alone, folds, jobs, scheduler)
     with one_thread():
         record = _transferred(trials, _unchanged(fit.record, old, is_same_vessel=model is None))
+        doubts = labels_lacking(trials, record.way)
     failure = "" if record.status.succeeded else f" {record.members[0].message}"
-    result = Transfer(replace(record, message=record.summary() + failure))
-    if not record.has_helped or not result.converged:
+    message = record.summary() + variables_lacking(trials, record.way) + doubts + failure
+    result = Transfer(replace(record, message=message))
+    if not record.has_helped or record.was_needless or doubts or not result.converged:
         warn(result.message)
     return result
 
@@ -119,20 +126,31 @@ def _transferred(trials: Trials, old: EnsembleRecord) -> TransferRecord:
     errors = {"old": trials.error(of_old)}
     if not trials.folds:
         record = _fitted(trials, "adapted")
-        is_off = (
-            record.way == "adapted" and _is_whole(trials) and max(trials.misfits(record).values()) > _MISFIT
-        )
-        return replace(_fitted(trials, "mixed") if is_off else record, errors=errors)
+        if errors["old"] <= _ABSORBED * trials.error(trials.predicted(record)):
+            record = _as_it_is(old, 1)
+        elif record.way == "adapted" and _is_whole(trials) and not _fits(trials, record):
+            record = _fitted(trials, "mixed")
+        return replace(record, errors=errors)
     folds = trials.in_folds()
     errors |= {way: trials.error(trials.joined(own)) for way, own in folds.items()}
     record = _fitted(trials, _chosen(errors, len(trials.base.experiments), _is_whole(trials)))
     record, left_out = _corrected(trials, record, folds[record.way], old)
-    if old.correction and errors["old"] <= trials.error(left_out):
-        own = {field.name: getattr(old, field.name) for field in fields(old)}
-        record, left_out = TransferRecord(**own, way="old", new_runs=record.new_runs), of_old
+    # Fits of fewer runs look worse than the result is, so the old fit needs a reason of its own to stay.
+    if (old.correction or _fits(trials, old)) and errors["old"] <= trials.error(left_out):
+        record, left_out = _as_it_is(old, record.new_runs), of_old
     return replace(
         record, errors=errors | {"result": trials.error(left_out)}, evidence=trials.evidence(left_out)
     )
+
+
+def _as_it_is(old: EnsembleRecord, runs: int) -> TransferRecord:
+    return TransferRecord(
+        **{own.name: getattr(old, own.name) for own in fields(old)}, way="old", new_runs=runs
+    )
+
+
+def _fits(trials: Trials, record: EnsembleRecord) -> bool:
+    return max(trials.misfits(record).values()) <= _MISFIT
 
 
 def _is_whole(trials: Trials) -> bool:
