@@ -15,7 +15,7 @@ from .symbolic import ExportForm
 from .walk import Step
 
 
-class _Printer(Printing, C99CodePrinter):
+class CPrinter(Printing, C99CodePrinter):
     def _print_Integer(self, value: sp.Expr) -> str:
         return f"{value}.0"
 
@@ -28,7 +28,7 @@ def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
     require(path.suffix.lower() != ".h", "name the .c file. The header is written beside it.")
     form = ExportForm(source)
     stem = spelled(path.stem)
-    printer = _Printer(Names(form, (), suffix="_"))  # no keyword or standard macro ends in an underscore
+    printer = CPrinter(Names(form, (), suffix="_"))  # no keyword or standard macro ends in an underscore
     printer.math_macros = {}  # M_SQRT2 and the like are not standard C
     derivatives = list(form.derivatives.values())
     observed = list(form.observed.values())
@@ -50,15 +50,15 @@ def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
     for name, (result, what, steps, values) in functions.items():
         arguments = f"double t, const double *x, const double *u, const double *p, double *{result}"
         signature = f"void {stem}_{name}({arguments})"
-        body = [f"    {line}" for line in _body(form, printer, result, steps, values)]
+        body = [f"    {line}" for line in statements(form, printer, result, steps, values)]
         header += ["", f"/* {what} */", f"{signature};"]
         code += ["", signature, "{", *body, "}"]
     header += ["", "#ifdef __cplusplus", "}", "#endif", "#endif"]
     return {path: "\n".join(code) + "\n", path.with_suffix(".h"): "\n".join(header) + "\n"}
 
 
-def _body(
-    form: ExportForm, printer: _Printer, result: str, steps: Sequence[Step], values: Sequence[sp.Expr]
+def statements(
+    form: ExportForm, printer: CPrinter, result: str, steps: Sequence[Step], values: Sequence[sp.Expr]
 ) -> Iterable[str]:
     read = set().union(*(value.free_symbols for value in [*values, *(value for _, value in steps)]))
     yield f"(void)t; (void)x; (void)u; (void)p; (void){result};"

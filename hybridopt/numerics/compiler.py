@@ -80,8 +80,12 @@ def _cached(path: Path) -> Any:
     return library
 
 
+def c_compiler() -> str | None:
+    return next(filter(None, map(shutil.which, (os.environ.get("CC") or "cc", "gcc", "clang"))), None)
+
+
 def _compile(library: Path) -> bool:
-    compiler = next(filter(None, map(shutil.which, (os.environ.get("CC") or "cc", "gcc", "clang"))), None)
+    compiler = c_compiler()
     if compiler is None:
         return False
     with tempfile.TemporaryDirectory(dir=library.parent) as folder:

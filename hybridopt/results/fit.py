@@ -235,7 +235,9 @@ class Fit(Predictor):
         """
         names = self._names(weights)
         every = names if weights else list(self.model.variables.estimated)
-        return pd.DataFrame(covariance_of(self.record.posterior, len(every)), every, every).loc[names, names]
+        return pd.DataFrame(covariance_of(self.model, self.record.posterior, len(every)), every, every).loc[
+            names, names
+        ]
 
     def correlation(self, *, weights: bool = False) -> pd.DataFrame:
         """The correlations of the estimates. Near ±1, the data cannot tell two parameters apart.

@@ -36,7 +36,7 @@ class Estimated(NamedTuple):
         parameters = system.model.variables.estimated
         places = [list(parameters).index(name) if name in parameters else i for i, name in enumerate(names)]
         value = system.theta[places]
-        sd = np.sqrt(covariance_of(posterior, max(places, default=-1) + 1).diagonal()[places])
+        sd = np.sqrt(covariance_of(system.model, posterior, max(places, default=-1) + 1).diagonal()[places])
         if posterior is None or not places:
             return cls(names, value, sd, 1.0, np.zeros(len(names), bool))
         # A value near zero is determined too, if it is surely small beside what the user expected.
@@ -75,12 +75,19 @@ class Estimated(NamedTuple):
         return pd.DataFrame(table, pd.Index(self.names, name="parameter"))
 
 
-def covariance_of(posterior: Posterior | None, count: int) -> Array:
-    """The sandwich covariance of the first entries of theta. It is NaN for what was held."""
+def covariance_of(model: Model, posterior: Posterior | None, count: int) -> Array:
+    """The sandwich covariance of the first entries of theta. It is NaN for what was held.
+
+    The sandwich counts the data's scatter alone. Where the user states a prior, what that leaves open counts too.
+    """
     if posterior is None or not count:
         return np.full((count, count), np.nan)
     estimated = posterior.scale[:count] > 0
-    return np.where(np.outer(estimated, estimated), posterior.sandwich()[:count, :count], np.nan)
+    if any(entry.prior_sd and not entry.target for entry in model.parameters.values()):
+        covariance = posterior.covariance_root @ posterior.covariance_root.T
+    else:
+        covariance = posterior.sandwich()
+    return np.where(np.outer(estimated, estimated), covariance[:count, :count], np.nan)
 
 
 def bounds_reached(model: Model, parameters: pd.DataFrame, starts: pd.DataFrame | None = None) -> list[str]:

@@ -133,3 +133,16 @@ def test_the_likelihood_of_the_model_errors_sizes_is_the_normal_one():
     for (i, j), value in np.ndenumerate(found):
         root = np.c_[left_out._SIZES[i] * steady, left_out._SIZES[j] * drift, others, np.eye(12)]
         assert value == pytest.approx(multivariate_normal.logpdf(errors[:, 0], cov=root @ root.T))
+
+
+@pytest.mark.filterwarnings("ignore:the data do not determine")
+def test_a_stated_prior_is_in_the_interval():
+    """The data fix a·b, so a stays as uncertain as its prior says, and b as much in proportion."""
+    model = ho.Model.from_toml("""
+        states.y = { initial = 2, ode = "a*b" }
+        parameters = { a = { value = 1, estimate = true, prior_sd = 0.1 }, b = { value = 2, estimate = true } }
+        observe.y.sd = 0.001
+    """)
+    time = np.arange(8.0)
+    table = ho.fit(model, pd.DataFrame({"time": time, "y": 2 + 3 * time})).parameters()
+    assert table["sd"].tolist() == pytest.approx([0.1, 0.3], rel=0.01)

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from ...base.errors import warn
 from ...model.model import Model
+from ...numerics.compiler import c_compiler
 from ...results.predictor import Predictor
 from ..naming import spelled
 from ..symbolic import ExportForm
@@ -41,7 +42,7 @@ def write(source: Model | Predictor, path: Path) -> dict[Path, str | bytes]:
 
 def _binary(sources: Mapping[str, bytes], identifier: str) -> dict[str, bytes]:
     """By its place in the archive. Without one, a warning says why."""
-    compiler = next(filter(None, map(shutil.which, (os.environ.get("CC") or "cc", "gcc", "clang"))), None)
+    compiler = c_compiler()
     if sys.platform not in _SYSTEMS:
         reason = f"FMI 2.0 has no place for a binary for {sys.platform}"
     elif compiler is None:

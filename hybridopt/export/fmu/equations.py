@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import sympy as sp
 
-from ..c import _body, _Printer
+from ..c import CPrinter, statements
 from ..naming import Names, described
 from ..symbolic import ExportForm
 from ..walk import Step
@@ -21,7 +21,7 @@ def switches(form: ExportForm) -> list[sp.Expr]:
 
 def equations_code(layout: Layout, identifier: str) -> str:
     form = layout.form
-    printer = _Printer(Names(form, (), suffix="_"))
+    printer = CPrinter(Names(form, (), suffix="_"))
     printer.math_macros = {}
     amounts, after = form.events if layout.counter else ([], dict(zip(form.states, form.states)))
     crossings = switches(form)
@@ -30,7 +30,7 @@ def equations_code(layout: Layout, identifier: str) -> str:
         name: str, steps: Sequence[Step], values: Sequence[sp.Expr], given: Sequence[sp.Symbol] | None = None
     ) -> list[str]:
         arguments = "double t, const double *x, const double *u, const double *p, double *out"
-        body = list(_body(form, printer, "out", steps, values))
+        body = list(statements(form, printer, "out", steps, values))
         if given is not None:
             arguments += ", const double *amounts"
             reads = [f"const double {printer(symbol)} = amounts[{k}];" for k, symbol in enumerate(given)]
