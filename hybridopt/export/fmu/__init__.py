@@ -2,8 +2,6 @@
 
 import hashlib
 import io
-import os
-import shutil
 import struct
 import subprocess
 import sys
