@@ -16,6 +16,8 @@ PUBLISHED = {
     "lee_ramirez": "github.com/joko1712/HYBpy",
     "measured": "the places that docs/data-sets.md lists",
     "pichia": "github.com/sbegroup-nova/HYBMOD",
+    "sbml_events": "github.com/sbmlteam/sbml-test-suite",
+    "sbml_suite": "github.com/sbmlteam/sbml-test-suite",
     "wastewater_uci": "the UCI Machine Learning Repository (Water Treatment Plant)",
     "yeast_raw": "github.com/PSenck/biomoni",
 }

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.errors import listed, warn
+from ..base.errors import InputError, listed, warn
 from ..base.records import Array, require
 from ..control.quantities import Quantities
 from ..data.read import Data, as_runs
@@ -20,6 +20,7 @@ from ..dynamics.system import System
 from ..dynamics.timetable import may_switch
 from ..model.experiment import Experiment
 from ..model.measurements import Measurements
+from ..model.model import Model
 from ..prediction.forecasting import by_member, described
 from ..prediction.interface import Result, has_intervals
 from ..prediction.overrides import following, to_predict
@@ -98,6 +99,7 @@ class Variants:
         texts = [quantities.rewritten(text) for text in goals]
         starts = {change.target(model).start for change in changes} - {""}
         quantities.require_common(starts)
+        _require_changeable(model, experiment, starts)
         if update:
             members = Update.reported_at(result, experiment, None).members
         else:
@@ -108,7 +110,7 @@ class Variants:
 
         def prepare(k: int) -> None:
             own = quantities.observing(result.members[k].system.model, texts, stated, experiment.overrides)
-            start = np.array([entry.initial or 0.0 for entry in own.variables.integrated.values()])
+            start = np.array([entry.number or 0.0 for entry in own.variables.integrated.values()])
             run = members[k].on(members[k].system.on(own), start)
             grid = Grid.of(model, [bare], [np.r_[_even_times(bare), run.edges]])
             sizes = np.abs(run.mean.simulated(run.system, grid)).max(axis=0)
@@ -294,15 +296,31 @@ class Variants:
         return np.unique(np.concatenate([run.edges for run in self.runs.values()]))
 
 
+def _require_changeable(model: Model, run: Experiment, starts: set[str]) -> None:
+    """All variants share the flags of the start formulas, and the parameters from which events are timed."""
+    for name, origin in zip(run.states, run.origin):
+        require(
+            name not in starts or origin != "formula",
+            f"'{name}' starts from a formula. Change what that reads, or give the run a column '{name}_initial'.",
+        )
+    for trigger in model.variables.triggers:
+        is_timed = trigger.reads.isdisjoint([*model.variables.states, *model.variables.outputs])
+        for name in sorted(trigger.reads & {*starts, *run.overrides} - set(run.states)) if is_timed else ():
+            raise InputError(
+                f"'{name}' sets the time of {trigger.label}, so it cannot be changed here. "
+                "Give it per_run = true, or make it an input."
+            )
+
+
 def _even_times(run: Experiment, intervals: int = _INTERVALS) -> Array:
     return np.linspace(run.start_time, run.end_time, intervals + 1)
 
 
 def _with_both_sides(grid: Grid) -> Array:
     """Its rows, with each bolus and sample on a row of no width."""
-    has_event = grid.rows[:, grid.layout.events].any(axis=1)
+    has_event = grid.rows[:, grid.layout.instant].any(axis=1)
     rows = np.repeat(grid.rows, 1 + has_event, axis=0)
     before = np.flatnonzero(has_event) + np.arange(has_event.sum())
     rows[before, Row.width] = 0
-    rows[before + 1, grid.layout.events] = 0
+    rows[before + 1, grid.layout.instant] = 0
     return rows

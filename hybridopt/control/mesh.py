@@ -105,6 +105,15 @@ class Mesh:
             for when, amount in amounts.items():
                 if schedule.time <= when < schedule.lower[0]:
                     rows[self._element_at(when), schedule.column(role)] = amount
+        for when, flags in schedule.resets.items():
+            if when < schedule.lower[0]:
+                rows[self._element_at(when), layout.resets] = flags
+            elif not schedule.free_end:
+                rows[-1, layout.resets] = flags
+        if not schedule.goals.underway:
+            rows[0, layout.starts] = [
+                name not in schedule.stated for name in schedule.model.variables.start_formulas
+            ]
         pairs = [self.times, np.vstack([self.times[1:], self.times[-1]])]
         for course in schedule.courses.values():
             interval = self._interval(course)
@@ -119,7 +128,9 @@ class Mesh:
         """For each node."""
         first_dose = self.index.shape[1] - len(self.schedule.doses)
         has_dose = (self.index[:, first_dose:] != self.schedule.zero).any(axis=1)
-        return has_dose | self.constants[:, self.schedule.layout.events].any(axis=1)
+        has_event = has_dose | self.constants[:, self.schedule.layout.instant].any(axis=1)
+        has_event[-1] = False  # no element follows
+        return has_event
 
     @functools.cached_property
     def given_steps(self) -> Array:

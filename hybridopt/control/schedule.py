@@ -22,6 +22,7 @@ from .knots import Course, even_knots, fixed, stretching_knots
 from .levels import Subproblem
 from .margins import Margins
 from .problem import Problem
+from .resets import given_resets
 from .times import END, Timing, typical_timing
 
 _LAST_STRETCH = 1e-3  # of the time left after the last given one: the last element keeps a width
@@ -40,6 +41,8 @@ class Schedule:
     profiles: Mapping[str, Signal]  # what is given of each feed and input
     amounts: Amounts  # what is given of the events
     stated: Mapping[str, Range | float]  # the start values that the problem or the caller gives
+
+    resets: Mapping[float, Array]  # a row's `resets`, at each time at which one of the `[[events]]` is due
 
     timing: Timing
     free_end: bool
@@ -95,7 +98,9 @@ class Schedule:
         profiles = given_signals(goals, problem)
         amounts = given_amounts(goals, problem)
         occasions = _occasions(goals, problem, timing, time, earliest)
-        given = np.concatenate([given_times(profiles, amounts), *occasions])
+        stated = {**problem.initial, **state} if time == 0 else dict(state)
+        resets = given_resets(goals, stated, time, latest)
+        given = np.concatenate([given_times(profiles, amounts), *occasions, list(resets)])
         given = given[(given > time) & (given < latest)]
         last = float(given.max(initial=time))
         ends_later = last == time or last < earliest
@@ -119,7 +124,6 @@ class Schedule:
             courses[name] = Course.of(control, even, step_times)
             values[name] = frozen([decision(_range_of(control)) for _ in courses[name].anchors], int)
         doses = _doses(problem, occasions, decision, amounts)
-        stated = {**problem.initial, **state} if time == 0 else dict(state)
         states = list(model.variables.integrated)
         chosen = {name: entry for name, entry in stated.items() if isinstance(entry, Range)}
         free_starts = {states.index(name): decision(entry) for name, entry in chosen.items()}
@@ -140,6 +144,7 @@ class Schedule:
             profiles=profiles,
             amounts=amounts,
             stated=stated,
+            resets=resets,
             timing=timing,
             free_end=free_end,
             typical_end=typical_end,

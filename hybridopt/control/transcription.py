@@ -250,7 +250,7 @@ class Transcription:
 
         def build(own: ca.SX, row: ca.SX, more: ca.SX) -> Terms:
             x = stencils.at("jumped", own, row, 0) if after_events else own
-            values = stencils.at("observed", x, row, more[0])
+            values = stencils.at("observed", x, stencils.graph.calm(row) if after_events else row, more[0])
             time = row[Row.time] + more[0] * row[Row.width]
             numbers = more[1:].reshape((-1, len(limits)))  # each limit's size, and then its margins
             excess = column(

@@ -71,6 +71,8 @@ class Trial:
         is_time = np.arange(layout.size) == Row.time
         moment = goals.limits_switch * BESIDE * self.grid.width[:, None] * is_time
         reached[1:-1] -= moment[:-2]
+        rows = rows.copy()
+        rows[:, layout.arrival] = 0
         sides = [(self.states, reached), (jumped, rows + moment)]
         if goals.limits_pick_instants:
             sides.append((jumped, rows))

@@ -42,7 +42,8 @@ class Pieces:
         self._peak = ca.SX.sym("peak", graph.x.numel())
         self._scale = ca.SX.sym("scale", graph.x.numel())
         overshoot = _OVERSHOOT * tolerance * ca.fmax(self._peak, ca.fabs(graph.x))
-        switches = Switches(graph, lambda base: graph.error_of(base, overshoot))
+        conditions = [trigger.text for trigger in graph.model.variables.watched]
+        switches = Switches(graph, lambda base: graph.error_of(base, overshoot), also=conditions)
         self.switches = switches
         self.can_slide = switches.can_slide()
         self._sliding = ca.SX.sym("sliding", len(switches))

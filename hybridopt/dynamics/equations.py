@@ -149,9 +149,25 @@ class Equations:
             for flow in self.model.variables.flows if state.counts_boluses else ():
                 if (per_volume := self.per_volume(state.ode, flow)) is not None:
                     jump.states[name] = jump.states[name] + per_volume * jump.volumes[flow]
-        changes = self._changes({name: value - values[name] for name, value in jump.states.items()})
-        jump.states |= {name: values[name] + change for name, change in changes.items()}
+        jump.states = self._followed(jump.states)
         return jump
+
+    def truth(self, condition: str) -> ca.SX:
+        """1 where it holds, and else 0."""
+        return self(f"where({condition}, 1, 0)")
+
+    def reset(self, due: Sequence[ca.SX], gate: Callable[[ca.SX, ca.SX], ca.SX]) -> dict[str, ca.SX]:
+        """The states after the `[[events]]` that are due. All read the values from before, and the last one wins."""
+        states = {name: self.values[name] for name in self.model.variables.states}
+        for event, is_due in zip(self.model.events, due):
+            for name, text in event.set.items():
+                states[name] = ca.if_else(is_due, gate(is_due, self(text)), states[name])
+        return self._followed(states)
+
+    def _followed(self, states: dict[str, ca.SX]) -> dict[str, ca.SX]:
+        """The states after a jump, with those that add up the changes of others."""
+        changes = self._changes({name: value - self.values[name] for name, value in states.items()})
+        return states | {name: self.values[name] + change for name, change in changes.items()}
 
     def per_volume(self, text: str, flow: str) -> ca.SX | None:
         """What each volume of a flow adds to the expression's integral, or None if that depends on its rate."""

@@ -5,6 +5,7 @@ import numpy as np
 from ..base.errors import HybridoptError
 from ..base.records import Array
 from .grid import Grid
+from .simulation import started
 from .stepper import Stepper
 from .system import System
 
@@ -27,6 +28,7 @@ def stepped_states(system: System, grid: Grid, start: Array) -> Array | None:
             scale = np.abs(rough).max(axis=0) + np.finfo(float).tiny
             most = _MOST_STEPS * first.steps
             stepper = first.grown(lambda own: own.errors(rough, p, scale) / _ACCURACY, most)
+            start = started(system, grid, start)
             coarse, states = (own.runs.states(start, p) for own in (stepper, stepper.doubled))
             sizes = np.maximum.reduceat(np.abs(states), grid.first[:-1])[grid.run]
             agrees = (np.abs(coarse - states) <= _AGREEMENT * sizes).all()

@@ -23,6 +23,7 @@ from ..numerics.kernel import Kernel, rowwise
 from .composed import Composed
 from .equations import Equations, column
 from .guards import Guarded
+from .resets import Resets
 
 # The names of a graph's expressions, and of what they can be differentiated by.
 Quantity = Literal[
@@ -31,9 +32,11 @@ Quantity = Literal[
     "conversion",
     "transport",
     "derivative",
+    "started",
     "jumped",
     "moved",
     "shortfalls",
+    "sensed",
     "observed",
     "compared",
     "compared_and_x",
@@ -48,17 +51,27 @@ _STATE_ERROR = 1e-7  # relative; a simulated state is more accurate than this
 
 
 class Row:
-    """Positions in a row: start time, width, the signals' values and slopes, then the model's `events`."""
+    """Positions in a row: start time, width, the signals' values and slopes, then the model's `events`.
+
+    Flags follow, as in `resets.py`: for each start formula, for each of the `[[events]]` before the readings, and for
+    each after them.
+    """
 
     time = 0
     width = 1
 
     def __init__(self, model: Model) -> None:
         n = len(model.variables.signals)
-        self.size = 2 + 2 * n + len(model.variables.events)
         self.value = slice(2, 2 + n)
         self.slope = slice(2 + n, 2 + 2 * n)
-        self.events = slice(2 + 2 * n, self.size)
+        self.events = slice(2 + 2 * n, 2 + 2 * n + len(model.variables.events))
+        self.starts = slice(self.events.stop, self.events.stop + len(model.variables.start_formulas))
+        self.early = slice(self.starts.stop, self.starts.stop + len(model.events))
+        self.late = slice(self.early.stop, self.early.stop + len(model.events))
+        self.size = self.late.stop
+        self.resets = slice(self.early.start, self.size)
+        self.arrival = slice(self.starts.start, self.early.stop)  # what comes before the readings
+        self.instant = slice(self.events.start, self.size)  # all that happens at the node itself
 
 
 def part(vector: ca.SX, where: slice) -> ca.SX:
@@ -141,9 +154,19 @@ class Graph:
         self.jumped = column([*jump.states.values(), constants])
         self.moved = column(jump.volumes.values())  # by a sample, then by each flow
         self.shortfalls = column(jump.shortfalls)
-        self.features = column(equations.features[name] for name in model.learn)
-        self.standardised = column(standard[name] for name in model.learn)
-        equations.observed()  # the guards must meet its roots too
+        self.started = self._arrived = self.x
+        if model.events or model.variables.start_formulas:
+            self.resets = resets = Resets(equations, self.x)
+            self.started = resets.started(part(self.row, self.layout.starts))
+            self._arrived = resets.arrived(self.started, part(self.row, self.layout.early))
+            self.jumped = resets.departed(
+                self._arrived, self._seen(self.jumped), part(self.row, self.layout.late)
+            )
+            self.moved, self.shortfalls = self._seen(self.moved), self._seen(self.shortfalls)
+        self.features = self._seen(column(equations.features[name] for name in model.learn))
+        self.standardised = self._seen(column(standard[name] for name in model.learn))
+        # The observed values of x itself, whatever the row's flags. The guards must meet their roots too.
+        self.sensed = column(equations.observed().values())
         # What a user is shown takes no root of a negative number for zero, beyond the error in it.
         leeway = functools.partial(self.error_of, state_errors=_STATE_ERROR * ca.fabs(self.x))
         self.strict = self.written(Guarded(model, self.symbols, leeway)) if guards.roots else equations
@@ -151,7 +174,7 @@ class Graph:
             dict.fromkeys([*model.variables.states, *model.observe, *model.variables.outputs])
         )
         self.observed, self.compared, self.reported = self._shown(equations, self.strict).values()
-        self.compared_and_x = column([self.compared, self.x])
+        self.compared_and_x = column([self.compared, self._arrived])
         self._made: dict[Any, Any] = {}
 
     def __reduce__(self) -> Any:
@@ -160,7 +183,11 @@ class Graph:
     @property
     def conditions(self) -> ca.SX:
         """What its correction reads."""
-        return self.equations.conditions()
+        return self._seen(self.equations.conditions())
+
+    def _seen(self, values: ca.SX) -> ca.SX:
+        """At the time of a node's readings."""
+        return values if self._arrived is self.x else self.resets.at(self._arrived, values)
 
     def written(self, arithmetic: Arithmetic, offsets: Callable[[ca.SX], ca.SX] | None = None) -> Equations:
         """The model's equations in this graph's symbols."""
@@ -173,7 +200,12 @@ class Graph:
         compared = (noise.transformed(own) for noise, own in zip(self.model.variables.noise, observed))
         values = {**strict.shown, **strict.observed()}
         reported = column(values[name] for name in self.reported_names)
-        return {"observed": column(observed), "compared": column(compared), "reported": reported}
+        shown: dict[Quantity, ca.SX] = {
+            "observed": column(observed),
+            "compared": column(compared),
+            "reported": reported,
+        }
+        return {name: self._seen(own) for name, own in shown.items()}
 
     def slope(self, equations: Equations) -> ca.SX:
         """The derivative of x by these equations."""
@@ -227,7 +259,7 @@ class Graph:
         equations, strict = (
             self.written(own.arithmetic, lambda _: offsets) for own in (self.equations, self.strict)
         )
-        parts = self._correction, self.arguments, equations.conditions(), offsets
+        parts = self._correction, self.arguments, self._seen(equations.conditions()), offsets
         return {name: Composed(*parts, values) for name, values in self._shown(equations, strict).items()}
 
     def depends(self, name: Quantity, wrt: Unknowns) -> Array:
@@ -263,7 +295,15 @@ class Graph:
         slopes = self.layout.slope.start
         for i in range(slopes - values):
             moved[values + i] = row[values + i] + elapsed * row[slopes + i]
+        for i in range(self.layout.arrival.start, self.layout.arrival.stop):
+            moved[i] = row[i] * (elapsed == 0)
         return moved
+
+    def calm(self, row: ca.SX) -> ca.SX:
+        """The row for states that have been through what happens at its node."""
+        return column(
+            [row[: self.layout.instant.start], ca.SX(self.layout.size - self.layout.instant.start, 1)]
+        )
 
     def once(self, key: Any, make: Callable[[], Any]) -> Any:
         """Keeps what is derived from this graph for as long as the graph lives."""

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import limits
+from ..base.errors import located
 from ..base.records import Array
 from ..model.experiment import Experiment
 from ..model.model import Model
 from .graph import Row
-from .timetable import switch_times
+from .timetable import reset_flags, switch_times
 
 _REMEDY = "Use fewer rows or runs, or raise the model's log_tolerance."
 _ROUNDING = 1e-6  # of a step; an interval that exceeds a whole number of them by less gets no further one
@@ -49,6 +50,13 @@ class Grid:
             during = experiment.event_time < end
             event_nodes = np.searchsorted(time, experiment.event_time[during])
             row[event_nodes, layout.events] = experiment.events[during]
+            origins = dict(zip(experiment.states, experiment.origin))
+            row[0, layout.starts] = [
+                origins.get(name) == "formula" for name in model.variables.start_formulas
+            ]
+            if model.events:
+                with located(f"run '{experiment.name}'"):
+                    row[:, layout.resets] = reset_flags(model, row, experiment.on(model).start)
             point = row.copy()
             for i in map(model.variables.signals.index, model.variables.measured):
                 point[:, layout.value.start + i] = experiment.signals[i].at(time, from_left=True)[0]
@@ -84,6 +92,7 @@ class Grid:
         rows = self.rows.copy()
         half = self.width / 2
         rows[:, Row.time] += half
+        rows[:, self.layout.arrival] = 0
         rows[:, self.layout.value] += half[:, None] * rows[:, self.layout.slope]
         return rows
 
@@ -104,7 +113,7 @@ class Grid:
         """The stretch of one run from a node to a later one, which ends before that one's events."""
         rows = self.rows[first : last + 1].copy()
         rows[-1, Row.width] = 0
-        rows[-1, self.layout.events] = 0
+        rows[-1, self.layout.instant] = 0
         points = self.points[first : last + 1]
         return Grid([self.names[self.run[first]]], self.layout, np.array([0, len(rows)]), rows, points)
 
@@ -130,7 +139,7 @@ class Grid:
         within = np.arange(len(rows)) - np.repeat(kept, steps)
         rows[:, Row.time] += within * rows[:, Row.width]
         rows[:, layout.value] += (within * rows[:, Row.width])[:, None] * rows[:, layout.slope]
-        rows[within > 0, layout.events] = 0
+        rows[within > 0, layout.instant] = 0
         points = rows.copy()
         points[kept] = self.points
         return Grid(self.names, layout, np.r_[kept[self.first[:-1]], len(rows)], rows, points), kept

@@ -17,6 +17,7 @@ from .cvodes import SAMPLES, Pieces
 from .graph import Row
 from .sizes import RESOLVED, Sizes
 from .system import System
+from .triggers import Triggers
 from .watch import Watch
 
 _INSTANT = 1e-11  # of an interval: how closely a switch is located
@@ -42,6 +43,7 @@ class Integrator:
         self.sizes = Sizes(system, starts, tolerance, resolution)
         self._scale = self.sizes.typical.copy()
         self._watch = Watch(pieces, self._p, self.sizes.peak, self._scale)
+        self._triggers = Triggers(pieces, self._watch, self._p) if graph.model.variables.watched else None
         self._pieces = pieces
         self._has_switches = len(pieces.switches) > 0
         self._states = np.zeros((SAMPLES + 1, starts.shape[1]))  # a piece's start, then its samples
@@ -71,7 +73,7 @@ class Integrator:
     def cross(self, x: Array, row: Array) -> Array | None:
         """The states at the end of the row's interval, or None if the integration fails."""
         states = self._states
-        has_events = np.count_nonzero(row[self._graph.layout.events])
+        has_events = np.count_nonzero(row[self._graph.layout.instant])
         states[0] = self._graph.evaluate("jumped", x, row, self._p)[0] if has_events else x
         self._row[:] = row
         if row[Row.width] == 0:
@@ -79,6 +81,9 @@ class Integrator:
         instant = max(_INSTANT, _TIME_ROUNDING * abs(row[Row.time]) / row[Row.width])
         is_watched = self._watch.needed(row)
         self._watch.decide(states[0], row, 0.0, instant)
+        if self._triggers:
+            self._triggers.begin(states[0], row)
+            self._triggers.fire(states[0], row, 0.0, instant)
         position = 0.0
         stops = [1.0]
         failures = 0
@@ -105,11 +110,15 @@ class Integrator:
             states[0] = states[last]
             position = at[last]
             if position == 1:
+                if self._triggers:
+                    self._triggers.fire(states[0], row, 1.0, instant)
                 return states[0].copy()
             stops = [stop for stop in stops if stop > position]
             has_run_out = np.count_nonzero(states[-1]) < present
             if cell is not None or has_run_out:
                 self._watch.decide(states[0], row, position, instant)
+                if self._triggers:
+                    self._triggers.fire(states[0], row, position, instant)
                 stops = [1.0]
                 failures = 0
         time = row[Row.time] + position * row[Row.width]

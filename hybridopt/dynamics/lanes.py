@@ -50,5 +50,5 @@ def _stepped(graph: Graph, scheme: Scheme, x: Array, rows: Array, p: Array, coun
     elapsed = np.arange(count)[:, None] * steps[:, :, Row.width]
     steps[:, :, Row.time] += elapsed
     steps[:, :, layout.value] += elapsed[:, :, None] * rows[:, layout.slope]
-    steps[1:, :, layout.events] = 0
+    steps[1:, :, layout.instant] = 0
     return kernel_of(graph, scheme, "step").scan(x, steps, p)[0][-1]

@@ -60,7 +60,7 @@ class Paths:
             index = kept[begin[paths]] + np.minimum(step, length[paths])
             rows = fine.rows[index]
             rows[~real, Row.width] = 0
-            rows[~real, fine.layout.events] = 0
+            rows[~real, fine.layout.instant] = 0
             ends = np.where(real, node_of[index + 1], -1)
             self._batches.append(_Batch(paths, rows, ends, np.nonzero(real)))
 

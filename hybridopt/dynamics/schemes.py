@@ -11,6 +11,8 @@ from .averaging import step_slope
 from .depletion import overshoot
 from .elimination import factorised
 from .graph import Graph, Row
+from .locating import with_events
+from .resets import require_timed
 
 
 def _runge_kutta(graph: Graph) -> ca.SX:
@@ -50,7 +52,8 @@ class Scheme(NamedTuple):
     def step(self, graph: Graph) -> ca.SX:
         def make_step() -> ca.SX:
             end = self.build(graph)
-            return ca.densify(end + overshoot(graph, end, 1))
+            end = ca.densify(end + overshoot(graph, end, 1))
+            return ca.densify(with_events(graph, end)) if graph.model.variables.watched else end
 
         return graph.once(self, make_step)
 
@@ -74,6 +77,7 @@ def shooting_element(graph: Graph, scheme: Scheme) -> Element:
 
 def collocation_element(graph: Graph, degree: int) -> Element:
     """Radau IIA, of order 2·degree - 1."""
+    require_timed(graph.model, "collocation")
     fractions = ca.collocation_points(degree, "radau")
     points = ca.SX.sym("points", graph.x.numel(), degree)
     f = step_slope(graph, stiff=True, tilted=degree > 1)

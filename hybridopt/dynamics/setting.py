@@ -9,7 +9,7 @@ from ..base.records import Array
 from .graph import Graph, Quantity
 from .grid import Grid
 from .paths import kernel_of
-from .simulation import simulate
+from .simulation import simulate, started
 from .stepper import Stepper
 from .system import System
 
@@ -41,7 +41,7 @@ class Setting(NamedTuple):
 
     def simulated(self, system: System, grid: Grid) -> Array:
         """The states (nodes, states) of a single setting, by the adaptive integrator."""
-        states = np.tile(self.jumps[0], (len(grid), 1))
+        states = np.tile(started(system.with_p(self.p[0]), grid, self.jumps[:1]), (len(grid), 1))
         for k, first, last in self._stretches(grid):
             start = states[first] + self.jumps[k] * (k > 0)
             own = simulate(system.with_p(self.p[k]), grid.between(first, last), start[None])

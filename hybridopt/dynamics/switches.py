@@ -10,12 +10,13 @@ A phase is the argument of a wave that a switch or a landmark reads. Samples tha
 miss whole periods.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import casadi as ca
 
 from ..learners.base import softplus
-from ..model.expressions import COMPARISONS, ZERO, Node, write
+from ..model.expressions import COMPARISONS, ROUNDINGS, ZERO, Node, write
 from .equations import column
 from .graph import Graph
 from .guards import Guarded, finder, is_finite
@@ -31,18 +32,24 @@ class Switches:
     """The model's `slope` in terms of the graph's symbols, the `sides` and the `step`.
 
     `step` holds a fixed step's start and width. A steep ramp in time is averaged over it, if its position is
-    estimated. `leeway` is as for `Guarded`. With `observed`, the switches of the observed values count too.
+    estimated. `leeway` is as for `Guarded`. With `observed`, the switches of the observed values count too. So do
+    those of the conditions `also`, whose truth is in `truths`.
     """
 
     def __init__(
-        self, graph: Graph, leeway: Callable[[ca.SX], ca.SX] | None = None, observed: bool = False
+        self,
+        graph: Graph,
+        leeway: Callable[[ca.SX], ca.SX] | None = None,
+        observed: bool = False,
+        also: Sequence[str] = (),
     ) -> None:
         found = _Switching(graph, leeway)
         self.graph = graph
         self.step = found.step
         equations = graph.written(found)
         self.slope = graph.slope(equations)
-        results = column([self.slope, *(equations.observed().values() if observed else ())])
+        self.truths = column(map(equations.truth, also))
+        results = column([self.slope, self.truths, *(equations.observed().values() if observed else ())])
         needed: list[int] = []
         for i in reversed(range(len(found.sides))):  # a gap reads only earlier sides
             if ca.depends_on(column([results, *(found.gaps[j] for j in needed)]), found.sides[i]):
@@ -108,6 +115,8 @@ class _Switching(Guarded):
         self._note_waves(operation, operands, node)
         if operation in COMPARISONS and self.changes(column(operands)):
             return COMPARISONS[operation](self._side(operands[0], operands[1], node), 0)
+        if operation in ROUNDINGS and self.changes(operands[0]):
+            return self._rounded(operation, operands[0], node)
         self._note_landmark(operation, operands, node)
         return self._averaged(operation, operands, super().apply(operation, operands, node))
 
@@ -119,6 +128,18 @@ class _Switching(Guarded):
     def sharp(self, value: ca.SX) -> ca.SX:
         """The value with each switch on the side where it is at this instant."""
         return substituted(value, column(self.sides), column(self.present))
+
+    def _rounded(self, operation: str, value: ca.SX, node: Node) -> ca.SX:
+        """The gap is a zigzag that is zero at whole numbers, and positive where the floor is even.
+
+        Its side then tells the floor for up to a half beyond the next whole number.
+        """
+        nearest = ca.floor(value + 0.5)
+        side = self._side((value - nearest) * (1 - 2 * nearest + 4 * ca.floor(nearest / 2)), ca.SX(0), node)
+        _add(self.phases, math.pi * value)
+        is_odd = side < 0
+        below = ca.if_else(side == 0, nearest, 2 * ca.floor((value + 0.5 - is_odd) / 2) + is_odd)
+        return below if operation == "floor" else below + (side != 0)
 
     def _side(self, left: ca.SX, right: ca.SX, node: Node) -> ca.SX:
         for side, known in zip(self.sides, self.gaps):

@@ -6,10 +6,11 @@ from collections.abc import Callable, Collection
 import casadi as ca
 import numpy as np
 
-from ..base.records import Array, frozen
+from ..base.records import Array, frozen, require
 from ..data.signals import SAME_TIME
-from ..model.expressions import Node, parse, walk
+from ..model.expressions import ROUNDINGS, Node, parse, walk
 from ..model.model import Model
+from ..model.variables import Trigger
 from ..numerics.kernel import Kernel
 from .equations import column
 from .graph import Graph, Row, graph_of
@@ -92,19 +93,63 @@ def _searched(graph: Graph, kernel: Kernel, is_level: Array, rows: Array, start:
     return times[np.minimum(from_nodes, np.diff(times, prepend=-np.inf)) > SAME_TIME * duration]
 
 
+def reset_flags(model: Model, rows: Array, start: Array) -> Array:
+    """The `resets` of one run's rows, whose nodes include its `switch_times`.
+
+    A run that starts later than time 0 has the events of its first instant still to come.
+    """
+    graph = graph_of(model)
+    layout, variables = graph.layout, model.variables
+    early, late = flags = np.zeros((2, len(rows), len(model.events)))
+    for trigger in variables.watched:
+        early[0, trigger.event] = model.events[trigger.event].at_start
+        _require_no_steps(model, trigger, rows)
+    if variables.timed:
+        truths = column(graph.equations.truth(trigger.text) for trigger in variables.timed)
+        kernel = graph.once("timed", lambda: Kernel([graph.x, graph.row], [truths]))
+        middle, prior = rows.copy(), rows[:1].copy()
+        middle[:, Row.time] += rows[:, Row.width] / 2
+        middle[:, layout.value] += rows[:, [Row.width]] / 2 * rows[:, layout.slope]
+        prior[:, Row.time] -= SAME_TIME * abs(prior[0, Row.time])
+        at_node, after = kernel(start, rows)[0] > 0, kernel(start, middle)[0] > 0
+        before = np.vstack([kernel(start, prior)[0] > 0, after[:-1]])
+        for i, trigger in enumerate(variables.timed):
+            before[0, i] &= not model.events[trigger.event].at_start
+            early[at_node[:, i] & ~before[:, i], trigger.event] = 1
+            late[after[:, i] & ~at_node[:, i], trigger.event] = 1
+    return np.hstack(list(flags))
+
+
+def _require_no_steps(model: Model, trigger: Trigger, rows: Array) -> None:
+    """A watched condition is followed within intervals, so it would miss a step between two."""
+    layout = Row(model)
+    values = rows[:, layout.value]
+    reached = values[:-1] + rows[:-1, [Row.width]] * rows[:-1, layout.slope]
+    steps = (np.abs(reached - values[1:]) > SAME_TIME * np.abs(values).max(axis=0)).any(axis=0)
+    for name in np.array(model.variables.signals)[steps]:
+        require(
+            name not in trigger.reads,
+            f"the condition of {trigger.label} reads both '{trigger.unknowns[0]}' and '{name}', which steps. "
+            f"Keep '{name}' constant or linear, or let another event copy it to a state.",
+        )
+
+
 def can_switch(part: Node) -> bool:
-    """Whether this part of an expression is a comparison or the time."""
-    return part.kind == "comparison" or part[:2] == ("name", "t")
+    """Whether this part of an expression is a comparison, a rounding or the time."""
+    is_rounding = part.kind == "call" and part.value in ROUNDINGS
+    return part.kind == "comparison" or is_rounding or part[:2] == ("name", "t")
 
 
 @functools.lru_cache(64)
 def may_switch(model: Model) -> bool:
-    return any(can_switch(part) for _, text in model.variables.expressions() for part in walk(parse(text)))
+    parts = (part for _, text in model.variables.expressions() for part in walk(parse(text)))
+    return bool(model.events) or any(map(can_switch, parts))
 
 
 def _known(graph: Graph, decided: Collection[str], steps_only: bool, observed: bool) -> tuple[Kernel, Array]:
     """The expressions whose zeros can be known, with their rates, and which are only levels of a ramp."""
-    switches = Switches(graph, observed=True) if observed else switches_of(graph)
+    timed_texts = [trigger.text for trigger in graph.model.variables.timed]
+    switches = Switches(graph, None, observed, timed_texts) if observed or timed_texts else switches_of(graph)
     estimated = [name for name, parameter in graph.model.parameters.items() if parameter.estimate]
     unknowns = [graph.states, graph.p, *(graph.symbols[name] for name in (*estimated, *decided))]
 

@@ -16,7 +16,7 @@ _RESERVED = """
     endenumeration endevents endfor endfunction endif endmethods endparfor endproperties endspmd endswitch
     endwhile endarguments for function global if otherwise parfor persistent return spmd switch try until
     unwind_protect unwind_protect_cleanup while arguments exp log sqrt abs sin cos tan atan sinh cosh tanh
-    min max pi nargin isa NaN x u p y dxdt where
+    floor ceil min max pi nargin isa NaN x u p y dxdt where
 """.split()
 _WHERE = (
     "",

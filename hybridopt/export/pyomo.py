@@ -53,7 +53,7 @@ class _Printer(Printing, StrPrinter):
         return f"m.{name}" if symbol in self.constant else f"m.{name}[t]"
 
     def _print_Function(self, value: sp.Expr) -> str:
-        name = "abs" if isinstance(value, sp.Abs) else f"pyo.{type(value).__name__}"
+        name = {sp.Abs: "abs", sp.ceiling: "pyo.ceil"}.get(type(value), f"pyo.{type(value).__name__}")
         return f"{name}({self(value.args[0])})"
 
     def _print_Pow(self, value: sp.Expr, rational: bool = True) -> str:

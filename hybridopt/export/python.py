@@ -75,7 +75,7 @@ def _function(
     if form.inputs:
         inputs = ", ".join(map(printer, form.inputs))
         body.append(f"[{inputs}] = numpy.asarray(u(t) if callable(u) else u, float)")
-    body += [f"{printer(symbol)} = p[{symbol.name!a}]" for symbol in form.parameters]
+    body += [f"{printer(symbol)} = numpy.float64(p[{symbol.name!a}])" for symbol in form.parameters]
     body += [f"{printer(symbol)} = {printer(value)}" for symbol, value in form.needed(values)]
     body += ["return numpy.array([", *(f"    {printer(value)}," for value in values), "])"]
     return ["", "", f"def {name}(t, x, u=(), p=PARAMETERS{more}):", *(f"    {line}" for line in body)]

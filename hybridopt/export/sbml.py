@@ -14,13 +14,16 @@ from ..base.errors import import_extra, listed
 from ..base.records import require
 from ..data.read import Data, as_runs
 from ..dynamics.grid import Grid
+from ..dynamics.simulation import started
 from ..model.experiment import bind
 from ..model.model import Model
+from ..model.reach import reached
 from ..model.sbml.translation import LINEAR, OBSERVED
+from ..model.variables import Trigger
 from ..results.predictor import Predictor
 from .naming import Names, correction_notes
 from .symbolic import ExportForm
-from .walk import number
+from .walk import is_flag, number
 
 _RESERVED = "time avogadro pi exponentiale true false inf INF infinity nan NaN notanumber".split()
 _NODES = {
@@ -43,20 +46,26 @@ _NODES = {
 
 def write(source: Model | Predictor, path: Path, run: Data | None = None) -> dict[Path, str | bytes]:
     libsbml = import_extra("libsbml", "sbml")
-    form = ExportForm(source)
+    form = ExportForm(source, eventful=True)
     start = form.initial | form.parameters
     for symbol in form.inputs:
         entry = form.model.inputs.get(symbol.name)
         start[symbol] = (entry.default or 0.0) if entry else 0.0
     grid = None
+    formulas = form.model.variables.start_formulas
     if run is not None:
         grid, given = _run(form, run)
         start |= given
+        formulas = {
+            k: text for (k, text), flag in zip(formulas.items(), grid.rows[0, grid.layout.starts]) if flag
+        }
     unknown = [symbol for symbol, value in start.items() if math.isnan(value)]
     require(not unknown, f"SBML needs a start value for {listed(unknown)}. Give one in the model, or a run.")
     document = _Document(libsbml, form, 0.0 if grid is None else grid.time[0])
     document.declare(start)
     document.react()
+    document.start_from(formulas)
+    document.reset(grid)
     if grid is not None:
         document.schedule(grid)
     return {path: libsbml.writeSBMLToString(document.document)}
@@ -69,10 +78,39 @@ def _run(form: ExportForm, run: Data) -> tuple[Grid, dict[sp.Symbol, float]]:
     experiments = bind(predictor.model, runs)
     grid = Grid.of(predictor.model, experiments)
     carried = predictor.model.variables.integrated
-    starts = [dict(zip(carried, own.start_rule.values(experiments)[0])) for own in predictor.record.members]
+    members = predictor.record.members
+    starts = [
+        dict(zip(carried, started(own.system, grid, own.start_rule.values(experiments))[0]))
+        for own in members
+    ]
     origins = form.source.origin.items()
     given = {sp.Symbol(new): float(starts[k][name]) for new, (k, name) in origins if name in carried}
     return grid, given | dict(zip(form.inputs, grid.rows[0, grid.layout.value]))
+
+
+def _require_unambiguous(model: Model, trigger: Trigger, grid: Grid | None) -> None:
+    """A volume and a run's boluses are set in stages, and a condition would see the values in between."""
+    species = trigger.reads.intersection(model.species)
+    for k, event in enumerate(model.events):
+        if model.volume and model.volume.name in event.set:
+            require(
+                species <= (set(event.set) if k == trigger.event else set()),
+                f"SBML cannot hold {trigger.label}, which reads {listed(sorted(species))} while an event changes the "
+                "volume. Give its times in `at`.",
+            )
+    if grid is not None:
+        layout = grid.layout
+        values = grid.rows[:, layout.value]
+        has_events = grid.rows[:, layout.events].any(axis=1)
+        read = reached(model, model.events[trigger.event].set.values()) - trigger.reads
+        steps = np.diff(values, axis=0, prepend=values[:1])[:, [k in read for k in model.variables.signals]]
+        is_due = (grid.rows[:, layout.early] + grid.rows[:, layout.late])[:, trigger.event] > 0
+        clashes = has_events if trigger.unknowns else is_due & (has_events | steps.any(axis=1))
+        require(
+            not clashes.any(),
+            f"SBML cannot keep the order of {trigger.label} and what the run does at time "
+            f"{grid.time[clashes.argmax()]:g}. Export the model without the run.",
+        )
 
 
 class _Document:
@@ -134,6 +172,40 @@ class _Document:
         for name, gas in model.gas.items():
             transfer = form.expression(gas.kla) * (form.expression(gas.saturation) - sp.Symbol(name))
             self._reactions(f"{name}_transfer", transfer * self.volume, {name: sp.Integer(1)})
+
+    def start_from(self, formulas: Mapping[str, str]) -> None:
+        for name, text in formulas.items():
+            assignment = self.sbml.createInitialAssignment()
+            assignment.setSymbol(self.names(sp.Symbol(name)))
+            assignment.setMath(self._math(self.form.expression(text)))
+
+    def reset(self, grid: Grid | None) -> None:
+        """The model's `[[events]]`. A new volume keeps the amounts in SBML, so a second event sets all species."""
+        form = self.form
+        model = form.model
+        for own in model.variables.triggers:
+            _require_unambiguous(model, own, grid)
+            entry = model.events[own.event]
+            values = {sp.Symbol(name): form.expression(text) for name, text in entry.set.items()}
+            stages = [values]
+            if self.volume in values and model.species:
+                kept = {sp.Symbol(name): sp.Symbol(name) for name in model.species}
+                stages = [{self.volume: values.pop(self.volume)}, kept | values]
+            holds = form.expression(f"where({own.text}, 1, 0)")
+            condition = holds.args[0].cond if is_flag(holds) else sp.Ne(holds, 0, evaluate=False)
+            for rank, assignments in enumerate(stages):
+                event = self.sbml.createEvent()
+                event.setId(self.names.fresh(entry.name or f"event{own.event + 1}"))
+                event.setUseValuesFromTriggerTime(True)
+                if len(stages) > 1 or len(model.events) > 1:
+                    event.createPriority().setMath(self._math(sp.Integer(-2 * own.event - rank)))
+                trigger = event.createTrigger()
+                is_due = grid is not None and not own.unknowns and grid.rows[0, grid.layout.early][own.event]
+                trigger.setInitialValue(not (entry.at_start or is_due))
+                trigger.setPersistent(True)
+                trigger.setMath(self._math(condition))
+                for symbol, value in assignments.items():
+                    self._assign(event.createEventAssignment(), symbol, value)
 
     def schedule(self, grid: Grid) -> None:
         """Events at one time run in order: signals, then what the states will be, the volume, the species."""

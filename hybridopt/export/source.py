@@ -1,12 +1,18 @@
 """Whatever is exported, as one system of equations with all its numbers."""
 
-import casadi as ca
+from dataclasses import replace
+from typing import Any
 
-from ..base.records import FrozenMap, require
+import casadi as ca
+import numpy as np
+
+from ..base.errors import InputError
+from ..base.records import Array, FrozenMap, require
 from ..dynamics.equations import Equations
 from ..model.discrepancy import corrected
 from ..model.lowering import written_out
 from ..model.model import Model
+from ..model.reach import reached
 from ..prediction.interface import Member
 from ..results.predictor import Predictor
 from ..results.unfitted import as_predictor
@@ -14,9 +20,12 @@ from .stacking import stacked
 
 
 class Source:
-    """`initial` is NaN where neither the model nor a fit has a value. A per-run parameter is its mean."""
+    """`initial` is NaN where neither the model nor a fit has a value. A per-run parameter is its mean.
 
-    def __init__(self, source: Model | Predictor) -> None:
+    A start formula is worked out. Only a format that is `eventful` takes `[[events]]`, and formulas that read inputs.
+    """
+
+    def __init__(self, source: Model | Predictor, eventful: bool = False) -> None:
         predictor = as_predictor(source)
         self.predictor = predictor
         require(
@@ -25,6 +34,9 @@ class Source:
             "Export `fit.base` for the balances, and the fit as onnx for the learner.",
         )
         members = predictor.record.members
+        is_plain = len(members) == 1 and not predictor.record.correction
+        if not (eventful and is_plain):
+            _require_no_events(predictor.model)
         systems = [member.system for member in members]
         models, renamed = zip(*(written_out(system.model) for system in systems))
         values = [
@@ -37,7 +49,7 @@ class Source:
         self.origin = {name: (0, name) for name in numbers}  # each name's member, and its name there
         correction = predictor.record.correction
         if len(systems) > 1 or correction:
-            self.model, names = stacked(models)
+            self.model, names = stacked([_with_numbers(*pair) for pair in zip(models, values)])
             self.origin = {own[name]: (k, name) for k, own in enumerate(names) for name in values[k]}
             numbers = {new: values[k][name] for new, (k, name) in self.origin.items()}
             self.learned = dict(zip(self.model.learn, (b for s in systems for b in s.learned.values())))
@@ -55,9 +67,54 @@ class Source:
         return Equations(self.model, self.symbols, lambda name, inputs: self.learned[name].expression(inputs))
 
 
+def started_from(member: Member, start: Array) -> Array:
+    """With each formula worked out at time 0, and with the inputs at their defaults."""
+    system = member.system
+    model = system.model
+    if not model.variables.start_formulas:
+        return start
+    layout = system.graph.layout
+    row = np.zeros(layout.size)
+    row[layout.value] = [
+        (name in model.inputs and model.inputs[name].default) or 0 for name in model.variables.signals
+    ]
+    row[layout.starts] = 1
+    return system.graph.evaluate("started", start[None], row[None], system.p)[0]
+
+
+def _require_no_events(model: Model) -> None:
+    variables = model.variables
+    remedy = "Only SBML can, of a model or a single fit with no correction."
+    for trigger in variables.triggers:
+        raise InputError(f"this export cannot hold {trigger.label}. {remedy}")
+    for name, text in variables.start_formulas.items():
+        for signal in sorted(reached(model, [text]).intersection(variables.signals)):
+            raise InputError(
+                f"this export cannot hold the start of '{name}', which reads '{signal}'. {remedy}"
+            )
+
+
+def _with_numbers(model: Model, values: dict[str, float]) -> Model:
+    """In place of its start formulas."""
+
+    def fixed(name: str, entry: Any) -> Any:
+        if name not in model.variables.start_formulas:
+            return entry
+        return replace(entry, initial=values[name] if np.isfinite(values[name]) else None)
+
+    return replace(
+        model,
+        species={name: fixed(name, entry) for name, entry in model.species.items()},
+        states={name: fixed(name, entry) for name, entry in model.states.items()},
+        volume=model.volume and fixed(model.volume.name, model.volume),
+    )
+
+
 def _values(member: Member) -> dict[str, float]:
     system = member.system
     model = system.model
-    values = dict(zip(model.variables.integrated, map(float, member.start_rule.typical())))
+    values = dict(
+        zip(model.variables.integrated, map(float, started_from(member, member.start_rule.typical())))
+    )
     stated = {name: parameter.value for name, parameter in model.parameters.items()}
     return stated | values | dict(zip(model.variables.estimated, map(float, system.parameters)))

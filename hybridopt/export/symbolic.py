@@ -90,8 +90,8 @@ class Symbolic:
 class ExportForm(Symbolic):
     """A `Symbolic` with what the formats need beside it. It is not public API."""
 
-    def __init__(self, source: Model | Predictor) -> None:
-        self.source = Source(source)
+    def __init__(self, source: Model | Predictor, eventful: bool = False) -> None:
+        self.source = Source(source, eventful)
         self.model = self.source.model
         super().__init__(self.source)
         self.of_correction = self._of_correction  # the definitions that make up a correction's offsets

@@ -37,6 +37,8 @@ _FUNCTIONS: dict[int, Callable[..., sp.Expr]] = {
         getattr(ca, f"OP_{name.upper()}"): _held(getattr(sp, name))
         for name in ["exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"]
     },
+    ca.OP_FLOOR: _held(sp.floor),
+    ca.OP_CEIL: _held(sp.ceiling),
     ca.OP_SQRT: sp.sqrt,
     ca.OP_FABS: _held(sp.Abs),
     ca.OP_FMIN: _held(sp.Min),

@@ -96,8 +96,10 @@ def _varying(training: Training, free: Array) -> list[int]:
     rates = [entry for entry, trained in zip(rate_entries(system), is_trained) if trained]
     variables = system.model.variables
     # One value per run cannot tell a regression's random effects from its noise.
+    # A drift comes in steps, which could carry an event's threshold past its state unnoticed.
+    steady = {*variables.auxiliary, *(name for trigger in variables.watched for name in trigger.reads)}
     entries = [
-        *(k for k, name in enumerate(variables.estimated) if name not in variables.auxiliary),
+        *(k for k, name in enumerate(variables.estimated) if name not in steady),
         *rates,
     ]
     return [int(entry) for entry in entries if entry >= len(system.theta) or free[entry]]

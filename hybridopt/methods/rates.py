@@ -9,6 +9,7 @@ from ..base.errors import InputError, listed
 from ..base.records import Array, require
 from ..data.read import Data, as_runs
 from ..dynamics.graph import Quantity
+from ..dynamics.resets import require_timed
 from ..dynamics.stepper import Stepper
 from ..model.adapting import adapted
 from ..model.experiment import bind
@@ -56,6 +57,7 @@ class Rates:
     """States (draws, points, states) and volumetric rates (draws, points, measured). Draw 0 is the data."""
 
     def __init__(self, task: Task, repeats: int, rng: np.random.Generator) -> None:
+        require_timed(task.model, "an estimate of the rates")
         self.task = task
         self.measured = _measured_states(task)
         steps = task.grid.steps_for(_POINTS_PER_RUN)

@@ -40,16 +40,16 @@ class ModelBuilder:
         self._content: dict[str, Any] = {"name": name, "time_unit": time_unit, "log_tolerance": log_tolerance}
         self.t = ca.SX.sym("t")
 
-    def volume(self, name: str = "V", initial: float | None = None, **keys: Any) -> ca.SX:
+    def volume(self, name: str = "V", initial: Term | None = None, **keys: Any) -> ca.SX:
         """Add the volume, which feeds, outflows and samples need. It takes the keys of a species."""
         self._set("volume", {"name": name, "initial": initial, **keys})
         return ca.SX.sym(name)
 
-    def species(self, name: str, initial: float | None = None, **keys: Any) -> ca.SX:
+    def species(self, name: str, initial: Term | None = None, **keys: Any) -> ca.SX:
         """Add a concentration. Further keys: `estimate_initial`, `unit`, `min`, `max` and `role`."""
         return self._add("species", name, {"initial": initial, **keys})
 
-    def state(self, name: str, initial: float | None = None, **keys: Any) -> ca.SX:
+    def state(self, name: str, initial: Term | None = None, **keys: Any) -> ca.SX:
         """Add any other state, with the keys of a species. Give its equation as `ode=`, or later by `ode()`."""
         return self._add("states", name, {"initial": initial, **keys})
 
@@ -110,6 +110,13 @@ class ModelBuilder:
         """Add a reaction: its rate per volume, and each species' coefficient. Further keys: `limited_by` and `keep`."""
         entry = {"name": name, "rate": rate, "stoichiometry": stoichiometry, **keys}
         self._content.setdefault("reactions", []).append(_text(entry))
+
+    def event(self, set: Mapping[Any, Term], **keys: Any) -> None:
+        """Give states new values at the times `at=`, or `when=` a condition becomes true.
+
+        Further keys: `name` and `at_start`.
+        """
+        self._content.setdefault("events", []).append(_text({"set": set, **keys}))
 
     def observe(self, name: Term, value: Term | None = None, **keys: Any) -> None:
         """Say that a variable, or the expression `value`, is measured.

@@ -19,6 +19,7 @@ from .events import events_of
 from .lookup import Cells, Lookup, rules_in
 from .measurements import Measurements
 from .model import Model
+from .starts import stand_ins
 from .withdrawals import Flows, with_withdrawals
 
 LOG_TOLERANCE = 1e-3  # the default of a model's log_tolerance; see `Signal.condensed`
@@ -36,7 +37,7 @@ class Experiment:
     name: str
     start_time: float
     start: Array
-    origin: Array  # of each start value: "column", "model", "first row" or "estimated"
+    origin: Array  # of each start value: "column", "model", "formula", "first row" or "estimated"
     signals: Sequence[Signal]
     event_time: Array
     events: Array  # (event times, the model's `events`)
@@ -226,6 +227,8 @@ class _Binder:
                 value = self._single(name, "")
             if value is not None:
                 known[name] = value, "column"
+            elif isinstance(state.initial, str):
+                continue
             elif state.initial is not None:
                 known[name] = state.initial, "estimated" if state.estimate_initial else "model"
             else:
@@ -233,6 +236,11 @@ class _Binder:
         time = self._start_time(history, needed)
         for name, cells in needed.items():
             known[name] = self._first_reading(name, cells, time), "first row"
+        if self.model.variables.start_formulas:
+            firsts = {name: self.lookup.cells(name).values[:1] for name in self.model.inputs}
+            given = {name: float(own[0]) for name, own in firsts.items() if own.size}
+            given |= {name: value for name, (value, _) in known.items()} | {"t": time}
+            known = {name: (value, "formula") for name, value in stand_ins(self.model, given).items()} | known
         for name, state in self.model.variables.integrated.items():
             value = known[name][0]
             low, high = state.bounds
@@ -370,6 +378,6 @@ class _Binder:
             return replace(signal, before=signal.value[0])
         state = self.model.variables.states.get(name)
         before = self._single(name, "initial") if state else None
-        before = state.initial if before is None and state else before
+        before = state.number if before is None and state else before
         require(before is not None, f"measured({name}) needs a measurement of '{name}' at the start. Add it.")
         return replace(signal, before=before or 0.0)

@@ -22,6 +22,8 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "log10": (1, lambda x: ca.log(x) / math.log(10)),
     "sqrt": (1, ca.sqrt),
     "abs": (1, ca.fabs),
+    "floor": (1, ca.floor),
+    "ceil": (1, ca.ceil),
     **{name: (1, getattr(ca, name)) for name in _TRIGONOMETRIC},
     "sigmoid": (1, sigmoid),
     "softplus": (1, softplus),
@@ -30,6 +32,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "pow": (2, operator.pow),
     "where": (3, ca.if_else),
 }
+ROUNDINGS = ("floor", "ceil")
 SPECIAL = ("measured", "integral", "mean")  # the model and the problem give these their meaning
 COMPARISONS = {
     "<": operator.lt,
@@ -298,7 +301,9 @@ def write(node: Node, binding: int = _OR) -> str:
     return f"({text})" if own < binding else text
 
 
-_CALLS = {getattr(ca, f"OP_{name.upper()}"): name for name in ("exp", "log", "sqrt", *_TRIGONOMETRIC)}
+_CALLS = {
+    getattr(ca, f"OP_{name.upper()}"): name for name in ("exp", "log", "sqrt", *_TRIGONOMETRIC, *ROUNDINGS)
+}
 _CALLS |= {ca.OP_FABS: "abs", ca.OP_FMIN: "min", ca.OP_FMAX: "max"}
 _SYMBOLS = {
     ca.OP_ADD: "+",

@@ -13,6 +13,7 @@ from .names import fresh
 from .parts import Learned, Output, Parameter
 from .reach import reached, reached_over_time, read_by
 from .sections import Sections
+from .starts import stand_ins
 from .variables import Variables
 
 Kind = TypeVar("Kind", bound=Sections)
@@ -58,12 +59,15 @@ def with_correction(model: Kind, name: str, learner: Learner, inputs: Sequence[s
 def with_estimated(model: Kind, name: str) -> Kind:
     """A positive parameter stays so. An input's default becomes a parameter, and a state stands for its start."""
     with located("estimate"):
+        guess: Any = {"initial": own} if (own := stand_ins(model, {}).get(name)) is not None else {}
         for section in ("species", "states"):
             if name in (entries := getattr(model, section)):
-                changed: Any = {section: {**entries, name: replace(entries[name], estimate_initial=True)}}
+                changed: Any = {
+                    section: {**entries, name: replace(entries[name], estimate_initial=True, **guess)}
+                }
                 return replace(model, **changed)
         if model.volume and name == model.volume.name:
-            return replace(model, volume=replace(model.volume, estimate_initial=True))
+            return replace(model, volume=replace(model.volume, estimate_initial=True, **guess))
         constant = _constants(model)
         if name not in constant:
             raise unknown("parameter or state", name, [*constant, *Variables(model).states])
@@ -75,9 +79,7 @@ def require_read(model: Sections, verb: str, names: Sequence[str]) -> None:
     """The data say nothing of a parameter or a formula on which no balance or observation depends."""
     read = read_by(model)
     if idle := listed(name for name in names if name in {*_constants(model), *model.define} - read):
-        raise InputError(
-            f"{verb}: no equation reads {idle}. If it only sets a start value, estimate that state in its place."
-        )
+        raise InputError(f"{verb}: no equation reads {idle}. Leave it out.")
 
 
 def require_apart(model: Sections, learned: Sequence[str], others: Sequence[str]) -> None:

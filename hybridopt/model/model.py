@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..base import files
-from ..base.errors import InputError, located, require_known, unknown
+from ..base.errors import InputError, listed, located, require_known, unknown
 from ..base.records import parse, plain, require
 from ..learners import MLP, Learner
 from . import expressions, harvest, hybrids
@@ -45,6 +45,7 @@ class Model(Sections):
     define: named expressions.
     learn: the learned blocks.
     reactions: rates per volume, with their stoichiometry.
+    events: resets of states, at given times or when a condition becomes true.
     observe: what is measured, and with what noise.
     harvest: the results that are measured once per run, such as a titre or a quality attribute.
     discrepancy: the measured species to which a fit adds a Gaussian process on the balances' errors.
@@ -93,7 +94,7 @@ class Model(Sections):
         path: the file. Its ids become the model's names, and each reaction's id names its rate.
 
         Raises InputError, naming the file and the element, if it is no valid SBML or holds what a model cannot:
-        events, delays, algebraic rules, fast reactions or packages.
+        delays, algebraic rules, fast reactions or packages.
 
         Example:
             model = ho.Model.from_sbml("published.xml").hybrid(learn=["v2"], estimate=["k1"])
@@ -222,6 +223,14 @@ class Model(Sections):
             require(np.all(eigenvalues > _LEAST_EIGENVALUE), "the correlations contradict each other.")
         check_effects(self.variables)
         self.variables.order  # noqa: B018 - raises on a circular definition
+        with located("initial"):
+            self.variables.start_formulas  # noqa: B018 - likewise
+        for trigger in self.variables.triggers:
+            if learned := listed(sorted(trigger.reads & self.variables.outputs.keys())):
+                # Its drift in a draw comes in steps, which could pass a threshold unnoticed.
+                raise InputError(
+                    f"events: the condition of {trigger.label} reads the learned {learned}. Use a state."
+                )
         self._check_limiting_constants()
         self._check_lagged()
         require(
@@ -255,7 +264,20 @@ class Model(Sections):
             for rule in self.variables.rules:
                 rule.check(self)
                 require(rule.column not in self.variables.declared, f"'{rule.column}' is taken. Rename it.")
+        for number, event in enumerate(self.events, 1):
+            with located(f"events: item {number}: set"):
+                if fixed := listed(name for name in event.set if name in self.parameters):
+                    raise InputError(f'{fixed} is a parameter. Move it to [states], with ode = "0".')
+                require_known("state", event.set, self.variables.states)
         if self.volume and self.volume.withdrawn:
+            require(
+                not any(self.volume.name in event.set for event in self.events),
+                "volume: withdrawn would count an event's change of volume twice. Remove one of them.",
+            )
+            require(
+                not isinstance(self.volume.initial, str),
+                "volume: withdrawn needs a number in initial. Give one.",
+            )
             with located("volume: withdrawn"):
                 require_known("outflow", [self.volume.withdrawn], ["sample", *self.outflows])
 

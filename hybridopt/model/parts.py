@@ -36,12 +36,21 @@ class Bounded(Record):
 @dataclass(frozen=True, kw_only=True)
 class Integrated(Bounded):
     _shorthand: ClassVar[tuple[str, ...]] = ("initial",)
-    initial: float | None = None
+    initial: float | Expression | None = None
     estimate_initial: bool = False
+
+    @property
+    def number(self) -> float | None:
+        """The start value, if it is given as one."""
+        return None if isinstance(self.initial, str) else self.initial
 
     def _check(self) -> None:
         super()._check()
-        self.check_within("initial", self.initial)
+        self.check_within("initial", self.number)
+        require(
+            not (self.estimate_initial and isinstance(self.initial, str)),
+            "estimate_initial needs a number in initial. Give one, or estimate a parameter of the formula.",
+        )
         if self.estimate_initial and self.initial is None:
             raise InputError("estimate_initial needs a guess in initial.")
 
@@ -65,7 +74,7 @@ class Volume(Integrated):
 
     def _check(self) -> None:
         super()._check()
-        require(self.initial is None or self.initial > 0, "initial must be positive.")
+        require(self.number is None or self.number > 0, "initial must be positive.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,6 +199,27 @@ class Reaction(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Reset(Record):
+    """An entry of `[[events]]`."""
+
+    name: str | None = None
+    when: Expression | None = None
+    at: Sequence[Expression] = ()
+    at_start: bool = False  # also if the condition holds at the start already
+    set: Mapping[str, Expression]
+
+    @property
+    def conditions(self) -> list[str]:
+        """It happens whenever one of them becomes true."""
+        return [self.when] if self.when else [write(parse(f"t > ({time})")) for time in self.at]
+
+    def _check(self) -> None:
+        require(bool(self.when) != bool(self.at), "give either a condition in when, or times in at.")
+        require(self.when or not self.at_start, "at_start goes with when. Add the start time to at instead.")
+        require(self.set, "set is empty. Give a state and its new value.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Observation(Record):
     value: Expression | None = None
     unit: str | None = None
@@ -199,6 +229,7 @@ class Observation(Record):
     noise: str | None = None  # the name of a noise model; by default "normal"
     min_sd: float | None = None  # a floor under the table's sds
     ignore_table_sd: bool = False
+    may_be_undefined: bool = False  # a prediction then has a blank, and does not fail
 
     @property
     def noise_model(self) -> Normal:

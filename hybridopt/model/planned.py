@@ -46,11 +46,12 @@ class PlannedRun(Record):
         pieces = zip(own.signals, self.signals)
         signals = {key: Signal(rows[:, 0], rows[:, 1], rows[:, 2], rows[0, 1]) for key, rows in pieces}
         times = np.array([self.start_time, end])
+        computed = wanted.start_formulas.keys() - self.start.keys()
         return Experiment(
             name=name,
             start_time=self.start_time,
             start=np.array([self.start.get(state, value) for state, value in zip(wanted.integrated, start)]),
-            origin=np.full(len(start), "column"),
+            origin=np.array(["formula" if state in computed else "column" for state in wanted.integrated]),
             signals=[signals.get(key, Signal.constant(0.0)) for key in wanted.signals],
             event_time=table[:, 0],
             events=table[:, 1:]

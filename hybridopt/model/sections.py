@@ -26,6 +26,7 @@ class Sections(Record):
     define: Mapping[str, Expression] = EMPTY
     learn: Mapping[str, parts.Learned] = EMPTY
     reactions: Sequence[parts.Reaction] = ()
+    events: Sequence[parts.Reset] = ()
     observe: Mapping[str, parts.Observation] = EMPTY
     harvest: Mapping[str, parts.Harvest] = EMPTY
     discrepancy: Sequence[str] = ()

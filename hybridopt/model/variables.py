@@ -10,7 +10,7 @@ from ..base.errors import unknown
 from ..base.records import Array, require
 from .expressions import names_in
 from .harvest import Translation
-from .names import Sources, in_order
+from .names import Sources, in_order, reached_through
 from .noise import Normal
 from .parts import Bounded, Feed, Gas, Integrated, Lagged, Outflow, Output, Parameter
 from .rules import Kind, Rule
@@ -29,6 +29,16 @@ class Grouping(NamedTuple):
     labels: dict[str, str]  # by the input that stands for each
     unseen: str  # the input that stands for any other
     effects: dict[str, dict[str, str]]  # the parameters' names, by their target and then by those inputs
+
+
+class Trigger(NamedTuple):
+    """A condition of one of the model's `[[events]]`."""
+
+    event: int
+    label: str  # the event, for messages
+    text: str
+    reads: frozenset[str]  # also through formulas
+    unknowns: tuple[str, ...]  # those that only a simulation or a fit tells. With none, its times are known.
 
 
 class Variables:
@@ -169,6 +179,35 @@ class Variables:
         return roles + [
             (rule.flow, own) for rule in self.rules_of("to") for own in (rule.role, rule.threshold_role)
         ]
+
+    @cached_property
+    def start_formulas(self) -> dict[str, str]:
+        """The start values that are formulas, each after those that it reads."""
+        texts = {name: entry.initial for name, entry in self.states.items() if isinstance(entry.initial, str)}
+        order = in_order({**self.sources, **{name: [text] for name, text in texts.items()}}) if texts else []
+        return {name: texts[name] for name in order if name in texts}
+
+    @cached_property
+    def triggers(self) -> list[Trigger]:
+        model = self._model
+        unknown = {*self.states, *self.outputs, *(name for name, p in model.parameters.items() if p.estimate)}
+        found = []
+        for k, event in enumerate(model.events):
+            label = f"the event '{event.name}'" if event.name else f"event {k + 1}"
+            for text in event.conditions:
+                reads = frozenset(reached_through(self.sources, [text]))
+                found.append(Trigger(k, label, text, reads, tuple(sorted(reads & unknown))))
+        return found
+
+    @cached_property
+    def timed(self) -> list[Trigger]:
+        """The triggers whose times are known before a run is simulated."""
+        return [trigger for trigger in self.triggers if not trigger.unknowns]
+
+    @cached_property
+    def watched(self) -> list[Trigger]:
+        """The others."""
+        return [trigger for trigger in self.triggers if trigger.unknowns]
 
     def unit_of(self, name: str, role: str) -> str | None:
         """The unit of one of the `events`, or of a rule's rate."""
@@ -341,6 +380,14 @@ class Variables:
             yield f"reactions: item {number}: rate", reaction.rate
             if reaction.limited_by:
                 yield f"reactions: item {number}: rate", reaction.law
+        for name, entry in self.states.items():
+            if isinstance(entry.initial, str):
+                yield f"{self.declared[name]}: {name}: initial", entry.initial
+        for number, event in enumerate(model.events, 1):
+            for text in [event.when] if event.when else event.at:
+                yield f"events: item {number}: {'when' if event.when else 'at'}", text
+            for name, text in event.set.items():
+                yield f"events: item {number}: set: {name}", text
         if not model.reference:
             for name, observation in model.observe.items():
                 yield f"observe: {name}", observation.value or name

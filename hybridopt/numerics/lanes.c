@@ -139,6 +139,8 @@ static void run_block(const Instruction *code, int64_t length, Machine machine, 
                 for (int l = 0; l < used; l++) usual += (a[l] > 1e-300) & (a[l] < 1e300);
                 if (usual == used) { EACH r[l] = lane_log(a[l]); break; }
             } scalar = log; goto call;
+            case OP_FLOOR: scalar = floor; goto call;
+            case OP_CEIL: scalar = ceil; goto call;
             case OP_SIN: scalar = sin; goto call;
             case OP_COS: scalar = cos;
             call: for (int l = 0; l < used; l++) r[l] = scalar(a[l]);

@@ -154,8 +154,8 @@ def _resting(output: Output) -> float:
 
 def _inverted(graph: Graph, grid: Grid, readings: Readings, guess: Array, p: Array) -> StateMeasurements:
     """Solve each observation of a single state for that state, by Newton's method."""
-    reads = graph.depends("observed", "x")
-    single = (reads.sum(axis=1) == 1) & ~graph.depends("observed", "outputs").any(axis=1)
+    reads = graph.depends("sensed", "x")
+    single = (reads.sum(axis=1) == 1) & ~graph.depends("sensed", "outputs").any(axis=1)
     variables = graph.model.variables
     single &= ~reads[:, [name in variables.helpers for name in variables.integrated]].any(axis=1)
     single &= [name not in variables.translation.coefficients for name in graph.model.observe]

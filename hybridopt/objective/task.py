@@ -13,7 +13,7 @@ from ..base.records import Array, require
 from ..base.status import Status
 from ..dynamics.graph import graph_of
 from ..dynamics.grid import Grid
-from ..dynamics.simulation import not_finite
+from ..dynamics.simulation import not_finite, started
 from ..dynamics.system import System
 from ..learners import Regression
 from ..learners.base import DECAYED, GROUPS
@@ -163,12 +163,13 @@ class Task:
         """Refuse a start at which the model is undefined, in the model's own words."""
         first = self.grid.first[:-1]
         rows = self.grid.rows[first]
-        slopes = self.graph.evaluate("derivative", self.start, rows, system.p)
+        start = started(system, self.grid, self.start)
+        slopes = self.graph.evaluate("derivative", start, rows, system.p)
         observed = self.graph.evaluate("observed", self.start, rows, system.p)
         undefined = ~np.isfinite(np.c_[slopes, observed]).all(axis=1)
         if undefined.any():
             run = int(undefined.argmax())
-            cause = not_finite(self.graph, self.start[run], rows[run], system.p)
+            cause = not_finite(self.graph, start[run], rows[run], system.p)
             message = f"the fit cannot start: in {self.grid.place(first[run])}, {cause}"
             raise SolveError(message, Status.NOT_FINITE)
 

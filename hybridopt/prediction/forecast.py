@@ -70,8 +70,13 @@ def trajectories(system: System, grid: Grid, start: Array, rough: bool = False) 
 
 
 def require_finite(system: System, grid: Grid, states: Array, values: Array) -> None:
-    """Raises a `SolveError` that names the term, the run and the time."""
-    broken = ~np.isfinite(values).all(axis=1)
+    """Raises a `SolveError` that names the term, the run and the time. What may be undefined is left blank."""
+    observe = system.model.observe
+    may_be_blank = [
+        name in observe and observe[name].may_be_undefined for name in system.graph.reported_names
+    ]
+    values[:, may_be_blank] = np.where(np.isfinite(values[:, may_be_blank]), values[:, may_be_blank], np.nan)
+    broken = ~(np.isfinite(values) | may_be_blank).all(axis=1)
     if broken.any():
         node = int(broken.argmax())
         cause = not_finite(system.graph, states[node], grid.points[node], system.p)

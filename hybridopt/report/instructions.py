@@ -175,6 +175,6 @@ def _with_starts(model: Model, recipe: pd.DataFrame) -> pd.DataFrame:
     for name, entry in {**volume, **model.species}.items():
         if (column := f"{name}_initial") in recipe:
             starts[column] = recipe[column]
-        elif entry.initial is not None and not entry.estimate_initial:
-            starts[column] = first * entry.initial
+        elif entry.number is not None and not entry.estimate_initial:
+            starts[column] = first * entry.number
     return pd.DataFrame(starts | {column: recipe[column] for column in recipe})

@@ -82,6 +82,10 @@ def add_equations(page: Page, stated: Model) -> None:
     transport = equations.transport()
     lines = [f"d{name}/dt = {from_casadi(conversion[name] + transport[name])}" for name in states]
     lines += [f"{name} = {text}" for name, text in model.variables.formulas.items()]
+    lines += [f"{name}(0) = {text}" for name, text in model.variables.start_formulas.items()]
+    for event in model.events:
+        occasion = f"when {event.when}" if event.when else f"at t = {', '.join(event.at)}"
+        lines.append(f"{occasion}: {', '.join(f'{name} := {text}' for name, text in event.set.items())}")
     for block in model.learn.values():
         outputs = ", ".join(output.name for output in block.outputs)
         lines.append(f"{outputs} = {block.learner.type}({', '.join(block.inputs)})")

@@ -100,7 +100,7 @@ def bounds_reached(model: Model, parameters: pd.DataFrame, starts: pd.DataFrame 
         found.append(f"'{name}' is at its {side}, so it has no sd or confidence interval. {remedy}")
     for name, values in () if starts is None else starts.items():
         state = model.variables.integrated[str(name)]
-        guess = state.initial or 0
+        guess = state.number or 0
         sides = {run: side for run, value in values.items() if (side := _side(state, guess, value))}
         if sides and state.estimate_initial:
             found.append(f"'{name}' is at its {next(iter(sides.values()))} in {listed(sides, 4)}. {remedy}")
@@ -126,7 +126,7 @@ def undetermined_starts(rule: StartRule, posterior: Posterior | None) -> list[st
     found = []
     for i, own in zip(starts.states, variance.T):
         name, entry = entries[i]
-        size = np.maximum(np.abs(rule.fitted[:, i]), _SMALL * (abs(entry.initial or 0) or 1.0))
+        size = np.maximum(np.abs(rule.fitted[:, i]), _SMALL * (abs(entry.number or 0) or 1.0))
         if entry.estimate_initial and np.mean(Z95 * np.sqrt(np.abs(own)) > size) > 0.5:
             found.append(name if name in rule.model.parameters else f"the start of {name}")
     return found

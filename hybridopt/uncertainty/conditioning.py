@@ -14,6 +14,7 @@ import numpy as np
 from ..base.errors import SolveError
 from ..base.records import Array
 from ..dynamics.grid import Grid
+from ..dynamics.resets import require_timed
 from ..dynamics.setting import Setting, stretch_shares
 from ..dynamics.simulation import simulate
 from ..dynamics.system import System
@@ -64,6 +65,7 @@ def conditioned(
     readings = known.history
     if not len(readings.time):
         return Conditioned(prior, readings, np.zeros(0, bool))
+    require_timed(prior.system.model, "an update")  # it may move a state across a threshold at one stroke
     inflation = _inflation(prior, experiment)
     estimate = StateEstimate(replace(prior, sources=[*prior.sources, inflation]), known)
     shift = _suspected_shift(estimate, known)

@@ -3,6 +3,7 @@
 A start value has one of these origins (`Experiment.origin`):
 
 column, model   It is known.
+formula         The graph works it out from p and the other start values. Its number here only stands in for that.
 first row       It is a measurement, and as uncertain as that. A training run also has a refined value.
 estimated       A training run has its own estimate. A new run is one more draw from the training runs.
 """
@@ -18,6 +19,7 @@ from ..base.errors import listed, warn
 from ..base.records import Array, Record, require
 from ..model.experiment import Experiment
 from ..model.model import Model
+from ..model.starts import stand_ins
 from .first_rows import FirstRows, row_variance
 from .identity import Identity, may_be_meant, training_run
 from .noise import Noise
@@ -91,7 +93,11 @@ class StartRule:
     def typical(self) -> Array:
         """For a run of which nothing is known: the model's value, else the training runs' mean, else NaN."""
         entries = self.model.variables.integrated.values()
-        stated = np.array([np.nan if entry.initial is None else entry.initial for entry in entries])
+        computed = stand_ins(self.model, {})
+        numbers = [
+            computed.get(name, entry.number) for name, entry in self.model.variables.integrated.items()
+        ]
+        stated = np.array(numbers, float)
         if self.fitted is None:
             return stated
         learned = np.isnan(stated) | [entry.estimate_initial for entry in entries]

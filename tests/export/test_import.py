@@ -119,20 +119,13 @@ def test_reserved_ids_give_way_and_constants_follow_their_formulas():
     assert ho.predict(model, TIMES)["A"].iloc[-1] == pytest.approx(6 * math.exp(-1), rel=1e-5)
 
 
-def event(model):
-    entry = model.createEvent()
-    entry.setId("pulse")
-    entry.setUseValuesFromTriggerTime(True)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"change": event}, r"events \(pulse\)"),
         ({"change": rule("AlgebraicRule", "", "A - B")}, "algebraic rule"),
         ({"change": lambda model: model.getReaction(0).setFast(True), "level": (2, 4)}, "fast reactions"),
         ({"law": "delay(A, 1)"}, "reaction 'v': it has a delay"),
-        ({"law": "floor(A)"}, "floor"),
+        ({"law": "factorial(A)"}, "factorial"),
         ({"law": "k*C"}, "'C' is not declared"),
         ({"change": functions("lambda(x, f0(x))"), "law": "f0(A)"}, "depth"),
         (
@@ -155,8 +148,8 @@ def test_what_cannot_be_expressed_is_refused_by_name(options, message):
     [
         ("<sbml ", '<!DOCTYPE sbml [<!ENTITY own SYSTEM "other.txt">]><sbml ', "entities"),
         (
-            "<sbml ",
-            '<sbml xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" ',
+            "</model>",
+            '<comp:listOfPorts xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1"/></model>',
             "package comp",
         ),
         ("</sbml>", "", "well-formed"),
@@ -195,9 +188,6 @@ def test_the_published_models():
     found = ho.predict(model, pd.DataFrame({"time": np.linspace(0, 100, 21)}))[list(model.species)]
     expected = by_roadrunner(path, [f"[{name}]" for name in model.species], 100, 21)
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-8)
-    for name in ("parkramstandard.xml", "parkramhyb_trained.xml"):
-        with pytest.raises(ho.InputError, match="events"):
-            ho.Model.from_sbml(path.with_name(name))
 
 
 def test_a_learner_replaces_a_rate_and_what_only_that_had_read():

@@ -12,6 +12,7 @@ _DEEPEST = 4 * limits.EXPRESSION_DEPTH  # levels of XML; on many more, libSBML w
 _MOST_CHILDREN = limits.EXPRESSION_LENGTH // 2  # of an operator, which libSBML nests two by two
 _PACKAGE = re.compile(r"https?://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 _DRAWINGS = {"layout", "render"}
+_TAG = re.compile(rb"""<(?:[^>"']|"[^"]*"|'[^']*')*>""")
 _DECLARATION = re.compile(r"\s*<\?xml[^>]*\?>")
 
 
@@ -20,7 +21,7 @@ def read_document(path: files.PathLike) -> Any:
     libsbml = import_extra("libsbml", "sbml")
     text = files.decode(files.read_bytes(path, limits.MODEL_BYTES))
     text = _DECLARATION.sub("", text, count=1) if _DECLARATION.match(text) else text
-    packages = _inspected(text)
+    text, packages = _core_of(text, _inspected(text))
     if used := listed(sorted(packages - _DRAWINGS)):
         raise InputError(
             f"it uses the SBML package {used}. Only core SBML is read, so flatten or convert it."
@@ -71,13 +72,59 @@ def _inspected(text: str) -> set[str]:
     return packages
 
 
+def _core_of(text: str, declared: set[str]) -> tuple[str, set[str]]:
+    """The text without the packages' elements and attributes, on the same lines, and the packages that it used.
+
+    A diagram counts as used once it is declared. Any other package does only if it has an element or an attribute.
+    """
+    if not declared:
+        return text, declared
+    parser = expat.ParserCreate(namespace_separator=" ")
+    data = bytearray(text.encode())
+    used = declared & _DRAWINGS
+    opened: list[tuple[int, bool]] = []  # where each open element starts, and whether it is a package's
+    prefixes = []
+
+    def blank(start: int, stop: int) -> None:
+        data[start:stop] = re.sub(rb"[^\n]", b" ", data[start:stop])
+
+    def package_of(name: str) -> str | None:
+        found = _PACKAGE.fullmatch(name.rpartition(" ")[0])
+        return found[1] if found else None
+
+    def enter(name: str, attributes: dict[str, str]) -> None:
+        names = [name, *(key for key in attributes if opened or not key.endswith(" required"))]
+        used.update(filter(None, map(package_of, names)))
+        opened.append((parser.CurrentByteIndex, bool(package_of(name))))
+
+    def leave(name: str) -> None:
+        start, is_foreign = opened.pop()
+        if is_foreign and not any(own for _, own in opened):
+            tag = _TAG.match(data, start)
+            assert tag
+            blank(
+                start, tag.end() if tag[0].endswith(b"/>") else data.index(b">", parser.CurrentByteIndex) + 1
+            )
+
+    def declare(prefix: str | None, uri: str | None) -> None:
+        if prefix and _PACKAGE.fullmatch(uri or ""):
+            prefixes.append(re.escape(prefix.encode()))
+
+    parser.StartElementHandler = enter
+    parser.EndElementHandler = leave
+    parser.StartNamespaceDeclHandler = declare
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise InputError(f"it is not well-formed XML: {error}. Check the file.") from None
+    for prefix in set(prefixes):
+        attribute = rb"""\s(?:xmlns:%b|%b:[\w.-]+)\s*=\s*(?:"[^"]*"|'[^']*')""" % (prefix, prefix)
+        for found in re.finditer(attribute, bytes(data)):
+            blank(*found.span())
+    return data.decode(), used
+
+
 def _require_expressible(model: Any) -> None:
-    events = [event.getId() or f"number {k}" for k, event in enumerate(model.getListOfEvents(), 1)]
-    require(
-        not events,
-        f"it has events ({listed(events, 4)}), which a model cannot hold. Remove them, and give feeds and boluses in "
-        "the data, or write a switch with piecewise.",
-    )
     require(
         not any(rule.isAlgebraic() for rule in model.getListOfRules()),
         "it has an algebraic rule, which a model cannot hold. Solve it for a variable, as an assignment rule.",

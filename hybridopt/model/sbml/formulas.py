@@ -17,9 +17,17 @@ _CONSTANTS = {"CONSTANT_E": math.e, "CONSTANT_PI": math.pi, "CONSTANT_TRUE": 1, 
 _NUMBERS = ("INTEGER", "REAL", "REAL_E", "RATIONAL", "NAME_AVOGADRO")
 _ARCSIN = "2*atan({0}/(1 + sqrt(1 - {0}^2)))"
 _ARCSINH = "where({0} < 0, -log(sqrt({0}^2 + 1) - {0}), log({0} + sqrt({0}^2 + 1)))"
+_QUOTIENT = "where(x/y < 0, ceil(x/y), floor(x/y))"
+NO_VALUE = "log(-1)"  # not 0/0, which CasADi may fold to infinity
+_DERIVATIVE = (
+    "en.wikipedia.org/wiki/Derivative"  # marks the function that stands for rateOf before Level 3 Version 2
+)
 # Each in the model's own functions, of the operands x and y.
 _TEMPLATES = {
-    **{name: f"{name.lower()}(x)" for name in "EXP LN ABS SIN COS TAN SINH COSH TANH".split()},
+    **{name: f"{name.lower()}(x)" for name in "EXP LN ABS FLOOR SIN COS TAN SINH COSH TANH".split()},
+    "CEILING": "ceil(x)",
+    "QUOTIENT": _QUOTIENT,
+    "REM": f"x - y*{_QUOTIENT}",
     "DIVIDE": "x/y",
     "POWER": "x^y",
     "ROOT": "y^(1/x)",
@@ -46,7 +54,7 @@ _TEMPLATES = {
     "ARCCOTH": "log((x + 1)/(x - 1))/2",
 }
 _PAIRWISE = {"MIN": "min(x, y)", "MAX": "max(x, y)", "LOGICAL_XOR": "(x != 0) != (y != 0)"}
-# These have no derivatives to fit by, so they are worked out if they can be.
+# These are worked out if they are of numbers alone.
 _STEPWISE: dict[str, Callable[..., float]] = {
     "FLOOR": math.floor,
     "CEILING": math.ceil,
@@ -119,9 +127,13 @@ class Formulas:
             "it has a delay, which a model cannot hold. Approximate it by a chain of first-order states.",
         )
         terms = [self._node(child, scope, depth + 1) for child in _children(math_, kind in _CHAINS)]
-        if kind == "FUNCTION":
+        function = self._functions.get(math_.getName()) if kind == "FUNCTION" else None
+        is_rate = kind == "RATE_OF" or (
+            function is not None and _DERIVATIVE in function.getAnnotationString()
+        )
+        if kind == "FUNCTION" and not is_rate:
             return self._called(math_.getName(), terms, depth)
-        if kind == "RATE_OF":
+        if is_rate:
             require(len(terms) == 1 and terms[0].kind == "name", "rateOf takes one name. Correct it.")
             return Node("name", self._rate_of(terms[0].value))
         if kind in _STEPWISE:
@@ -140,10 +152,12 @@ class Formulas:
         for term in terms:
             self._count(term)
         texts = list(map(expressions.write, terms))
-        require(
-            not any(map(expressions.names_in, texts)),
-            f"it uses {kind.lower()} on a variable or a parameter, which a model cannot. Write it with piecewise.",
-        )
+        if any(map(expressions.names_in, texts)):
+            require(
+                kind in _TEMPLATES,
+                f"it uses {kind.lower()} on a variable or a parameter, which a model cannot. Write it with piecewise.",
+            )
+            return _operation(kind, list(terms))
         try:
             return number(_STEPWISE[kind](*(float(expressions.evaluate(text, {})) for text in texts)))
         except (ArithmeticError, TypeError, ValueError):
@@ -170,7 +184,7 @@ def _operation(kind: str, terms: list[Node]) -> Node:
         symbol = _RELATIONS[kind.removeprefix("RELATIONAL_")]
         return Node("comparison", (symbol,) * (len(terms) - 1), tuple(terms))
     if kind == "PIECEWISE":
-        result = terms[-1] if len(terms) % 2 else filled("0/0")
+        result = terms[-1] if len(terms) % 2 else filled(NO_VALUE)
         for value, condition in reversed(list(zip(terms[::2], terms[1::2]))):
             result = Node("call", "where", (condition, value, result))
         return result

@@ -9,14 +9,17 @@ import functools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
+
+import casadi as ca
 
 from ...base.errors import InputError, listed, located, warn
 from ...base.records import require
 from .. import expressions
 from ..names import RESERVED, in_order, reached_through
-from .formulas import Formulas
+from .events import Event, are_apart, events_of, require_independent
+from .formulas import NO_VALUE, Formulas
 
 _LONGEST_NAME = 80
 _NO_VALUE = "has no finite value. Give it one: for infinity, a large number."
@@ -31,6 +34,13 @@ LINEAR = "linear between rows"
 def content_of(sbml: Any) -> dict[str, Any]:
     """What the model's file would hold. Raises an `InputError` that names the element if it cannot be had."""
     return _Translation(sbml).content()
+
+
+class _Numeric(expressions.Arithmetic):
+    """On numbers, as IEEE 754 has it. CasADi's folding of constants makes 0 of 0*NaN, and infinity of 0/0."""
+
+    def apply(self, operation: str, operands: Sequence[ca.SX], node: expressions.Node) -> ca.SX:
+        return ca.SX(super().apply(operation, [ca.DM(float(own)) for own in operands], node))
 
 
 class _Translation:
@@ -57,6 +67,13 @@ class _Translation:
         self._initial = self._rules(sbml.getListOfInitialAssignments())
         both = self._assigned.keys() & {*self._driven, *self._initial}
         require(not both, f"{listed(sorted(both))} has an assignment rule and another. Keep one.")
+        self._events = events_of(sbml, self._formulas, self._name)
+        self._reset = dict.fromkeys(name for event in self._events for name in event.assignments)
+        for name in self._reset:
+            is_open = name in self._elements and name not in self._assigned
+            require(
+                is_open, f"an event sets '{name}', which is a reaction or has an assignment rule. Keep one."
+            )
         self._laws = {self._names[own.getId()]: self._law(own) for own in sbml.getListOfReactions()}
         self._define = self._assigned | self._laws
         self._amounts: dict[str, str] = {}  # the species that follow from their amount, and its name
@@ -64,20 +81,24 @@ class _Translation:
 
     def content(self) -> dict[str, Any]:
         self._define_rates()
+        events = self._resets()
         values = self._start_values()
         sections: dict[str, dict[str, Any]] = {"species": {}, "states": {}, "inputs": {}, "parameters": {}}
         for name, element in self._elements.items():
             entry: dict[str, Any] = {"unit": _noted_unit(element)}
             start = values.get(self._amounts.get(name, name), math.nan)
-            initial = {"initial": start if math.isfinite(start) else None}
+            initial = {"initial": self._start_formula(name) or (start if math.isfinite(start) else None)}
             if name in self._assigned:
                 continue
             if name in self._driven:
                 sections["states"][name] = entry | initial | {"ode": self._driven[name]}
             elif name in self._species:
                 sections["species"][self._amounts.get(name, name)] = entry | initial
-            elif name in self._initial and self._is_fixed(self._initial[name]):
+            elif name in self._initial and name not in self._reset and self._is_fixed(self._initial[name]):
                 self._define[name] = self._initial[name]  # so that it follows what is estimated
+            elif name in self._held:
+                require(math.isfinite(start), f"the {element.getElementName()} '{name}' {_NO_VALUE}")
+                sections["states"][name] = entry | initial | {"ode": "0"}
             elif not math.isfinite(start):
                 require(name not in self._read(), f"the {element.getElementName()} '{name}' {_NO_VALUE}")
                 warn(f"'{name}' has no finite value and nothing reads it, so it is left out.")
@@ -93,9 +114,19 @@ class _Translation:
         read = self._read()
         marked = {name for name in self._assigned if OBSERVED in _notes(self._elements[name])}
         results = [name for name in self._assigned if name not in read or name in marked]
-        observe: dict[str, Any] = {name: {} for name in [*self._species, *self._driven, *results]}
+        observe: dict[str, Any] = {
+            name: {} for name in [*self._species, *self._driven, *self._reset, *results]
+        }
+        observe |= {name: {"may_be_undefined": True} for name in results if not math.isfinite(values[name])}
+        if self._names.get("run") in observe:
+            name = self._names["run"]
+            warn(
+                f"'run' is renamed '{name}', but a table's column of that name is taken to name the runs. "
+                f"Give its readings another header, and map that (--column {name}=COLUMN)."
+            )
         head = {"name": self._sbml.getId() or "sbml", "time_unit": _time_unit(self._sbml)}
-        return head | sections | {"define": self._define, "reactions": self._reactions, "observe": observe}
+        equations = {"define": self._define, "reactions": self._reactions, "events": events}
+        return head | sections | equations | {"observe": observe}
 
     # Names.
 
@@ -154,19 +185,71 @@ class _Translation:
     def _read(self) -> set[str]:
         texts = [*self._define.values(), *self._driven.values()]
         texts += [text for reaction in self._reactions for text in reaction["stoichiometry"].values()]
+        texts += [text for event in self._events for text in (event.when, *event.assignments.values())]
         return {name for text in texts for name in expressions.names_in(text)}
 
     def _is_input(self, name: str) -> bool:
         """A parameter that may vary and has no rule is set from outside."""
         element = self._elements[name]
         may_vary = element.getElementName() == "parameter" and not element.getConstant()
-        return may_vary and name not in self._initial
+        return may_vary and name not in self._initial and name not in self._reset
 
     def _is_fixed(self, text: str) -> bool:
         """Whether it keeps its value throughout."""
         read = reached_through({name: [rule] for name, rule in self._assigned.items()}, [text])
-        constants = self._elements.keys() - self._driven.keys() - self._species.keys()
+        constants = self._elements.keys() - self._driven.keys() - self._species.keys() - self._reset.keys()
         return all(name in constants and not self._is_input(name) for name in read - self._assigned.keys())
+
+    @functools.cached_property
+    def _held(self) -> set[str]:
+        """What only an event changes, or starts from other start values. It is a state that stays as it is."""
+        started = {name for name, text in self._initial.items() if set(expressions.names_in(text)) - {"t"}}
+        return {*started, *self._reset}
+
+    def _reached(self, texts: Iterable[str]) -> set[str]:
+        return reached_through({name: [text] for name, text in self._define.items()}, texts)
+
+    # Events.
+
+    def _resets(self) -> list[dict[str, Any]]:
+        """A compartment that an event resizes keeps its amounts."""
+        require_independent(self._events, self._reached)
+        sizes = {name: self._size(name) or "1" for name in self._species if name in self._driven}
+        resized = {name: size for name, size in sizes.items() if self._reached([size]) & self._reset.keys()}
+        for name, size in resized.items():
+            setters = [event for event in self._events if event.assignments.keys() & {name, size}]
+            require(
+                size in self._reset and len(setters) == 1,
+                f"events resize the compartment of '{name}', which has a rate rule. Give it a reaction instead.",
+            )
+        entries = []
+        for event in self._events:
+            values = {}
+            assignments = dict(event.assignments)
+            for name, size in resized.items():
+                if size in assignments:
+                    assignments[name] = f"({assignments.get(name, name)})*{size}/({assignments[size]})"
+            for name, text in assignments.items():
+                amount = f"({text})*({self._size_for(event, name)})" if name in self._amounts else text
+                values[self._amounts.get(name, name)] = expressions.write(expressions.parse(amount))
+            entries.append(
+                {"name": event.name, "when": event.when, "at_start": event.at_start, "set": values}
+            )
+        return entries
+
+    def _size_for(self, event: Event, species: str) -> str:
+        """The size of a species' compartment when this event's turn comes."""
+        size = text = self._size(species) or "1"
+        for other in self._events[: self._events.index(event)]:
+            if self._reached([size]) & other.assignments.keys() and not are_apart(event, other):
+                require(
+                    size in other.assignments
+                    and (other.when, other.at_start) == (event.when, event.at_start),
+                    f"{event.label} sets '{species}', whose compartment {other.label} may resize at the same "
+                    "instant. Merge them into one.",
+                )
+                text = other.assignments[size]
+        return text
 
     # Balances.
 
@@ -183,7 +266,7 @@ class _Translation:
         diluted: dict[str, dict[str, str]] = {}
         for name in free:
             size = self._size(name)
-            if size in self._driven:
+            if size in self._driven and size not in self._reset:
                 diluted.setdefault(size, {})[name] = f"-{name}"
             elif size and not self._is_fixed(size):
                 self._amounts[name] = self._fresh(f"{name}_amount")
@@ -248,10 +331,31 @@ class _Translation:
             texts[amount] = f"{name}*{self._size(name)}"
         values = {"t": 0.0} | self._local
         for name in in_order({name: [text] for name, text in texts.items()}):
-            values[name] = float(expressions.evaluate(texts[name], values))
+            values[name] = float(expressions.evaluate(texts[name], values, _Numeric()))
+        unset = {name for name in self._elements if texts[name] == NO_VALUE and name not in self._species}
+        for name in [*self._initial, *self._species]:
+            if name not in self._assigned and not math.isfinite(values[name]):
+                for missing in sorted(
+                    unset & reached_through({k: [v] for k, v in texts.items()}, [texts[name]])
+                ):
+                    kind = self._elements[missing].getElementName()
+                    raise InputError(f"the start of '{name}' reads the {kind} '{missing}', which {_NO_VALUE}")
         if broken := listed(name for name in self._initial if not math.isfinite(values[name])):
             raise InputError(f"the initial assignment for {broken} has no finite value. Check what it reads.")
         return values
+
+    def _start_formula(self, name: str) -> str | None:
+        """For the state of this name or of its amount, if its start follows from an initial assignment's names."""
+        text = self._initial.get(name, self._stated(name))
+        if name in self._amounts:
+            if name not in self._initial and self._species[name].isSetInitialAmount():
+                return None
+            text = f"({text})*{self._size(name)}"
+        follows = name in self._initial or not self._reached([text]).isdisjoint(self._initial)
+        is_stated = name in self._initial or self._stated(name) != NO_VALUE
+        if not follows or not is_stated or not set(expressions.names_in(text)) - {"t"}:
+            return None
+        return expressions.write(expressions.parse(text))
 
     def _stated(self, name: str) -> str:
         element = self._elements[name]
@@ -269,7 +373,7 @@ class _Translation:
             value = element.getValue()
         elif kind == "speciesReference":
             value = element.getStoichiometry()
-        return f"{value!r}{unit}" if math.isfinite(value) else "0/0"
+        return f"{value!r}{unit}" if math.isfinite(value) else NO_VALUE
 
 
 def _participants(reaction: Any) -> Iterator[tuple[Any, str]]:
@@ -299,4 +403,10 @@ def _time_unit(sbml: Any) -> str | None:
     if definition is None or definition.getNumUnits() != 1 or not definition.getUnit(0).isSecond():
         return _noted_unit(sbml)
     unit = definition.getUnit(0)
-    return _TIME_UNITS.get(unit.getMultiplier() * 10.0 ** min(unit.getScale(), 300))
+    seconds = unit.getMultiplier() * 10.0 ** min(unit.getScale(), 300)
+    if seconds not in _TIME_UNITS:
+        warn(
+            f"its unit of time is {seconds:g} s, which is none of {listed(_TIME_UNITS.values())}. The data's times are "
+            "not converted, so give them in that unit."
+        )
+    return _TIME_UNITS.get(seconds)
