@@ -15,7 +15,7 @@ from ...analysis.space import Space
 from ...analysis.study import Study
 from ...analysis.variants import one_run
 from ...base import files
-from ...base.errors import quietly
+from ...base.errors import InputError, quietly
 from ...base.records import require
 from ...base.version import __version__
 from ...control.history import courses_of
@@ -48,6 +48,11 @@ def write(
         f"a page cannot hold {'a lagged model' if variables.lagged else 'a model that reads measured()'}, since "
         "a changed recipe has no measurements. Export one that runs freely, such as `fit.base`.",
     )
+    for what in [
+        *(own.label for own in variables.triggers),
+        *(f"the start formula of '{k}'" for k in variables.start_formulas),
+    ]:
+        raise InputError(f"a page cannot hold {what}. Use `whatif`, or export to SBML.")
     study = study if study is None or isinstance(study, Study) else Study.load(study)
     origin, table, name = _first_run(predictor, run, study)
     result, experiment = one_run(predictor, table, name)
