@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..base.errors import InputError
+from ..base.errors import InputError, listed, warn
 from ..base.records import Array, FrozenMap, require
 from ..dynamics.equations import Equations
 from ..model.discrepancy import corrected
@@ -37,6 +37,11 @@ class Source:
         is_plain = len(members) == 1 and not predictor.record.correction
         if not (eventful and is_plain):
             _require_no_events(predictor.model)
+            if computed := listed(predictor.model.variables.start_formulas):
+                warn(
+                    f"the start of {computed} is exported as a number, and not as its formula. If you change what "
+                    "that reads, set the start too."
+                )
         systems = [member.system for member in members]
         models, renamed = zip(*(written_out(system.model) for system in systems))
         values = [

@@ -105,7 +105,7 @@ def test_an_export_runs_in_roadrunner_and_comes_back(event):
     assert ho.predict(back.with_parameters(inoculum=3), TIMES)["X"][0] == pytest.approx(1.5)
 
 
-@pytest.mark.parametrize("name", ["m.py", "m.c", "m.m", "m.casadi", "m.tex", "m.html"])
+@pytest.mark.parametrize("name", ["m.py", "m.c", "m.m", "m.casadi", "m.tex", "m.fmu", "m.html"])
 def test_other_formats_refuse_an_event_by_name(name):
     with pytest.raises(ho.InputError, match="cannot hold the event 'refill'"):
         ho.export(ho.Model.from_toml(REPEATED + 'name = "refill"\nat = 5\nset.S = 10'), name)
@@ -116,7 +116,8 @@ def test_python_has_roundings_a_start_formula_and_a_zero_divisor():
         states.X = { initial = "2*K", ode = "floor(X) + 10*ceil(t) + 1/(1 + (K/I)^2)" }
         parameters = { K = 0.3, I = 0 }
     """)
-    module = runpy.run_path(str(ho.export(model, "m.py")[0]))
+    with pytest.warns(ho.HybridoptWarning, match="start of X is exported as a number"):
+        module = runpy.run_path(str(ho.export(model, "m.py")[0]))
     with np.errstate(divide="ignore"):
         assert module["rhs"](0.5, [-1.5]) == pytest.approx([8])
     assert module["INITIAL"] == pytest.approx([0.6])
