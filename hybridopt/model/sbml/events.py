@@ -16,7 +16,6 @@ from ...base.records import require
 from .. import expressions
 from .formulas import Formulas
 
-
 _AT_TIME = re.compile(r"t >=? ([0-9][0-9.e+-]*)")
 
 
