@@ -140,6 +140,8 @@ def _check_volume(model: Model, lookup: Lookup, experiment: Experiment) -> None:
     i = list(model.variables.states).index(model.volume.name)
     if model.variables.rules or any(graph.depends("transport", own)[i].any() for own in ("x", "p")):
         return
+    if any(model.volume.name in event.set for event in model.events):
+        return
     flow = graph.evaluate("transport", experiment.start, grid.middle, np.ones(graph.p.numel()))[:, i]
     is_feed = np.array([name in model.feeds for name, _ in model.variables.events])
     fed, withdrawn = (grid.rows[:, grid.layout.events] @ own for own in (is_feed, ~is_feed))

@@ -81,6 +81,7 @@ class Header:
     unit: str | None
     aliases: tuple[str, ...] = ()  # other names that it answers to
     timeless: bool = False  # in a table of runs
+    is_variable: bool = False  # of the model, though it is spelled like a run column
 
     @classmethod
     def of(cls, cell: Any, unit_cell: Any = None) -> "Header":
@@ -112,7 +113,8 @@ def position(headers: Sequence[Header], spellings: Sequence[str], stated: str | 
         # A capital T is a temperature, unless it is stated to be the time or comes with a unit of time.
         for i, header in enumerate(headers):
             is_temperature = header.name == "T" and not (wanted == stated == "T" or hours_in(header.unit))
-            if header.text and header.answers_to(wanted) and not is_temperature:
+            is_taken = is_temperature or (header.is_variable and wanted != stated)
+            if header.text and header.answers_to(wanted) and not is_taken:
                 return i
     return None
 

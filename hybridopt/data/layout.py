@@ -62,7 +62,14 @@ def _plain_layout(sheet: Sheet, options: Options) -> Layout:
     kept = list(filter(is_data, body[len(captions) :]))
     if not kept:
         raise InputError("there is a header but no data under it.")
-    return _without_empty_ids(laid_out(sheet, first, cells, captions, kept), options)
+    return _with_renamed(_without_empty_ids(laid_out(sheet, first, cells, captions, kept), options), options)
+
+
+def _with_renamed(layout: Layout, options: Options) -> Layout:
+    """A variable cannot be called `run`, so an import makes it `run_`. Its column does not name the runs."""
+    renamed = {name for name in options.variables if name.endswith("_") and folded(name) == "run"}
+    headers = [replace(own, is_variable=True) if own.name in renamed else own for own in layout.headers]
+    return replace(layout, headers=headers)
 
 
 def _without_empty_ids(layout: Layout, options: Options) -> Layout:

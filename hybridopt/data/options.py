@@ -27,7 +27,7 @@ class Column(Record):
 
 @dataclass(frozen=True)
 class Options(Record):
-    """The options of `read_runs`, which describes them."""
+    """The options of `read_runs`, which describes them, and the names of the model's `variables`."""
 
     columns: Mapping[str, Column] = EMPTY
     sheets: Sequence[str] = ()
@@ -38,6 +38,7 @@ class Options(Record):
     encoding: str | None = None
     header: Sequence[str] = ()
     time_zone: str | None = None
+    variables: Sequence[str] = ()
 
     def _check(self) -> None:
         if self.time_zone is not None:

@@ -23,6 +23,9 @@ class MapsColumns(Protocol):
     @property
     def columns(self) -> Mapping[str, Column]: ...
 
+    @property
+    def variables(self) -> Any: ...
+
 
 @runtime_checkable
 class Fitted(Protocol):
@@ -70,7 +73,8 @@ def read_runs(
     )
     described = model.model if isinstance(model, Fitted) else model
     inherited = {} if described is None else described.columns
-    options = replace(given, columns={**inherited, **given.columns})
+    variables = [] if described is None else list(described.variables.declared)
+    options = replace(given, columns={**inherited, **given.columns}, variables=variables)
     flat = [item for source in sources for item in (source if isinstance(source, list | tuple) else [source])]
     require(flat, "no data were given. Name a file or pass a DataFrame.")
     with _no_collection():

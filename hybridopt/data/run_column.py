@@ -107,7 +107,11 @@ def _inferred(
     variable = position(layout.headers, VARIABLE) if is_long else None
     found = []
     for i, (header, cells) in enumerate(zip(layout.headers, layout.columns)):
-        is_free = header.text and i not in (variable, named and named.position, *timeline.columns)
+        is_free = (
+            header.text
+            and not header.is_variable
+            and i not in (variable, named and named.position, *timeline.columns)
+        )
         if not is_free or header.unit not in (None, "#") or set(words(header.name)) & _WITHIN_A_RUN:
             continue
         labels = {text_of(cell) for cell in set(cells) if not is_gap(cell)}
@@ -252,7 +256,7 @@ def names_runs(header: Header, vessels: set[str] = _VESSELS) -> bool:
     """As "Batch" and "Reactor/Flask Number" do, and "Reactor temperature" does not."""
     own = set(words(header.name))
     is_vessel = bool(own & vessels) and own <= {*_VESSELS, *_LABELS, *RUN}
-    return (is_vessel or folded(header.name) in RUN) and header.unit in (None, "#")
+    return (is_vessel or folded(header.name) in RUN) and header.unit in (None, "#") and not header.is_variable
 
 
 def _separates_courses(column: RunColumn, timeline: Timeline) -> bool:

@@ -223,6 +223,14 @@ def _caveats(process: Process, models: Sequence[Model]) -> list[str]:
             f"No reaction acts on {idle}, for lack of measurements, so only flows change it. "
             "If it reacts, measure it or write its reaction."
         )
+    unforeseen = [
+        trigger for trigger in own.variables.watched if {*own.events[trigger.event].set} & {*process.species}
+    ]
+    if events := listed(dict.fromkeys(trigger.label for trigger in unforeseen)):
+        found.append(
+            f"The times of {events} are not known beforehand, so its jumps were taken for turnover. The roles may be "
+            "wrong, and the generated kinetics poor. If the times were logged, let the event follow those."
+        )
     if contested := listed(dict.fromkeys(name for model in models for name in process.contested(model))):
         found.append(
             f"The reactions that stay did not suffice, so further ones act on {contested}. They may take over the "

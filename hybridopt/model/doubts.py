@@ -1,10 +1,11 @@
-"""Warnings about measurements that do not look like one run from its stated start."""
+"""Warnings about a table that does not look like one run from its stated start, or may not say what was meant."""
 
 import numpy as np
 
-from ..base.errors import warn
+from ..base.errors import listed, warn
 from ..base.records import Array
 from ..data.signals import DENSE
+from .lookup import Lookup
 from .measurements import Measurements
 from .model import Model
 from .noise import Normal
@@ -71,6 +72,26 @@ def _scatter(time: Array, values: Array) -> float:
     share = np.diff(time)[:-1] / np.maximum(time[2:] - time[:-2], _TINY)
     off = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
     return float(np.sqrt(np.mean(off**2 / (1 + share**2 + (1 - share) ** 2))))
+
+
+def warn_of_held_marks(lookup: Lookup, time: Array, start_time: float) -> None:
+    """People mark an event with a 1 and leave the other rows blank. But an input holds its value through those."""
+    model = lookup.model
+    for trigger in model.variables.timed:
+        for name in sorted(trigger.reads & model.inputs.keys()) if model.events[trigger.event].when else ():
+            rows, values, _ = lookup.cells(name)
+            if not rows.size or not np.isin(values, (0, 1)).all():
+                continue
+            marks = time[rows]
+            places = np.searchsorted(np.unique(time), marks)
+            follows_blank = np.diff(places, prepend=-1) > 1
+            is_held = follows_blank & (values * np.r_[1, values[:-1]] == 1) & (marks > start_time)
+            if is_held.any():
+                warn(
+                    f"run '{lookup.run.name}': '{name}' is 1 at time {listed(f'{own:g}' for own in marks[is_held])}, "
+                    f"but the blanks before count as 1 too, so {trigger.label} does not happen there. If it should, "
+                    "write 0 in those rows."
+                )
 
 
 def warn_of_merged_runs(model: Model, run: str, history: Measurements, is_refilled: bool) -> None:

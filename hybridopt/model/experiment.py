@@ -14,7 +14,7 @@ from ..data.headers import spelling
 from ..data.runs import Run, Runs
 from ..data.signals import DENSE, SAME_TIME, Signal, snapped
 from .categories import category_of, indicator_of
-from .doubts import warn_of_far_starts, warn_of_merged_runs
+from .doubts import warn_of_far_starts, warn_of_held_marks, warn_of_merged_runs
 from .events import events_of
 from .lookup import Cells, Lookup, rules_in
 from .measurements import Measurements
@@ -173,7 +173,8 @@ class _Binder:
         history = self._with_opening(history.where(~early), start_time, origin)
         warn_of_far_starts(model, run, history, start_time, start, origin)
         event_time, events = events_of(self.lookup, self.time, start_time, self._warn)
-        warn_of_merged_runs(model, run, history, bool(model.outflows or events[:, 1:].any()))
+        warn_of_merged_runs(model, run, history, bool(model.outflows or model.events or events[:, 1:].any()))
+        warn_of_held_marks(self.lookup, self.time, start_time)
         times = np.unique(self.time[self.time >= start_time])
         rows = times[times > self.scored_after + SAME_TIME * np.ptp(self.time)]
         require(rows.size, f"it has no row from its start, time {start_time:g}, on. Check the times.")

@@ -67,6 +67,17 @@ class Instructions:
         for name, flow in variables.flows.items():
             if flow.rate is not None and name not in variables.responses:
                 notes.append(f"Throughout, the rate of {name} is {flow.rate}, in the model's units.")
+        for name, text in variables.start_formulas.items():
+            if f"{name}_initial" not in self._recipe and not self._underway:
+                notes.append(f"{name} starts at {text}, in the model's units.")
+        for event in self._model.events:
+            occasion = (
+                f"Whenever {event.when} becomes true" if event.when else f"At time {listed(event.at, 99)}"
+            )
+            changes = listed((f"{name} becomes {text}" for name, text in event.set.items()), 99)
+            notes.append(
+                f"{occasion}, {changes}, in the model's units. The plan counts on this, though it has no line."
+            )
         if self._dropped:
             notes.append(
                 f"Amounts too small to dose are taken as zero, in {listed(dict.fromkeys(self._dropped))}."

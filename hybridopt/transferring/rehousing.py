@@ -62,6 +62,10 @@ def _in_vessel(model: Model, vessel: Model) -> Model:
     further = {k: replace(vessel.states.get(k, own), ode=own.ode) for k, own in model.states.items()}
     if changed := [k for k, own in further.items() if own != vessel.states.get(k, own)]:
         warn(f"the new model's ode of {listed(changed)} is not used, since the kinetics are the fit's.")
+    if not vessel.events and (lost := listed(dict.fromkeys(own.label for own in model.variables.triggers))):
+        warn(
+            f"the new model has no [[events]], so the new runs go without {lost}. To keep it, copy it there."
+        )
     known = {
         name: entry for name, entry in vessel.parameters.items() if not entry.estimate and name not in fitted
     }
@@ -77,10 +81,11 @@ def _in_vessel(model: Model, vessel: Model) -> Model:
         log_tolerance=vessel.log_tolerance,
         species=vessel.species,
         states=further,
-        define={**model.define, **_formulas_of_flows(vessel, model)},
+        define={**model.define, **_formulas_of_vessel(vessel, model)},
         feeds=vessel.feeds,
         outflows=vessel.outflows,
         gas=vessel.gas,
+        events=vessel.events,
         inputs={**model.inputs, **inputs},
         parameters={
             **{k: v for k, v in known.items() if k not in model.parameters},
@@ -91,12 +96,11 @@ def _in_vessel(model: Model, vessel: Model) -> Model:
     )
 
 
-def _formulas_of_flows(vessel: Model, model: Model) -> dict[str, str]:
-    """What the vessel's feeds, outflows and gas exchange read, apart from the `model`'s kinetics."""
-    places = "feeds:", "outflows:", "rate:", "gas:"
-    read = reached(
-        vessel, [text for place, text in vessel.variables.expressions() if place.startswith(places)]
-    )
+def _formulas_of_vessel(vessel: Model, model: Model) -> dict[str, str]:
+    """What the vessel's feeds, outflows, gas exchange, events and starts read, apart from the `model`'s kinetics."""
+    places = "feeds:", "outflows:", "rate:", "gas:", "events:"
+    texts = [text for place, text in vessel.variables.expressions() if place.startswith(places)]
+    read = reached(vessel, [*texts, *vessel.variables.start_formulas.values()])
     laws = [text for own in model.reactions for text in (own.law, *own.stoichiometry.values())]
     kinetics = reached(model, laws) | model.variables.outputs.keys() | model.variables.estimated.keys()
     formulas = {name: text for name, text in vessel.define.items() if name in read}

@@ -214,3 +214,15 @@ def test_a_start_value_is_needed(cli):
     Path("m.toml").write_text('states.y = { ode = "-y" }\nobserve.y = {}')
     status, _, messages = cli("export", "m.toml", "--to", "fmu", "--out", "m.fmu")
     assert status == 1 and "needs a start value for y" in messages
+
+
+def test_a_daily_pulse_is_found_within_one_long_step(tmp_path):
+    model = ho.Model.from_toml("""
+        states.early = { initial = 1, ode = "10*(t - 24*floor(t/24) < 0.1)" }
+        states.late = { initial = 1, ode = "10*(24*ceil(t/24) - t < 0.1)" }
+        observe = { early = {}, late = {} }
+    """)
+    path = exported(model, tmp_path)
+    for mode in MODES:
+        found = results(path, pd.DataFrame({"time": [0, 252.0]}), mode)
+        np.testing.assert_allclose(found[["early", "late"]], [[12, 11]], rtol=1e-4)

@@ -1,5 +1,6 @@
 """The one C file of an FMU that depends on the model."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import sympy as sp
@@ -13,10 +14,20 @@ from .variables import Layout
 
 def switches(form: ExportForm) -> list[sp.Expr]:
     """Values that change their sign where a derivative may jump."""
+    gaps = {relation.lhs - relation.rhs for relation in _parts(form, sp.Lt, sp.Le, sp.Gt, sp.Ge)}
+    waves = {sp.sin(math.pi * rounding.args[0], evaluate=False) for rounding in _roundings(form)}
+    return sorted(gaps | waves, key=str)
+
+
+def _roundings(form: ExportForm) -> list[sp.Expr]:
+    return sorted(_parts(form, sp.floor, sp.ceiling), key=str)
+
+
+def _parts(form: ExportForm, *kinds: type) -> set[sp.Expr]:
+    """Of the derivatives."""
     derivatives = list(form.derivatives.values())
     values = [*derivatives, *(value for _, value in form.needed(derivatives))]
-    relations = set().union(*(value.atoms(sp.Lt, sp.Le, sp.Gt, sp.Ge) for value in values))
-    return sorted({relation.lhs - relation.rhs for relation in relations}, key=str)
+    return set().union(*(value.atoms(*kinds) for value in values))
 
 
 def equations_code(layout: Layout, identifier: str) -> str:
@@ -24,7 +35,7 @@ def equations_code(layout: Layout, identifier: str) -> str:
     printer = CPrinter(Names(form, (), suffix="_"))
     printer.math_macros = {}
     amounts, after = form.events if layout.counter else ([], dict(zip(form.states, form.states)))
-    crossings = switches(form)
+    crossings, roundings = switches(form), _roundings(form)
 
     def function(
         name: str, steps: Sequence[Step], values: Sequence[sp.Expr], given: Sequence[sp.Symbol] | None = None
@@ -52,6 +63,7 @@ def equations_code(layout: Layout, identifier: str) -> str:
             f"#define N_{key} {len(layout.places(key))}",
         ]
     lines += [f"#define N_VALUES {len(layout.variables)}", f"#define N_SWITCHES {len(crossings)}"]
+    lines.append(f"#define N_ROUNDINGS {len(roundings)}")
     volume = [state.name for state in form.states].index(form.model.volume.name) if form.model.volume else -1
     lines += [f"#define VOLUME {volume} /* its place among the states, or -1 */", ""]
     lines.append(array("double", "DEFAULTS", (float(own.start or 0) for own in layout.variables)))
@@ -61,5 +73,6 @@ def equations_code(layout: Layout, identifier: str) -> str:
     lines += function("jacobian", *form.jacobian())
     lines += function("observe", *of(layout.outputs.values()))
     lines += function("switches", *of(crossings))
+    lines += function("roundings", *of(roundings))
     lines += function("after_events", *of(after.values()), amounts)
     return "\n".join(lines) + "\n"

@@ -115,6 +115,12 @@ static int passes_switch(const State *s, double t, const double *x, double h, co
     evaluate(switches, s, t + h, y, after);
     for (int i = 0; i < N_SWITCHES; i++)
         if ((before[i] > 0) != (after[i] > 0)) return 1;
+    /* A long step may pass two whole numbers, and no sign shows that. */
+    double first[ROOM(N_ROUNDINGS)] = {0}, last[ROOM(N_ROUNDINGS)] = {0};
+    evaluate(roundings, s, t, x, first);
+    evaluate(roundings, s, t + h, y, last);
+    for (int i = 0; i < N_ROUNDINGS; i++)
+        if (first[i] != last[i]) return 1;
     return 0;
 }
 
