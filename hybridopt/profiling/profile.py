@@ -89,6 +89,10 @@ def profile(
         for (name, k), pair in zip(places.items(), zip(sides[::2], sides[1::2]))
     ]
     doubts = []
+    if not record.status.succeeded:
+        doubts.append(
+            "The fit did not converge, so its noise and these verdicts may be wrong. Fit again first."
+        )
     if fitted.cost - optimum.cost > least_gain:
         doubts.append(_better(record, optimum, (fitted.cost - optimum.cost) / inflation))
     if not is_settled:

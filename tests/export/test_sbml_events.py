@@ -213,5 +213,5 @@ def test_what_a_table_would_misread_is_said():
 
     with pytest.warns(ho.HybridoptWarning, match="unit of time is 604800 s"):
         ho.Model.from_sbml(edited(in_weeks))
-    with pytest.warns(ho.HybridoptWarning, match="taken to name the runs"):
-        ho.Model.from_sbml(edited(lambda model: with_rule(model, "2*S", "run")))
+    renamed = ho.Model.from_sbml(edited(lambda model: with_rule(model, "2*S", "run")))
+    assert len(ho.read_runs(pd.DataFrame({"time": [0, 1, 2], "run_": [2, 1.5, 1.1]}), model=renamed)) == 1

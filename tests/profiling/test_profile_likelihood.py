@@ -216,3 +216,16 @@ def test_the_command_writes_tables_that_are_not_read_back(cli):
     figure = ho.plot(ho.profile(line(), LINE))
     assert [axes.get_xlabel() for axes in figure.axes] == ["a", "b"]
     pyplot.close(figure)
+
+
+def test_a_fit_that_did_not_converge_is_doubted():
+    model = ho.Model.from_toml("""
+        states.S = { initial = 4, ode = "-k*S" }
+        parameters.k = { value = 3, estimate = true, min = 0 }
+        observe.S.sd = 0.05
+    """)
+    runs = ho.simulate(model.with_parameters(k=0.5), pd.DataFrame({"time": range(6)}), seed=1)
+    with pytest.warns(ho.HybridoptWarning):
+        fit = ho.fit(model, runs, method=ho.LM(iterations=1))
+        found = ho.profile(fit, runs)
+    assert "The fit did not converge" in found.doubts[0]

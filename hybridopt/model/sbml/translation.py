@@ -118,12 +118,6 @@ class _Translation:
             name: {} for name in [*self._species, *self._driven, *self._reset, *results]
         }
         observe |= {name: {"may_be_undefined": True} for name in results if not math.isfinite(values[name])}
-        if self._names.get("run") in observe:
-            name = self._names["run"]
-            warn(
-                f"'run' is renamed '{name}', but a table's column of that name is taken to name the runs. "
-                f"Give its readings another header, and map that (--column {name}=COLUMN)."
-            )
         head = {"name": self._sbml.getId() or "sbml", "time_unit": _time_unit(self._sbml)}
         equations = {"define": self._define, "reactions": self._reactions, "events": events}
         return head | sections | equations | {"observe": observe}
