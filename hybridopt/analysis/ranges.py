@@ -16,6 +16,7 @@ from .chances import Chances, Outlook
 _LEVELS = 13  # of one factor, among which its edges are sought
 _INSIDE = 32  # points within a box that are checked besides its corners
 _MOST_CHECKED = 96  # in one round: those that the interpolant rates worst
+_FIRST_CHECKED = 12  # of those; a box that fails mostly does so there
 _ROUNDS = 4
 _SPARE = 0.005  # of a score, so that the simulation mostly bears a suggestion out
 _SHRINKING = (0.97, 0.92, 0.85, 0.7, 0.5, 0.25, 0.1)
@@ -131,7 +132,8 @@ def _searched(
             return False
         points = box.placed(template)
         worst = np.argsort(scores(points).min(axis=1))[:_MOST_CHECKED]
-        return bool(chances.at(points[worst], "Largest box").is_acceptable.all())
+        parts = filter(len, np.split(points[worst], [_FIRST_CHECKED]))
+        return all(chances.at(own, "Largest box").is_acceptable.all() for own in parts)
 
     def slacks(v: Array) -> Array:
         box = box_of(v)

@@ -16,7 +16,7 @@ from ..base.records import Array
 from ..uncertainty.intervals import LEVEL
 from .space import Space
 
-_ROWS = 1024  # of the design, for the estimates
+_POINTS = 5120  # at most, for the estimates: a power of two of rows in each of its matrices
 _DRAWN_ROWS = 128  # of those, for each draw's departure from them
 _DRAWS = 40
 _RESAMPLES = 5  # of each draw
@@ -34,7 +34,8 @@ class Sensitivity(NamedTuple):
 
 def sensitivity_of(space: Space) -> Sensitivity:
     count = len(space.names)
-    a, b = np.hsplit(space.filling(_ROWS, 2 * count), 2)
+    rows = 2 ** int(np.log2(_POINTS / (count + 2)))
+    a, b = np.hsplit(space.filling(rows, 2 * count), 2)
     design = np.array([a, b, *(np.where(np.arange(count) == i, b, a) for i in range(count))])
     pairs = list(itertools.combinations(range(count), 2))
     swapped = np.reshape(
@@ -42,8 +43,8 @@ def sensitivity_of(space: Space) -> Sensitivity:
     )
     points = np.vstack([*design, swapped])
     values = _mended(space, space.predictions(points, "Sensitivity"))
-    predicted, both = np.split(values, [len(design) * _ROWS])
-    predicted = predicted.reshape(len(design), _ROWS, -1)
+    predicted, both = np.split(values, [len(design) * rows])
+    predicted = predicted.reshape(len(design), rows, -1)
     drawn = _drawn(space, design[:, :_DRAWN_ROWS], predicted[:, :_DRAWN_ROWS])
     varies = predicted[:2].std(axis=(0, 1)) > _FLAT * np.abs(predicted).max(axis=(0, 1))
     return Sensitivity(
@@ -88,9 +89,9 @@ def _sobol(values: Array) -> Array:
 
 def _indices(space: Space, predicted: Array, drawn: Array, varies: Array) -> pd.DataFrame:
     rng = np.random.default_rng(space.seed)
-    estimate = _sobol(predicted)
+    estimate, rows = _sobol(predicted), predicted.shape[1]
     departures = np.array([_sobol(own) for own in drawn]) - _sobol(predicted[:, :_DRAWN_ROWS])
-    resampled = [_sobol(predicted[:, rng.integers(_ROWS, size=_ROWS)]) for _ in range(_DRAWS * _RESAMPLES)]
+    resampled = [_sobol(predicted[:, rng.integers(rows, size=rows)]) for _ in range(_DRAWS * _RESAMPLES)]
     spread = np.quantile(resampled + np.resize(departures, np.shape(resampled)), _TAILS, axis=0)
     lower, upper = np.minimum(spread[0], estimate), np.maximum(spread[1], estimate)
     table = pd.MultiIndex.from_product([[own.label for own in space.responses], space.names])

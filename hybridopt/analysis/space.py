@@ -30,6 +30,7 @@ from .variants import Batch, Variants, one_run
 from .widening import factors_for, shortfalls
 
 _LANES = 4096  # simulated at once; more no longer fit in the cache
+_TO_THE_END = 6  # intervals, where no response needs the course
 _PER_JOB = 16  # batches
 _SAME = 1e-3  # of a factor's range: a recipe that varies by less has one value
 _PROBES = 8  # settings at which the draws' spread is set beside the left-out errors
@@ -143,14 +144,16 @@ class Space:
         """Points of a Sobol sequence. Their count is a power of two."""
         return qmc.Sobol(size or len(self.names), seed=self.seed).random(count)
 
-    def _each(self, work: Callable[[Batch], Found], points: Array, lanes: int, label: str) -> list[Found]:
+    def _each(
+        self, variants: Variants, work: Callable[[Batch], Found], points: Array, lanes: int, label: str
+    ) -> list[Found]:
         """What `work` makes of these points, batch by batch. It simulates so many `lanes` at once for each."""
         size = max(1, _LANES // lanes)
         batches = [self.levels(points[first : first + size]) for first in range(0, len(points), size)]
         is_long = len(batches) > _PER_JOB
         step = _PER_JOB if is_long and (self.jobs != 1 or self.scheduler) else 1
         jobs = [
-            functools.partial(_worked, self.variants, work, batches[first : first + step])
+            functools.partial(_worked, variants, work, batches[first : first + step])
             for first in range(0, len(batches), step)
         ]
         found = []
@@ -162,17 +165,26 @@ class Space:
 
     def predictions(self, points: Array, label: str) -> Array:
         """(points, responses): the members' mean."""
-        return np.vstack(self._each(self._predicted, points, 4, label))
+        return np.vstack(self._each(self._for_responses, self._predicted, points, 4, label))
 
     def draws(self, points: Array, z: Mapping[int, Array], label: str) -> Array:
         """(points, draws, responses), with at least the spread of the left-out errors."""
         return np.vstack(
-            self._each(functools.partial(self._drawn, z), points, max(map(len, z.values())), label)
+            self._each(
+                self._for_responses,
+                functools.partial(self._drawn, z),
+                points,
+                max(map(len, z.values())),
+                label,
+            )
         )
 
     def distance(self, points: Array, label: str) -> Distance:
         return Distance(
-            *map(np.concatenate, zip(*self._each(Domain(self.variants).distance, points, 4, label)))
+            *map(
+                np.concatenate,
+                zip(*self._each(self.variants, Domain(self.variants).distance, points, 4, label)),
+            )
         )
 
     def _predicted(self, batch: Batch) -> Array:
@@ -188,6 +200,10 @@ class Space:
     @cached_property
     def _widening(self) -> Array:
         return factors_for(self.variants, self.shortfalls, [own.text for own in self.responses])
+
+    @cached_property
+    def _for_responses(self) -> Variants:
+        return self.variants if self._nodes == slice(None) else replace(self.variants, intervals=_TO_THE_END)
 
     @property
     def _nodes(self) -> slice:
