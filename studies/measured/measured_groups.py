@@ -23,7 +23,7 @@ GROUPS = {
     "tryptophan, the producer": ("measured/tryptophan", "producer == 1"),
     "tryptophan, the other strain": ("measured/tryptophan", "producer == 0"),
     "tryptophan, scale-down": ("measured/tryptophan", "scale_down == 1"),
-    "tryptophan, stirred tank": ("measured/tryptophan", "scale_down == 0"),
+    "tryptophan, no scale-down": ("measured/tryptophan", "scale_down == 0"),
     "plasmid, limited": ("measured/plasmid", "limited == 1"),
     "plasmid, not limited": ("measured/plasmid", "limited == 0"),
     "cocoa, Brazil": ("larger/cocoa", "brazil == 1"),
