@@ -10,7 +10,7 @@ from ..base.status import Status
 from ..base.version import __version__
 
 # Version 2 opens as it is.
-FORMAT = 3  # it adds `model_error`, `persistence`, `discrepancy`, `evidence` and the courses' events
+FORMAT = 3  # it adds `model_error`, `persistence`, `discrepancy`, `evidence`, groups, transfers and the courses' events
 
 
 def saved_text(kind: str, record: Any) -> str:

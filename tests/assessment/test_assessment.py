@@ -58,10 +58,12 @@ def test_a_member_that_disagrees_counts_and_widens_the_interval():
     assert plan.trajectory["X"].iloc[-1] == pytest.approx(plan.objective, rel=1e-4)
 
 
+@pytest.mark.study
 def test_processes_give_the_serial_result():
     assert np.array_equal(weights(ho.ensemble(HYBRID, simulated(), members=3, jobs=2)), weights(ensembled()))
 
 
+@pytest.mark.study
 def test_a_dask_cluster_gives_the_serial_result():
     from distributed import LocalCluster
 
@@ -70,6 +72,7 @@ def test_a_dask_cluster_gives_the_serial_result():
     assert np.array_equal(weights(found), weights(ensembled()))
 
 
+@pytest.mark.study
 def test_the_spawn_start_method_gives_the_serial_result(tmp_path):
     (tmp_path / "script.py").write_text("""
 import multiprocessing, hybridopt as ho, support

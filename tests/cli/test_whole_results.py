@@ -173,6 +173,7 @@ def test_a_table_and_its_plot_are_written_together(cli, monkeypatch):
     assert not held()
 
 
+@pytest.mark.study
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
 @pytest.mark.parametrize(
     ("command", "status"), [(("predict", "monod.toml", "runs.csv"), 1), (("--help",), 1), (VALIDATE, 3)]

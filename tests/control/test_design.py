@@ -224,6 +224,7 @@ def test_a_plan_and_its_starts_have_a_status():
     assert list(plan.starts["status"]) == ["converged", "converged"]
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:the recipe leaves the region")
 def test_scouts_lead_to_the_recipe_of_a_search_on_all_members(monkeypatch):
     members = ho.ensemble(HYBRID, simulated(), members=8, method="lm")

@@ -87,6 +87,7 @@ def test_a_first_campaign_meets_an_equality():
         ho.propose(HYBRID, small, runs=1)
 
 
+@pytest.mark.study
 def test_the_command(cli):
     ensembled().save("fit.json")
     HYBRID.save("model.toml")
@@ -120,6 +121,7 @@ def cool_runs():
     return ho.simulate(PEAKED, pd.DataFrame(rows, columns=["run", "time", "T"]), seed=1)
 
 
+@pytest.mark.study
 def test_runs_under_way_are_not_proposed_again(tmp_path):
     fit = ho.fit(PEAKED, cool_runs())
     first = ho.propose(fit, WARMEST, runs=2)

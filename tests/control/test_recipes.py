@@ -167,6 +167,7 @@ def test_rounding_keeps_a_budget_that_the_nearest_values_would_pass():
     assert plan.objective == pytest.approx(43)
 
 
+@pytest.mark.study
 def test_rounding_meets_an_equality_or_says_that_it_cannot():
     keys = {"maximize": "-integral((u - t)^2)", "horizon": 4, "intervals": 4}
     keys["controls"] = {"u": {"min": 0, "max": 5, "resolution": 0.5}}
@@ -273,6 +274,7 @@ DOSES = st.sampled_from(
 )
 
 
+@pytest.mark.study
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(
     feed=FEEDS,

@@ -86,6 +86,7 @@ def test_a_refit_keeps_the_validations_errors_in_its_file(tmp_path):
     assert ho.fit(validated(), campaign()[:2]).evidence.empty  # another fit has not earned it
 
 
+@pytest.mark.study
 def test_the_commands_save_evidence_and_print_the_verdict(cli):
     MODEL.save("model.toml")
     problem().save("goal.toml")
@@ -189,6 +190,7 @@ def test_a_feed_that_no_training_run_varied_is_a_doubt():
     assert "same course of F" not in varied.message
 
 
+@pytest.mark.study
 def test_autofit_keeps_its_errors_and_no_rate_of_it_needs_base():
     unmarked = replace(MODEL, feeds={**MODEL.feeds, "base": {}}, reactions=[], parameters={})
     fit = ho.autofit(unmarked, campaign())

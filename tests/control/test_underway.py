@@ -42,6 +42,7 @@ def test_integrals_count_from_the_start_of_the_run():
     assert ho.predict(KNOWN, whole(plan))["V"].iloc[-1] == pytest.approx(1.2, rel=1e-4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("source", [ensembled, lambda: MONOD])
 def test_a_slow_run_keeps_the_limit_that_the_old_plan_breaks(source):
     problem = replace(PROBLEM, stay_near_data=False)

@@ -260,6 +260,7 @@ def test_files_of_different_weeks_under_one_name_are_pointed_out():
         assert ho.check(DECAY, ho.read_runs(lab, log, run_name="A")).warnings
 
 
+@pytest.mark.study
 def test_the_published_yeast_folder_gives_the_tidy_runs():
     kinetics = """
     reactions = [{ rate = "0.4*X", limited_by = { S = 1 }, stoichiometry = { X = 0.4, S = -1, E = 0.1 } }]

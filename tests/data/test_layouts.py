@@ -88,6 +88,7 @@ def save(lab, layout, key, form):
     put(pd.DataFrame({"run": list(runs), "T": [30, 32, 34]}), "runs")
 
 
+@pytest.mark.study
 @settings(max_examples=50, phases=[Phase.generate])
 @given(
     layout=st.sampled_from(LAYOUTS),

@@ -54,6 +54,7 @@ def read_and_check(path):
         ho.check(MONOD, runs)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::hybridopt.HybridoptWarning")
 @given(st.lists(st.lists(CELLS, max_size=6), max_size=6), st.sampled_from(",;\t"), st.booleans())
 def test_any_table_gives_a_result_or_our_own_error(tmp_path_factory, rows, separator, headed):

@@ -41,6 +41,7 @@ def chain():
     return [pd.DataFrame({"time": time, "A": a, "B": b, "C": 1 - a - b}).mul([1, s, s, s]) for s in (1, 2, 3)]
 
 
+@pytest.mark.study
 def test_a_model_without_kinetics_predicts_a_new_run_to_within_the_noise():
     new = design(1).assign(run="new", F=0.015, X_initial=0.75, S_initial=10.0)
     truth = ho.predict(MONOD, new)
@@ -215,6 +216,7 @@ def test_a_species_that_never_changes_has_no_role():
     ]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("declared", ["inputs.T = {}", "parameters.T = { value = 1, per_run = true }"])
 def test_a_condition_that_the_models_own_learner_leaves_out_is_found(declared):
     model = ho.Model.from_toml(f"""{declared}

@@ -111,6 +111,7 @@ def test_the_law_of_growth_does_not_take_up_the_error_of_a_death_rate():
     assert "Monod in S × inhibition in L" in forms["mu"] and "inhibition in mu" in forms["kd"]
 
 
+@pytest.mark.study
 def test_monods_law_is_found_and_holds_beyond_the_data():
     result = found()
     assert result.laws["form"][0] == "Monod in S" and not result.model.learn
@@ -178,6 +179,7 @@ reactions = [{ rate = "mu*X", stoichiometry = { X = 1 } }]
 """
 
 
+@pytest.mark.study
 def test_the_model_has_the_fitted_start_and_a_lost_bound_is_named():
     plant = ho.Model.from_toml(BATCH % 0.35 + 'define.mu = "0.4*(1 - I/10)"')
     plan = pd.concat(pd.DataFrame({"run": str(x), "time": np.arange(9.0), "I": x}) for x in (0, 2, 4, 6, 8))

@@ -95,6 +95,7 @@ def test_tables_without_a_species_are_refused():
         ho.draft(pd.DataFrame({"time": [0, 1, 2], "pH": [7, 6.9, 6.5]}))
 
 
+@pytest.mark.study
 def test_the_command_keeps_the_options_that_it_was_given(cli):
     table = fed_batches(9, time="Stunde", X="OD", run="Kessel").assign(OD=lambda t: 2 * t.OD)
     table.to_csv("runs.csv", index=False)

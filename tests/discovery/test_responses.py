@@ -137,6 +137,7 @@ def test_a_marked_response_stays_in_the_users_own_kinetics_alone():
     assert not any(TELLTALE & read_by_kinetics(other.model) for other in others if other.form)
 
 
+@pytest.mark.study
 def test_autofit_names_and_marks_what_it_inferred_without_a_warning():
     model = ho.Model.from_toml(VESSEL.replace(", Na = { initial = 0 }", "").replace("Na = 40", ""))
     with warnings.catch_warnings():

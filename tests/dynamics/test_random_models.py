@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -213,6 +214,7 @@ def _term(rng, i, is_alive):
     return Term(law, rate, float(rng.choice([0.6, 0.8, 1, 1.7])), other, gate)
 
 
+@pytest.mark.study
 def test_predictions_equal_scipys_or_are_refused():
     refusals = []
 

@@ -115,6 +115,7 @@ def test_a_measurement_covariance_gives_generalised_least_squares():
     assert fit.parameters()["value"]["k"] == pytest.approx(weights @ [2, 3] / weights.sum(), rel=1e-5)
 
 
+@pytest.mark.study
 def test_intervals_cover_the_truth():
     tables = [ho.fit(MONOD, simulated(seed=seed), method="lm").parameters() for seed in range(40)]
     assert 0.86 <= np.mean([(t.lower <= [0.4, 5]) & (t.upper >= [0.4, 5]) for t in tables]) < 1

@@ -51,6 +51,7 @@ def test_a_tiny_guess_does_not_pass_for_knowledge(guess):
         ho.fit(model, TABLE)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", ["lm", "shooting"])
 @pytest.mark.parametrize("bound", ["", "min = 0,"])
 @pytest.mark.filterwarnings("ignore:'k' is at its lower bound")

@@ -115,6 +115,7 @@ def test_adams_steps_are_those_of_kingma_and_ba():
         np.testing.assert_allclose(moments.direction(gradient, np.ones(3, bool)), expected, rtol=1e-12)
 
 
+@pytest.mark.study
 def test_adam_with_minibatches_and_dropout_trains_thousands_of_weights():
     method = ho.Adam(iterations=500, minibatch=0.9, dropout=0.5)
     assert (

@@ -75,6 +75,7 @@ def run_with(mu_max, name="new", seed=0, until=8, start=9.0, affinity=5.0):
     return table
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:the data do not determine K")
 def test_an_unmeasured_state_is_recovered_with_honest_intervals():
     rng = np.random.default_rng(0)
