@@ -17,7 +17,7 @@ from ..prediction.region import MARGIN
 from .changes import DURATION
 from .variants import Batch, Variants
 
-_SAME_START = 0.05  # of a start value: about what runs of one recipe differ by
+SAME_START = 0.05  # of a start value: about what runs of one recipe differ by
 _FAR = 1e3  # the excess of a course that cannot be simulated
 
 
@@ -47,7 +47,7 @@ class Domain:
             return []
         delayed = {own.column for own in self.variants.changes if own.how == "delay"}
         names = [name for name in result.model.variables.signals if name in delayed]
-        courses = self._courses(batch)
+        courses = self._courses(batch) if names else []
         return [
             name for name in names if any(was_never_varied(result.model, name, own, runs) for own in courses)
         ]
@@ -93,12 +93,12 @@ class Domain:
             if name not in model.variables.responses:
                 seen = np.concatenate([run.signals[:, k] for run in runs])
                 values = np.array([course.signals[:, k] for course in courses])
-                yield f"'{name}'", _excess(values, *_widened(seen, SET_POINT))
+                yield f"'{name}'", _excess(values, *widened(seen, SET_POINT))
         for k, name in enumerate(model.variables.integrated):
             if any(change.target(model).start == name for change in self.variants.changes):
                 seen = np.array([run.states[0, k] for run in runs])
                 values = np.array([course.states[:1, k] for course in courses])
-                yield f"the start value of '{name}'", _excess(values, *_widened(seen, _SAME_START))
+                yield f"the start value of '{name}'", _excess(values, *widened(seen, SAME_START))
 
     def _courses(self, batch: Batch) -> list[Course]:
         """As the first member predicts them."""
@@ -114,7 +114,8 @@ class Domain:
         return list(map(Course, batch.time, states, signals, moved))
 
 
-def _widened(seen: Array, least: float) -> tuple[float, float]:
+def widened(seen: Array, least: float) -> tuple[float, float]:
+    """The range that counts as that of these training values. Its slack is at `least` this share of their size."""
     slack = max(MARGIN * np.ptp(seen), least * np.abs(seen).max())
     return seen.min() - slack, seen.max() + slack
 

@@ -31,11 +31,16 @@ def spread_of(measured: Array, variable: Array, sd: Array) -> Array:
     return spread
 
 
+def capped(errors: Array, spread: Array) -> Array:
+    """Their sizes in units of `spread`. One that is not finite counts as the cap."""
+    return np.fmin(np.abs(errors) / spread, _CAP)
+
+
 def relative_rmse(errors: Array, baseline_errors: Array, spread: Array | None = None) -> float:
     """The RMSE over the baseline's. To pool several variables, errors count in their `spread`, up to a cap."""
     both = np.array([errors, baseline_errors])
     if spread is not None:
-        both = np.fmin(np.abs(both) / spread, _CAP)
+        both = capped(both, spread)
     own, baseline = map(rms, both[:, ~np.isnan(both[1])])
     return own / max(baseline, 1e-12 * own, 1e-300)
 

@@ -82,9 +82,7 @@ def goals_along(goals: Goals, course: Course) -> Array:
     layout = Row(system.model)
     integrals = [list(system.model.variables.integrated).index(name) for name in goals.integrals]
     states = course.states.copy()
-    rows = np.zeros((len(states), layout.size))
-    rows[:, Row.time] = course.time
-    rows[:, layout.value] = course.signals
+    rows = course.rows(layout)
     slopes = system.graph.evaluate("derivative", (states[:-1] + states[1:]) / 2, rows[:-1], system.p)
     gained = np.diff(course.time)[:, None] * slopes[:, integrals]
     if course.events is not None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.records import Array, Record, require
+from ..dynamics.graph import Row
 from ..dynamics.grid import Grid
 
 _MOST_POINTS = 40  # of a run
@@ -21,6 +22,13 @@ class Course(NamedTuple):
     events: Array | None = (
         None  # the volumes sampled and the boluses, as in a `Row`, from each time to the next
     )
+
+    def rows(self, layout: Row) -> Array:
+        """A graph's rows at its times, without their widths and events."""
+        rows = np.zeros((len(self.time), layout.size))
+        rows[:, Row.time] = self.time
+        rows[:, layout.value] = self.signals
+        return rows
 
     def between(self, start: float, end: float) -> "Course":
         """As much of it as lies between these times. What was added in a stretch that is cut is shared out."""

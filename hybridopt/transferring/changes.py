@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..base.records import Array
-from ..dynamics.graph import Row
 from ..model.expressions import names_in
 from ..numerics.kernel import Kernel
 from ..results.fit import FitRecord
@@ -41,9 +40,7 @@ def _changes(old: FitRecord, new: FitRecord) -> dict[str, tuple[float, float, fl
         return {}
     graph, variables = new.system.graph, new.model.variables
     states = np.vstack([course.states for _, course in new.courses])
-    rows = np.zeros((len(states), graph.layout.size))
-    rows[:, Row.time] = np.concatenate([course.time for _, course in new.courses])
-    rows[:, graph.layout.value] = np.vstack([course.signals for _, course in new.courses])
+    rows = np.vstack([course.rows(graph.layout) for _, course in new.courses])
     root = new.posterior.predictive_root
     found: dict[str, tuple[Any, Any, float, str]] = {}
     estimated = list(variables.estimated)

@@ -14,6 +14,7 @@ from ..model.experiment import Experiment
 from ..numerics.subspaces import compressed
 from ..objective.task import Task
 from ..results.fit import FitRecord
+from ..uncertainty.sources import root_of
 from ..uncertainty.variation import Variation
 from .evidence import Block, Kind, Sds
 from .terms import LEVEL, Terms, places, with_parameters
@@ -70,7 +71,7 @@ class Prior:
             root = old.posterior.predictive_root * np.sqrt(old.calibration)
             parts.append((each[:, place[: len(root)]] @ root, Block(ESTIMATES)))
         if task.local.size:
-            roots = [_root_of(start.covariance[np.ix_(task.local, task.local)]) for start in starts]
+            roots = [root_of(start.covariance[np.ix_(task.local, task.local)]) for start in starts]
             parts.append((each[:, task.n_theta :] @ block_diag(*roots), Block(KNOWN)))
         is_estimated = np.array([experiment.origin == "estimated" for experiment in experiments])
         for name, state in zip(variables.integrated, np.eye(is_estimated.shape[1])):
@@ -118,8 +119,3 @@ class Prior:
         values = first.values.copy()
         values[place[place >= 0]] = earlier.values[place >= 0]
         return first.moved_to(values)
-
-
-def _root_of(covariance: Array) -> Array:
-    strengths, directions = np.linalg.eigh(covariance)
-    return directions * np.sqrt(np.maximum(strengths, 0))

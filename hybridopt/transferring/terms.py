@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.records import Array
-from ..dynamics.graph import Row
 from ..dynamics.system import System
 from ..model.model import Model
 from ..model.names import fresh
@@ -118,8 +117,7 @@ def _along_all_runs(old: FitRecord, task: Task) -> tuple[dict[str, Array], dict[
     states, rows = [task.sketch.states], [task.grid.points]
     for _, course in old.courses or ():
         states.append(course.states)
-        rows.append(np.zeros((len(course.time), graph.layout.size)))
-        rows[-1][:, Row.time], rows[-1][:, graph.layout.value] = course.time, course.signals
+        rows.append(course.rows(graph.layout))
     at = np.vstack(states), np.vstack(rows), old.system.p
     with np.errstate(all="ignore"):
         reported, slopes = (

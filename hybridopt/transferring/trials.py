@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..assessment.baseline import mean_trajectory
-from ..assessment.scores import rms, spread_of
+from ..assessment.scores import capped, rms, spread_of
 from ..base.errors import SolveError, quietly
 from ..base.records import Array
 from ..dynamics.grid import Grid
@@ -25,7 +25,6 @@ from .adaptation import adapted
 from .recording import recorded
 
 _JUDGING_MEMBERS = 3  # that are fitted in the folds
-_CAP = 5.0  # times a variable's sd
 
 Members = list[FitRecord | Failure]  # one for each old one
 
@@ -81,7 +80,7 @@ class Trials:
     def error(self, values: Array) -> float:
         readings = self.readings
         spread = spread_of(readings.target, readings.variable, readings.sd())
-        return rms(np.fmin(np.abs(values - readings.target) / spread, _CAP)[self.is_scored])
+        return rms(capped(values - readings.target, spread)[self.is_scored])
 
     def misfits(self, result: Result) -> dict[str, float]:
         """The WSSE of each variable that the new runs measure."""

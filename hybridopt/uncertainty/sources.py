@@ -71,7 +71,7 @@ def prior(
     states = len(start.values)
     root = _estimates_root(fit)
     following = start.slopes @ root if start.slopes.size else np.zeros((states, root.shape[1]))
-    own_start = Source.steady(ESTIMATES if in_sample else "start", Level.RUN, _root_of(start.covariance))
+    own_start = Source.steady(ESTIMATES if in_sample else "start", Level.RUN, root_of(start.covariance))
     # A factor below 1 says that the linearised posterior is too wide, and nothing of a first row's noise.
     widened = max(fit.calibration, 1)
     sources = [
@@ -93,7 +93,7 @@ def with_deviation(run: Uncertainty) -> Uncertainty:
     correction = correction_of(run.system.model)
     if not correction:
         return run
-    each = (_root_of(term.deviation.correlation(correction.knots)) for term in correction.terms.values())
+    each = (root_of(term.deviation.correlation(correction.knots)) for term in correction.terms.values())
     root = block_diag(*each)
     source = Source.steady("deviation", Level.RUN, np.zeros((len(run.start), len(root))), root)
     source = replace(source, entries=np.array(run.system.graph.deviations))
@@ -119,7 +119,7 @@ def _estimates_root(fit: Estimates) -> Array:
     return fit.posterior.predictive_root if fit.posterior else np.zeros((len(theta), 0))
 
 
-def _root_of(covariance: Array) -> Array:
+def root_of(covariance: Array) -> Array:
     """With a column for each value that is not known. It is taken of the correlations, since units differ."""
     sd = np.sqrt(np.maximum(covariance.diagonal(), 0))
     uncertain = sd > 0

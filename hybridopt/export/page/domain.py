@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...analysis.changes import DURATION
+from ...analysis.domain import SAME_START, widened
 from ...analysis.study import Factor
 from ...base.records import Array
 from ...control.history import courses_of
@@ -18,9 +19,6 @@ from ...model.experiment import Experiment
 from ...model.model import Model
 from ...prediction.courses import Course
 from ...prediction.interface import Result, has_learner
-from ...prediction.region import MARGIN
-
-_SAME_START = 0.05  # of a start value: about what runs of one recipe differ by
 
 
 def domain_of(
@@ -57,7 +55,7 @@ def domain_of(
         ],
         "starts": [
             {"isGiven": bool(run.origin[k] == "column")}
-            | _seen(model, name, np.array([own.states[0, k] for own in runs]), _SAME_START)
+            | _seen(model, name, np.array([own.states[0, k] for own in runs]), SAME_START)
             for k, name in enumerate(variables.integrated)
         ],
         "untriedDelays": [
@@ -80,9 +78,9 @@ def _course(model: Model, run: Experiment, starts: Mapping[str, float]) -> Cours
 
 
 def _seen(model: Model, name: str, values: Array, least: float) -> dict[str, Any]:
-    low, high = values.min(), values.max()
-    slack = max(MARGIN * (high - low), least * np.abs(values).max())
-    return _limit(name, model.variables.unit(name) or "", [low, high], [low - slack, high + slack])
+    return _limit(
+        name, model.variables.unit(name) or "", [values.min(), values.max()], widened(values, least)
+    )
 
 
 def _limit(name: str, unit: str, seen: Sequence[float], limits: Sequence[float]) -> dict[str, Any]:

@@ -65,10 +65,7 @@ def _inspected(text: str) -> set[str]:
     parser.StartDoctypeDeclHandler = refuse
     parser.StartElementHandler = enter
     parser.EndElementHandler = leave
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise InputError(f"it is not well-formed XML: {error}. Check the file.") from None
+    _parse(parser, text)
     return packages
 
 
@@ -113,10 +110,7 @@ def _core_of(text: str, declared: set[str]) -> tuple[str, set[str]]:
     parser.StartElementHandler = enter
     parser.EndElementHandler = leave
     parser.StartNamespaceDeclHandler = declare
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise InputError(f"it is not well-formed XML: {error}. Check the file.") from None
+    _parse(parser, text)
     for prefix in set(prefixes):
         attribute = rb"""\s(?:xmlns:%b|%b:[\w.-]+)\s*=\s*(?:"[^"]*"|'[^']*')""" % (prefix, prefix)
         for found in re.finditer(attribute, bytes(data)):
@@ -134,3 +128,10 @@ def _require_expressible(model: Any) -> None:
         not fast,
         f"it has fast reactions ({listed(fast, 4)}), which a model cannot hold. Give them a large rate.",
     )
+
+
+def _parse(parser: expat.XMLParserType, text: str) -> None:
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise InputError(f"it is not well-formed XML: {error}. Check the file.") from None
